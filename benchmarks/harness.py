@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from trimarkov_jax._core.compiled import wide_vectors
+from trimarkov_jax._runtime.compiled import wide_vectors
 
 Call = Callable[[], Any]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from trimarkov_jax._core.files import atomic
+from trimarkov_jax._io.files import atomic
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 

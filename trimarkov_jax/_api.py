@@ -6,10 +6,9 @@ import trimarkov_jax.plot as plot
 import trimarkov_jax.presets as presets
 import trimarkov_jax.scenarios as scenarios
 
-from ._core.devices import cpu_mesh
-from ._core.driver import Method, Observation
-from ._core.parameters import SiteVarying, TimeVarying
-from ._core.results import Estimate, Trajectories
+from ._contracts.method import Method
+from ._contracts.results import Estimate, Trajectories
+from ._contracts.series import Observation
 from ._discrete.autoregressive import AutoregressiveEmission
 from ._discrete.chain import MarkovChain
 from ._discrete.emissions import CategoricalEmission, Emission, GaussianEmission, PoissonEmission
@@ -24,7 +23,7 @@ from ._estimation.constraints import Bounded, Covariance, Positive, Stable, Stoc
 from ._estimation.diagnostics import diagnose
 from ._estimation.em import EM, ICE, StochasticEM
 from ._estimation.fit import fit
-from ._estimation.gradient import LBFGS
+from ._estimation.lbfgs import LBFGS
 from ._estimation.result import Fit
 from ._field.autoregressive import AutoregressiveField
 from ._field.iterative import ConjugateGradient
@@ -42,6 +41,8 @@ from ._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from ._nonlinear.taylor import Extended, Linearized
 from ._particle.filter import Bootstrap, Guided
 from ._particle.state_space import PairwiseStateSpace, StateSpace
+from ._pytrees.parameters import SiteVarying, TimeVarying
+from ._runtime.devices import cpu_mesh
 from ._storage import load, save
 from ._studies.result import Study
 from ._studies.study import study

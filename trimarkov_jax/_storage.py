@@ -5,18 +5,15 @@ import json
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ._core import checks
-from ._core.files import atomic, check_version
-from ._core.functions import Function
-from ._core.model import Model, Parameterised
-from ._core.parameters import SiteVarying, TimeVarying, Varying, values_of
+from ._contracts.model import Model, Parameterised
 from ._discrete.autoregressive import AutoregressiveEmission
 from ._discrete.chain import MarkovChain
 from ._discrete.emissions import CategoricalEmission, GaussianEmission, PoissonEmission
@@ -25,12 +22,19 @@ from ._discrete.long_memory import LongMemoryEmission
 from ._discrete.pairwise import DiscretePairwise, DiscreteTriplet, PairwiseChain, SymbolChain
 from ._field.autoregressive import AutoregressiveField
 from ._field.model import MarkovField
+from ._io.files import atomic, check_version
 from ._linear.classical import LinearGaussian
 from ._linear.pairwise import Pairwise, Triplet
 from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._particle.state_space import PairwiseStateSpace, StateSpace
+from ._pytrees import checks
+from ._pytrees.parameters import SiteVarying, TimeVarying, Varying, values_of
+from ._runtime.user_code import Function
 from ._switching.model import Switching
 from ._verbs.dispatch import check_model
+
+Json: TypeAlias = Any
+"""Whatever a file holds; `read` turns any error that it causes into one that names the file."""
 
 FORMAT, VERSION = "trimarkov-jax model", 1
 MAX_BYTES = 2**30
@@ -102,7 +106,7 @@ def load(path: str | os.PathLike[str], like: Model | None = None) -> Any:
     return read(path, like)[0]
 
 
-def read(path: str | os.PathLike[str], like: Model | None = None) -> tuple[Model, dict[str, Any]]:
+def read(path: str | os.PathLike[str], like: Model | None = None) -> tuple[Model, dict[str, Json]]:
     """The model, and the names that `write` was given."""
     if Path(path).stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is over the limit of {MAX_BYTES:,} bytes for a model file")
@@ -128,7 +132,7 @@ def read(path: str | os.PathLike[str], like: Model | None = None) -> tuple[Model
         raise ValueError(f"{path}: {cause}") from None
 
 
-def _arguments(node: Any) -> dict[str, Any]:
+def _arguments(node: PyTree) -> dict[str, PyTree]:
     """What the node's constructor takes."""
     if isinstance(node, SymbolChain):
         matrix, first = values_of(node.chain.transition), node.chain.initial
@@ -142,7 +146,7 @@ def _arguments(node: Any) -> dict[str, Any]:
     return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
 
 
-def _encode(node: Any) -> Any:
+def _encode(node: PyTree) -> Json:
     if _CLASSES.get(type(node).__name__) is type(node):
         return {"type": type(node).__name__} | {
             k: _encode(v) for k, v in _arguments(node).items() if v is not None
@@ -173,7 +177,7 @@ def _encode(node: Any) -> Any:
     }
 
 
-def _decode(item: Any, like: Any, where: str) -> Any:
+def _decode(item: Json, like: PyTree, where: str) -> PyTree:
     if isinstance(item, list):
         others = (
             like
@@ -207,7 +211,7 @@ def _decode(item: Any, like: Any, where: str) -> Any:
     return _CLASSES[kind](**given)
 
 
-def _array(item: dict[str, Any], where: str) -> Any:
+def _array(item: dict[str, Json], where: str) -> np.ndarray:
     if item["dtype"] not in _DTYPES:
         raise ValueError(f"{where} has the unknown dtype {item['dtype']!r}")
     try:
@@ -226,7 +230,7 @@ def _array(item: dict[str, Any], where: str) -> Any:
     return array if array.size else array.reshape(item["shape"])
 
 
-def _into(like: Any, arrays: tuple[Any, ...], where: str) -> Any:
+def _into(like: PyTree, arrays: tuple[np.ndarray, ...], where: str) -> PyTree:
     if like is None:
         raise ValueError(
             f"{where} is code, which files do not hold: pass like=, a model of the same structure"
@@ -240,7 +244,7 @@ def _into(like: Any, arrays: tuple[Any, ...], where: str) -> Any:
     return eqx.combine(structure.unflatten(map(jnp.asarray, arrays)), static)
 
 
-def _pretty(item: Any, depth: int) -> str:
+def _pretty(item: Json, depth: int) -> str:
     """JSON with one entry a line, and each array on one line."""
     nested = isinstance(item, list) and any(isinstance(x, dict | list) for x in item)
     if not nested and (not isinstance(item, dict) or item.get("type") == "array"):

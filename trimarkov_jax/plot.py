@@ -4,32 +4,42 @@ They need Matplotlib. `series` picks one series of a batch, by its number in row
 time axis is the index of the frame that was filtered, or `time`, or the steps.
 """
 
+from __future__ import annotations
+
 import statistics
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.data import as_array
-from ._core.extras import require
-from ._core.results import Estimate
+from ._contracts.estimates import present
+from ._contracts.results import Estimate
 from ._estimation.diagnostics import Diagnostics
+from ._io.extras import require
+from ._pytrees.checks import AnyArray
+from ._pytrees.parameters import Numbers
 from ._studies.result import Study
+from ._tables.arrays import Observations, as_array
+from ._tables.frames import Frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["diagnostics", "estimate", "field", "forecast", "particles", "regimes", "study"]
 
 
 def estimate(
     result: Estimate,
-    y: Any = None,
+    y: Observations | None = None,
     *,
-    truth: Any = None,
+    truth: Observations | None = None,
     component: int = 0,
     series: int = 0,
     level: float = 0.95,
-    time: Any = None,
+    time: Frame | None = None,
     label: str = "estimate",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """One entry of the state with its band, over the same entry of `y` and of the true states."""
     ax, mean = _axes(ax), _field(result, "mean", series)[:, component]
     time = _time(result, series, time, len(mean))
@@ -54,14 +64,14 @@ def estimate(
 
 def forecast(
     result: Estimate,
-    y: Any = None,
+    y: Observations | None = None,
     *,
     component: int = 0,
     series: int = 0,
     level: float = 0.95,
-    time: Any = None,
-    ax: Any = None,
-) -> Any:
+    time: Frame | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """One entry of the forecast observations with its band, after `y`. `time` covers both."""
     ax = _axes(ax)
     mean = _field(result, "observation_mean", series)[:, component]
@@ -79,8 +89,13 @@ def forecast(
 
 
 def regimes(
-    result: Estimate, *, truth: Any = None, series: int = 0, time: Any = None, ax: Any = None
-) -> Any:
+    result: Estimate,
+    *,
+    truth: Observations | None = None,
+    series: int = 0,
+    time: Frame | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The probabilities of the regimes, stacked; the true regimes as a strip above them."""
     ax, probs = _axes(ax), _field(result, "regime_probs", series)
     time = _time(result, series, time, len(probs))
@@ -90,7 +105,7 @@ def regimes(
         time, probs[: len(time)].T, labels=names, colors=colours, step="mid", alpha=0.7, linewidth=0
     )
     if truth is not None:
-        path = np.reshape(truth, (-1, len(probs)))[series, : len(time)]
+        path = np.reshape(np.asarray(truth), (-1, len(probs)))[series, : len(time)]
         for k, colour in enumerate(colours):
             ax.fill_between(time, 1.03, 1.1, where=path == k, step="mid", color=colour, linewidth=0)
             ax.vlines(time[path == k], 1.03, 1.1, color=colour)
@@ -99,10 +114,15 @@ def regimes(
 
 
 def diagnostics(
-    checks: Diagnostics, *, component: int = 0, series: int = 0, lags: int = 20, ax: Any = None
-) -> Any:
+    checks: Diagnostics,
+    *,
+    component: int = 0,
+    series: int = 0,
+    lags: int = 20,
+    ax: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
     """The standardised innovations, their quantiles and their autocorrelations, on three axes."""
-    over_time, quantiles, correlations = ax = _axes(ax, 3)
+    over_time, quantiles, correlations = ax = _panels(3) if ax is None else ax
     errors = _one(checks.standardised, 2, series)[:, component]
     seen, normal = np.sort(errors[~np.isnan(errors)]), statistics.NormalDist()
     over_time.plot(errors, linewidth=0.8)
@@ -127,8 +147,8 @@ def particles(
     *,
     components: tuple[int, int] | int = (0, 1),
     series: int = 0,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The cloud at one step, with areas in proportion to the weights; for one entry, a histogram.
 
     The result must keep `particles` and `log_weights`.
@@ -148,7 +168,14 @@ def particles(
     return ax
 
 
-def field(image: Any, *, component: int = 0, series: int = 0, ax: Any = None, **style: Any) -> Any:
+def field(
+    image: Estimate | Numbers,
+    *,
+    component: int = 0,
+    series: int = 0,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """An image, or the mean of an estimate. Missing pixels are red; `style` goes to `imshow`."""
     values = (
         _field(image, "mean", series)
@@ -167,7 +194,7 @@ def field(image: Any, *, component: int = 0, series: int = 0, ax: Any = None, **
     return ax
 
 
-def study(table: Study, metric: str = "rmse", *, ax: Any = None) -> Any:
+def study(table: Study, metric: str = "rmse", *, ax: Axes | None = None) -> Axes:
     """A metric with bands of two standard errors, and for the RMSE the Cramér-Rao bound.
 
     It is drawn along a grid of one axis. With no grid, the RMSE is drawn by step.
@@ -180,7 +207,8 @@ def study(table: Study, metric: str = "rmse", *, ax: Any = None) -> Any:
     }
     if not measures or any(np.ndim(x.mean) > 1 for x in measures.values()):
         raise ValueError(f"metric {metric!r} is not one that this study can draw as a curve")
-    ax, name, along = _axes(ax), *next(iter(table.grid.items()), ("step", None))
+    ax, name = _axes(ax), next(iter(table.grid), "step")
+    along = table.grid.get(name)
     for label, (mean, error, *_) in measures.items():
         if not np.ndim(mean):
             ax.bar(label, mean, yerr=2 * error, label=label)
@@ -195,10 +223,10 @@ def study(table: Study, metric: str = "rmse", *, ax: Any = None) -> Any:
             alpha=0.2,
             linewidth=0,
         )
-    if table.bound is not None and metric.startswith("rmse"):
+    if along is not None and table.bound_by_step is not None and metric.startswith("rmse"):
         ax.plot(
             along,
-            table.bound if table.grid else table.bound_by_step,
+            present(table.bound) if table.grid else table.bound_by_step,
             "k--",
             linewidth=1,
             label="Cramér-Rao bound",
@@ -210,21 +238,30 @@ def study(table: Study, metric: str = "rmse", *, ax: Any = None) -> Any:
     return _legend(ax)
 
 
-def _axes(ax: Any, count: int = 1) -> Any:
-    if ax is not None:
-        return ax
+def _axes(ax: Axes | None) -> Axes:
+    return _panels(1)[0] if ax is None else ax
+
+
+def _panels(count: int) -> Sequence[Axes]:
     pyplot = require("matplotlib.pyplot", "plot", "tm.plot")
-    return pyplot.subplots(1, count, figsize=(6 + 2 * count, 3), layout="constrained")[1]
+    return pyplot.subplots(
+        1, count, figsize=(6 + 2 * count, 3), layout="constrained", squeeze=False
+    )[1][0]
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: Axes) -> Axes:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     return ax
 
 
 def _band(
-    ax: Any, time: Any, mean: np.ndarray, variance: np.ndarray | None, level: float, label: str
-) -> Any:
+    ax: Axes,
+    time: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray | None,
+    level: float,
+    label: str,
+) -> Axes:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level!r}")
     mean = mean[: len(time)]
@@ -241,7 +278,7 @@ def _band(
     return _legend(ax)
 
 
-def _one(values: Any, rank: int, series: int) -> np.ndarray:
+def _one(values: AnyArray, rank: int, series: int) -> np.ndarray:
     batch = np.shape(values)[: np.ndim(values) - rank]
     if not 0 <= series < np.prod(batch):
         raise ValueError(f"series must be from 0 to {int(np.prod(batch)) - 1}, not {series}")
@@ -255,18 +292,18 @@ def _field(result: Estimate, name: str, series: int) -> np.ndarray:
     return _one(values, np.ndim(values) - result._batch_rank, series)
 
 
-def _data(name: str, values: Any, series: int, component: int) -> np.ndarray:
-    if isinstance(values, list | tuple) and np.ndim(values[0]) and hasattr(values[0], "shape"):
+def _data(name: str, values: Observations, series: int, component: int) -> np.ndarray:
+    if isinstance(values, list | tuple) and getattr(values[0], "shape", ()):
         values = values[series]
     array = np.asarray(as_array(name, values))
     return array if array.ndim == 1 else _one(array, 2, series * (array.ndim > 2))[:, component]
 
 
-def _time(result: Estimate, series: int, time: Any, steps: int) -> np.ndarray:
+def _time(result: Estimate, series: int, time: Frame, steps: int) -> np.ndarray:
     if time is None:
         time = np.arange(steps) if result._labels is None else result._labels.times(series)
     return _plottable(time)
 
 
-def _plottable(time: Any) -> np.ndarray:
+def _plottable(time: Frame) -> np.ndarray:
     return np.asarray(time.to_timestamp() if hasattr(time, "to_timestamp") else time)

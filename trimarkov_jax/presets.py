@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ._core import checks
-from ._core.data import read_observations
+from ._contracts.model import Model
 from ._discrete.autoregressive import AutoregressiveEmission
 from ._discrete.chain import MarkovChain
-from ._discrete.emissions import GaussianEmission
+from ._discrete.emissions import Emission, GaussianEmission
 from ._discrete.hidden import HiddenMarkov
 from ._estimation.constraints import Positive
 from ._estimation.em import EM
 from ._estimation.fit import fit
 from ._estimation.result import Fit
 from ._linear.classical import LinearGaussian
+from ._pytrees import checks
+from ._tables.arrays import Observations, read_observations
 
 __all__ = [
     "autoregression",
@@ -32,19 +34,19 @@ __all__ = [
 ]
 
 
-def local_level(y: Any, **options: Any) -> Fit:
+def local_level(y: Observations, **options: Any) -> Fit:
     """A random walk seen through white noise. The state is the level."""
     start = LinearGaussian(1, 1, 1, 1, diffuse=True)
     return _fit(start, y, options, free=("transition_cov", "observation_cov"))
 
 
-def local_trend(y: Any, **options: Any) -> Fit:
+def local_trend(y: Observations, **options: Any) -> Fit:
     """A level whose slope is a random walk too. The state is (level, slope)."""
     start = LinearGaussian([[1, 1], [0, 1]], np.diag([1, 0.01]), [[1, 0]], 1, diffuse=True)
     return _fit(start, y, options, free={"transition_cov": "diagonal", "observation_cov": True})
 
 
-def constant_velocity(y: Any, **options: Any) -> Fit:
+def constant_velocity(y: Observations, **options: Any) -> Fit:
     """Noisy positions of a body under random acceleration. The state is (positions, velocities)."""
     ones = np.ones(read_observations(y, None).values.shape[-1])
     return fit(
@@ -55,7 +57,7 @@ def constant_velocity(y: Any, **options: Any) -> Fit:
     )
 
 
-def _coasting(params: dict[str, Any]) -> LinearGaussian:
+def _coasting(params: dict[str, Array]) -> LinearGaussian:
     eye = np.eye(len(params["noise_var"]))
     shocks = jnp.kron(jnp.array([[1 / 3, 1 / 2], [1 / 2, 1]]), jnp.diag(params["acceleration_var"]))
     noise = jnp.diag(params["noise_var"])
@@ -64,7 +66,7 @@ def _coasting(params: dict[str, Any]) -> LinearGaussian:
     )
 
 
-def autoregression(y: Any, order: int = 1, **options: Any) -> Fit:
+def autoregression(y: Observations, order: int = 1, **options: Any) -> Fit:
     """y[t] = c + Σ a[k] y[t-1-k] + noise. The state is the last `order` values, the newest first.
 
     The first state has the mean and the autocovariances of the data.
@@ -92,14 +94,16 @@ def autoregression(y: Any, order: int = 1, **options: Any) -> Fit:
     return _fit(start, y, options, free=free)
 
 
-def hidden_markov(y: Any, regimes: int = 2, **options: Any) -> Fit:
+def hidden_markov(y: Observations, regimes: int = 2, **options: Any) -> Fit:
     """A hidden chain whose regimes each have a mean and a covariance, fitted by EM."""
     sample = _Sample.of(y, None, options)
     means, covs = sample.spread_over(checks.as_count("regimes", regimes))
     return _fit_chain(GaussianEmission(means, covs), regimes, y, options)
 
 
-def switching_autoregression(y: Any, regimes: int = 2, order: int = 1, **options: Any) -> Fit:
+def switching_autoregression(
+    y: Observations, regimes: int = 2, order: int = 1, **options: Any
+) -> Fit:
     """A hidden chain whose regimes each have an autoregression, fitted by EM."""
     sample = _Sample.of(y, None, options)
     means, covs = sample.spread_over(checks.as_count("regimes", regimes))
@@ -113,12 +117,12 @@ def switching_autoregression(y: Any, regimes: int = 2, order: int = 1, **options
     return _fit_chain(emission, regimes, y, options)
 
 
-def _fit_chain(emission: Any, count: int, y: Any, options: dict[str, Any]) -> Fit:
+def _fit_chain(emission: Emission, count: int, y: Observations, options: dict[str, Any]) -> Fit:
     chain = MarkovChain(0.85 * np.eye(count) + 0.15 / count, np.full(count, 1 / count))
     return _fit(HiddenMarkov(chain, emission), y, options, method=EM(tolerance=1e-6))
 
 
-def _fit(start: Any, y: Any, options: dict[str, Any], **defaults: Any) -> Fit:
+def _fit(start: Model, y: Observations, options: dict[str, Any], **defaults: Any) -> Fit:
     return fit(start, y, **defaults | options)
 
 
@@ -131,7 +135,7 @@ class _Sample(NamedTuple):
     axes: tuple[int, ...]
 
     @staticmethod
-    def of(y: Any, width: int | None, options: dict[str, Any]) -> "_Sample":
+    def of(y: Observations, width: int | None, options: dict[str, Any]) -> "_Sample":
         values = np.asarray(read_observations(y, width).values, float)
         axes = (values.ndim - 2,) if options.get("per_series") else tuple(range(values.ndim - 1))
         with warnings.catch_warnings(action="ignore"):  # of a series with no value

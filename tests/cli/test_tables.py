@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from trimarkov_jax._cli.main import parser
-from trimarkov_jax._cli.tables import source
-from trimarkov_jax._cli.tables.panel import read_panel
+from trimarkov_jax._tables.files import source
+from trimarkov_jax._tables.files.panel import read_panel
 
 CLEAN = "id,date,flow rate\nZoé,2024-01-12,1.5\nZoé,2024-01-13,\nZoé,2024-01-15,-1200.25\n007,2024-01-13,3\n"
 HEAD, *ROWS = CLEAN.splitlines()

@@ -9,18 +9,17 @@ import trimarkov_jax as tm
 from tests.reference import dense
 from tests.reference.models import classical, close
 from tests.reference.transforms import check_gradient
-from trimarkov_jax._core.algebra import pivots
-from trimarkov_jax._core.driver import Series
+from trimarkov_jax._contracts.method import forward
+from trimarkov_jax._contracts.series import Series
 from trimarkov_jax._linear import settling
+from trimarkov_jax._numerics.algebra import pivots
 
 
 def test_gaps_after_settling_in_one_series_of_a_batch():
     rng = np.random.default_rng(0)
     model, y = classical(rng, n=25, m=2), rng.normal(size=(2, 70, 2))
     y[0, 45], y[0, 60, 1] = np.nan, np.nan
-    gains = jax.jit(
-        lambda: tm.Method._forward(settling.Settling(), model, Series(y[0]))[1].hidden[1]
-    )()
+    gains = jax.jit(lambda: forward(settling.Settling(), model, Series(y[0])).beliefs.hidden[1])()
     assert settling.may_settle(model, Series(y)) and gains.settled[45] and not gains.settled[47]
     out = tm.smooth(jax.tree.map(lambda x: np.stack([x, x]), model), y)
     for i in range(2):

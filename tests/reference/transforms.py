@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tests.reference.models import close
-from trimarkov_jax._core.parameters import map_leaves
+from trimarkov_jax._pytrees.parameters import map_leaves
 
 
 def check_gradient(fn, reference, *args, tol=1e-6, step=1e-6):

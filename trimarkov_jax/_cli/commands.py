@@ -10,12 +10,12 @@ import numpy as np
 import trimarkov_jax as tm
 
 from .. import _storage
+from .._io.pictures import picture
+from .._tables.files import output
+from .._tables.files.source import MAX_CELLS
 from . import results
 from .models import Choice, joined, method_named
-from .pictures import picture
 from .sketch import draw_estimates
-from .tables import output
-from .tables.source import MAX_CELLS
 
 _PANELS = 4
 
@@ -36,7 +36,7 @@ def fit(arguments: Namespace) -> None:
         print(*(result for _, result in fits), sep="\n", file=sys.stdout if saves else sys.stderr)
     if saves:
         _storage.write(
-            str(arguments.output), fitted.saved, series=fitted.labels, columns=fitted.columns
+            str(arguments.output), fitted.model, series=fitted.labels, columns=fitted.columns
         )
     else:
         output.write(results.parameters(panel, fits), arguments.output)
@@ -61,10 +61,10 @@ smooth = forecast = filter
 
 def simulate(arguments: Namespace) -> None:
     choice, steps = _truth(arguments), arguments.steps
-    shape = (arguments.runs, *choice.saved.batch_shape)
+    shape = (arguments.runs, *choice.model.batch_shape)
     _check_size("--steps times --runs", steps * int(np.prod(shape)))
     with picture(arguments.plot, 1) as axes:
-        runs = tm.simulate(choice.saved, jax.random.key(arguments.seed), steps, shape)
+        runs = tm.simulate(choice.model, jax.random.key(arguments.seed), steps, shape)
         for ax in axes:
             ax.plot(np.asarray(runs.observations)[..., 0].reshape(-1, steps)[:10].T, linewidth=1)
     output.write(results.trajectories(runs, shape, choice.labels), arguments.output)
@@ -77,7 +77,7 @@ def study(arguments: Namespace) -> None:
     _check_size("--steps", arguments.steps)
     options = {name: getattr(arguments, name) for name in ("runs", "steps", "checkpoint")}
     with picture(arguments.plot, 1) as axes:
-        table = tm.study(choice.saved, methods, key=jax.random.key(arguments.seed), **options)
+        table = tm.study(choice.model, methods, key=jax.random.key(arguments.seed), **options)
         for ax in axes:
             tm.plot.study(
                 table, "rmse" if "rmse" in next(iter(table.values())) else "regime_error", ax=ax

@@ -2,14 +2,20 @@
 
 import time
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
 
 import trimarkov_jax as tm
 
-from .pictures import picture
+from .._contracts.estimates import present
+from .._contracts.model import Model
+from .._io.pictures import picture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _RUNS, _STEPS = 4096, 500
 
@@ -21,7 +27,7 @@ def demo(arguments: Namespace) -> None:
     print(f"Wrote {arguments.output}")
 
 
-def _nile(axes: Any) -> None:
+def _nile(axes: "Axes") -> None:
     nile = tm.datasets.nile()
     fit = tm.presets.local_level(nile.values)
     print(f"The Nile: a local level with a diffuse start\n{fit}\n")
@@ -30,7 +36,7 @@ def _nile(axes: Any) -> None:
     axes.set(title="The Nile at Aswan", ylabel="10⁸ m³")
 
 
-def _growth(axes: Any) -> None:
+def _growth(axes: "Axes") -> None:
     macro = tm.datasets.us_macro()
     levels = np.column_stack([macro.column("realgdp"), macro.column("realcons")])
     growth = 400 * np.diff(np.log(levels), axis=0)
@@ -43,7 +49,7 @@ def _growth(axes: Any) -> None:
     axes.set(title="Growth of US real GDP, and the part that consumption shares", ylabel="% a year")
 
 
-def _triplet(axes: Any) -> None:
+def _triplet(axes: "Axes") -> None:
     # A state x, a slowly drifting sensor error r, and y = x + r + white noise.
     read = np.array([[1.0, 0], [0, 1], [1, 1]])
     move, shock, spread = np.diag([0.7, 0.98]), np.diag([0.51, 0.0396]), np.eye(2)
@@ -54,12 +60,13 @@ def _triplet(axes: Any) -> None:
     triplet = tm.Triplet(transition, noise, np.zeros(3), first, state_dim=1, aux_dim=1)
     # The classical model has the right law for x and the right error variance, but calls it white.
     classical = tm.LinearGaussian(0.7, 0.51, 1, 1.1, 0, 1)
-    runs: Any = tm.simulate(triplet, jax.random.key(0), _STEPS, _RUNS)
+    runs = tm.simulate(triplet, jax.random.key(0), _STEPS, _RUNS)
+    states, y = present(runs.states), present(runs.observations)
 
-    def means(model: Any) -> Any:
-        return jax.block_until_ready(tm.filter(model, runs.observations, keep=("mean",))).mean
+    def means(model: Model) -> Array:
+        return present(jax.block_until_ready(tm.filter(model, y, keep=("mean",))).mean)
 
-    errors = [np.sqrt(np.mean((means(model) - runs.states) ** 2)) for model in (triplet, classical)]
+    errors = [np.sqrt(np.mean((means(model) - states) ** 2)) for model in (triplet, classical)]
     start = time.perf_counter()
     means(triplet)
     seconds = time.perf_counter() - start
@@ -67,6 +74,6 @@ def _triplet(axes: Any) -> None:
     print(f"  RMSE {errors[0]:.3f} with the triplet filter, {errors[1]:.3f} with a classical one")
     print(f"  {1e3 * seconds:.0f} ms once compiled: {1e9 * seconds / _RUNS / _STEPS:.0f} ns a step")
     axes.plot(means(classical)[0, :120], color="C1", linewidth=1, label="classical filter")
-    out = tm.filter(triplet, runs.observations[0, :120])
-    tm.plot.estimate(out, truth=runs.states[0, :120], label="triplet filter", ax=axes)
+    out = tm.filter(triplet, y[0, :120])
+    tm.plot.estimate(out, truth=states[0, :120], label="triplet filter", ax=axes)
     axes.set(title="A sensor whose error drifts", xlabel="step")

@@ -6,7 +6,8 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn
 
 _MODELS = (
     "a saved model, or a preset that is fitted to DATA first: local-level, local-trend, "
@@ -20,7 +21,7 @@ _COMMANDS = {
     "forecast": ("commands", "predict the steps after the data"),
     "simulate": ("commands", "draw series from a model"),
     "study": ("commands", "compare methods on series drawn from a model"),
-    "reproduce": ("thesis.command", "regenerate the tables and figures of Abbassi's thesis"),
+    "reproduce": ("reproduce", "regenerate the tables and figures of Abbassi's thesis"),
     "demo": ("demo", "smooth real series and filter a simulated batch"),
 }
 
@@ -150,7 +151,7 @@ def program() -> int:
     return main(own_process=True)
 
 
-def _set_up(jax: Any, command: str) -> None:
+def _set_up(jax: ModuleType, command: str) -> None:
     """Keep compiled code between calls, and use every core for Monte Carlo work."""
     if not jax.config.jax_compilation_cache_dir:
         folder = (

@@ -3,9 +3,9 @@
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,12 +13,14 @@ import numpy as np
 import trimarkov_jax as tm
 
 from .. import _storage
-from .._core.parameters import leaves, map_leaves
+from .._contracts.estimates import present
+from .._contracts.model import Model
 from .._field.model import Field
+from .._pytrees.parameters import leaves, map_leaves
+from .._tables.files.cells import normal
+from .._tables.files.panel import Panel, read_panel
+from .._tables.files.source import MAX_CELLS
 from .._verbs.dispatch import METHODS
-from .tables.cells import normal
-from .tables.panel import Panel, read_panel
-from .tables.source import MAX_CELLS
 
 MAX_SIZE = 100
 """The largest order, number of regimes or number of joint columns of a preset."""
@@ -36,11 +38,16 @@ _PRESETS: dict[str, Callable[..., tm.Fit]] = {
 class Choice(NamedTuple):
     """A saved model, with the names of the series and columns that it was fitted to; or a preset."""
 
-    saved: Any = None
+    saved: Model | None = None
     labels: list[str] | None = None
     columns: list[str] | None = None
     preset: str = ""
     sizes: tuple[int, ...] = ()
+
+    @property
+    def model(self) -> Model:
+        """The saved one."""
+        return present(self.saved)
 
     @staticmethod
     def of(name: str) -> "Choice":
@@ -75,9 +82,9 @@ class Choice(NamedTuple):
         width = len(panel.names)
         joint = joint or arguments.joint or self.preset == "constant-velocity"
         if not self.preset:
-            joint = joint or self.saved.observation_dim > 1
+            joint = joint or (self.model.observation_dim or 0) > 1
         scalar = self.preset in ("local-level", "local-trend", "ar:")
-        due = 1 if scalar else min(width, MAX_SIZE) if self.preset else self.saved.observation_dim
+        due = 1 if scalar else min(width, MAX_SIZE) if self.preset else self.model.observation_dim
         if joint and width != due:
             raise ValueError(
                 f"MODEL takes {due} columns a step, but DATA has {width}: "
@@ -92,17 +99,17 @@ class Choice(NamedTuple):
             )
         return panel
 
-    def members(self, panel: Panel, group: np.ndarray) -> Any:
+    def members(self, panel: Panel, group: np.ndarray) -> Model:
         """The saved model of these series."""
-        if not self.saved.batch_shape:
-            return self.saved
+        if not self.model.batch_shape:
+            return self.model
         if self.labels is None:
-            if self.saved.batch_shape[0] not in (1, len(panel.lengths)):
+            if self.model.batch_shape[0] not in (1, len(panel.lengths)):
                 raise ValueError(
-                    f"MODEL is a batch of {self.saved.batch_shape[0]}, but DATA has "
+                    f"MODEL is a batch of {self.model.batch_shape[0]}, but DATA has "
                     f"{len(panel.lengths)} series"
                 )
-            return take(self.saved, group)
+            return take(self.model, group)
         known = {label: i for i, label in enumerate(self.labels)}
         wanted = np.array(panel.labels, object)[group]
         if unknown := [label for label in wanted if label not in known]:
@@ -110,15 +117,17 @@ class Choice(NamedTuple):
                 f"MODEL was fitted to each of its series, and has none named {unknown[0]!r}; fit "
                 "with --pooled to serve any"
             )
-        return take(self.saved, np.array([known[label] for label in wanted]))
+        return take(self.model, np.array([known[label] for label in wanted]))
 
     def run(
-        self, verb: str, panel: Panel, group: np.ndarray, options: dict[str, Any]
-    ) -> tm.Estimate:
-        y, lengths = panel.padded(group), panel.lengths[group]
-        if verb == "forecast" and np.ptp(lengths):
-            y = [series[:length] for series, length in zip(y, lengths, strict=True)]
-        return getattr(tm, verb)(self.members(panel, group), y, **options)
+        self, verb: str, panel: Panel, group: np.ndarray, options: Mapping[str, object]
+    ) -> "Ran":
+        model, y, lengths = self.members(panel, group), panel.padded(group), panel.lengths[group]
+        unequal = verb == "forecast" and np.ptp(lengths)
+        data = (
+            [series[:length] for series, length in zip(y, lengths, strict=True)] if unequal else y
+        )
+        return Ran(model, y, getattr(tm, verb)(model, data, **options))
 
     def fit(self, panel: Panel, arguments: Namespace) -> list[tuple[np.ndarray, tm.Fit]]:
         """A fit for each group of series."""
@@ -150,8 +159,16 @@ class Choice(NamedTuple):
             )
         return max(
             max(np.shape(x.value)[len(x.batch_shape) + x.varying :], default=1)
-            for x in leaves(self.saved)
+            for x in leaves(self.model)
         )
+
+
+class Ran(NamedTuple):
+    """A verb's result for a group of series, with their model and their padded data."""
+
+    model: Model
+    y: np.ndarray
+    estimate: tm.Estimate
 
 
 def _by_name(panel: Panel, columns: list[str], arguments: Namespace) -> Panel:
@@ -169,7 +186,7 @@ def _by_name(panel: Panel, columns: list[str], arguments: Namespace) -> Panel:
     return panel
 
 
-def take(model: Any, index: Any) -> Any:
+def take(model: Model, index: np.ndarray | int) -> Model:
     return map_leaves(
         lambda x: np.asarray(x.value)[index % len(x.value)] if x.batch_shape else x.value, model
     )

@@ -1,6 +1,7 @@
 """The table that each command writes."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 import trimarkov_jax as tm
 
 from .._estimation.result import entries
+from .._tables.files.panel import Panel, unused
 from .models import Choice
-from .tables.panel import Panel, unused
 
 import polars as pl  # isort: skip  (after `tables`, which says how to install it)
 
@@ -17,7 +18,7 @@ _ORDER = "\0"
 """A column that numbers the series while their groups are apart. No file has this name."""
 
 
-def estimates(verb: str, choice: Choice, panel: Panel, options: dict[str, Any]) -> pl.DataFrame:
+def estimates(verb: str, choice: Choice, panel: Panel, options: Mapping[str, Any]) -> pl.DataFrame:
     return _in_order([_of_group(verb, choice, panel, group, options) for group in panel.groups()])
 
 
@@ -42,7 +43,7 @@ def trajectories(
     """`shape` is the number of runs, then that of the models if there are several."""
     steps = np.shape(np.asarray(runs.observations))[-2]
     run, *member, step = (x.ravel() for x in np.indices((*shape, steps)))
-    columns: dict[str, Any] = {"series": run * int(np.prod(shape[1:])) + sum(member)}
+    columns: dict[str, object] = {"series": run * int(np.prod(shape[1:])) + sum(member)}
     columns |= {"model": pl.Series(labels).gather(member[0])} if labels else {}
     columns["step"] = step
     for name, field in (
@@ -70,9 +71,9 @@ def _in_order(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _of_group(
-    verb: str, choice: Choice, panel: Panel, group: np.ndarray, options: dict[str, Any]
+    verb: str, choice: Choice, panel: Panel, group: np.ndarray, options: Mapping[str, Any]
 ) -> pl.DataFrame:
-    out = choice.run(verb, panel, group, options)
+    out = choice.run(verb, panel, group, options).estimate
     if len(bad := np.flatnonzero(~np.asarray(out.ok))):
         which = f" for {len(bad)} series, such as {panel.labels[group[bad[0]]]!r}" * bool(
             panel.ids.width
@@ -106,8 +107,8 @@ def _of_group(
 
 def _ahead(panel: Panel, group: np.ndarray, steps: int) -> tuple[str, pl.Series]:
     """The times of a forecast, or how many steps ahead it is if the times have no regular step."""
-    ahead = np.tile(np.arange(1, steps + 1), len(group))
-    if panel.later is None:
-        return unused("ahead", panel.ids.columns), pl.Series(ahead)
-    last = panel.times.values[np.cumsum(panel.lengths)[group] - 1]
-    return panel.time_name, panel.times.show(panel.later(np.repeat(last, steps), ahead))
+    if (times := panel.times_ahead(group, steps)) is not None:
+        return panel.time_name, panel.times.show(times)
+    return unused("ahead", panel.ids.columns), pl.Series(
+        np.tile(np.arange(1, steps + 1), len(group))
+    )

@@ -1,42 +1,43 @@
 """The picture of a command's estimates."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import trimarkov_jax as tm
 
+from .._contracts.estimates import present
+from .._tables.files.panel import Panel
 from .models import Choice, take
-from .tables.panel import Panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def draw_estimates(
-    axes: list[Any], verb: str, choice: Choice, panel: Panel, options: dict[str, Any]
+    axes: list["Axes"], verb: str, choice: Choice, panel: Panel, options: Mapping[str, Any]
 ) -> None:
     """The first few series, one to a panel."""
     if not axes:
         return
     group = np.arange(len(axes))
-    model, y = choice.members(panel, group), panel.padded(group)
-    out = choice.run(verb, panel, group, options)
+    model, y, out = choice.run(verb, panel, group, options)
     for i, ax in enumerate(axes):
         times = panel.times.values[panel.rows(group[i : i + 1])[1]]
-        seen, regular = y[i, : len(times)], panel.later is not None
-        if verb == "forecast" and regular:
-            times = np.append(
-                times,
-                panel.later(
-                    np.repeat(times[-1], options["steps"]), np.arange(1, options["steps"] + 1)
-                ),
-            )
+        seen = y[i, : len(times)]
+        ahead = (
+            panel.times_ahead(group[i : i + 1], options["steps"]) if verb == "forecast" else None
+        )
+        times = times if ahead is None else np.append(times, ahead)
         times = times.astype("datetime64[us]") if panel.times.dated else times
         if verb == "forecast":
-            tm.plot.forecast(out, seen, series=i, time=times if regular else None, ax=ax)
+            tm.plot.forecast(out, seen, series=i, time=None if ahead is None else times, ax=ax)
         elif out.mean is None:
             tm.plot.regimes(out, series=i, time=times, ax=ax)
             values = ax.twinx()
             values.plot(times, seen[:, 0], "k", linewidth=0.7)
-            ax.get_legend().set_bbox_to_anchor((1.07, 1))
+            present(ax.get_legend()).set_bbox_to_anchor((1.07, 1))
         else:
             reading = getattr(take(model, i), "observation", None)
             direct = (

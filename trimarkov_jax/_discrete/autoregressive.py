@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core.algebra import root
-from .._core.control import each, rarely
-from .._core.driver import Observation
-from .._core.gaussian import Affine, Gaussian, collapse, log_density, predict, update
-from .._core.parameters import Parameter, parameter, values_of
-from .._core.weights import row
+from .._contracts.series import Observation
+from .._numerics.algebra import root
+from .._numerics.control import each, rarely
+from .._numerics.gaussian import Affine, Gaussian, collapse, log_density, predict, update
+from .._numerics.weights import row
+from .._pytrees.parameters import Parameter, parameter, values_of
 from .emissions import Emission, Emitted, check_invertible, gaussian_log_density
 
 

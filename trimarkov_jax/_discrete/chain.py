@@ -1,23 +1,22 @@
 """Markov chains on a finite set of states. See Abbassi's thesis (2012), chapter 1."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._core import checks
-from .._core.algebra import inverse_where
-from .._core.batching import map_batch
-from .._core.driver import Fields
-from .._core.model import Model
-from .._core.parameters import Parameter, TimeVarying, first_steps, parameter, values_of
-from .._core.weights import pick, row
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._engine import package_settings
+from .._numerics.algebra import inverse_where
+from .._numerics.weights import pick, row
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Parameter, TimeVarying, first_steps, parameter, values_of
+from .._runtime.compiled import compiled_map
 
 
 class MarkovChain(Model):
@@ -56,8 +55,9 @@ class MarkovChain(Model):
         if not isinstance(self.transition, TimeVarying):
             with jax.default_matmul_precision("highest"):
                 return jnp.linalg.matrix_power(self.transition, steps)
-        return _on_each(_product, first_steps(self, steps))
+        return compiled_map(_product, first_steps(self, steps))
 
+    @package_settings()
     def marginal(self, time: int) -> Float[Array, "*batch K"]:
         """The law of r[time]."""
         initial = self.stationary() if self.initial is None else self.initial
@@ -67,8 +67,9 @@ class MarkovChain(Model):
         """The stationary law, which must be unique. It is differentiable."""
         self._matrix("stationary")
         self._check_unique("")
-        return _on_each(_stationary_of, self)
+        return compiled_map(_stationary_of, self)
 
+    @package_settings()
     def recurrent(self) -> Bool[Array, "*batch K"]:
         """Whether the chain is sure to return to each state."""
         reach = _reachable(self._matrix("recurrent"))
@@ -78,6 +79,7 @@ class MarkovChain(Model):
         """Whether the chain may leave each state for good."""
         return ~self.recurrent()
 
+    @package_settings()
     def absorbing(self) -> Bool[Array, "*batch K"]:
         """Whether each state is never left."""
         leaves = (self._matrix("absorbing") > 0) & ~jnp.eye(self.regime_count, dtype=bool)
@@ -103,14 +105,16 @@ class MarkovChain(Model):
     def mean_return_times(self) -> Float[Array, "*batch K"]:
         """The mean time between two visits to each state; infinite for a transient one."""
         self._matrix("mean_return_times")
-        return _on_each(_return_times, self)
+        return compiled_map(_return_times, self)
 
+    @package_settings()
     def is_reversible(self) -> Bool[Array, "*batch"]:
         """Whether the stationary chain has the same law backward in time."""
         flow = self.stationary()[..., None] * self.transition
         slack = jnp.finfo(flow.dtype).eps ** 0.5
         return (abs(flow - flow.mT) <= slack * (flow + flow.mT)).all(axis=(-2, -1))
 
+    @package_settings()
     def reversed(self) -> "MarkovChain":
         """The stationary chain, run backward. A transient state keeps its row."""
         law = self.stationary()[..., None]
@@ -120,8 +124,8 @@ class MarkovChain(Model):
     def _first(self) -> Float[Array, " K"]:
         return _stationary_of(self) if self.initial is None else self.initial
 
-    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
-        return {"regimes": draw_path(self._first(), self.transition, key, steps)}
+    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
+        return Trajectories(regimes=draw_path(self._first(), self.transition, key, steps))
 
     def _matrix(self, asker: str) -> Array:
         if isinstance(self.transition, TimeVarying):
@@ -143,25 +147,22 @@ class MarkovChain(Model):
                 )
 
 
-def check_chain(chain: Any) -> MarkovChain:
+def check_chain(chain: object) -> MarkovChain:
     if not isinstance(chain, MarkovChain):
         raise TypeError(f"chain must be a tm.MarkovChain(transition), not {type(chain).__name__}")
     return chain
 
 
-def draw_path(first: Array, transition: Any, key: PRNGKeyArray, steps: int) -> Int[Array, " T"]:
-    def step(probs: Array, now: tuple[Array, Any]) -> tuple[Array, Array]:
+def draw_path(
+    first: Array, transition: Array | TimeVarying, key: PRNGKeyArray, steps: int
+) -> Int[Array, " T"]:
+    def step(probs: Array, now: tuple[Array, Array | None]) -> tuple[Array, Array]:
         uniform, matrix = now
         state = pick(probs, uniform)
-        return row(transition if matrix is None else matrix, state), state
+        return row(values_of(transition) if matrix is None else matrix, state), state
 
     matrices = transition.values if isinstance(transition, TimeVarying) else None
     return lax.scan(step, first, (jax.random.uniform(key, (steps,), first.dtype), matrices))[1]
-
-
-@eqx.filter_jit
-def _on_each(fn: Callable[[MarkovChain], Array], chain: MarkovChain) -> Array:
-    return map_batch(fn, chain)
 
 
 def _product(chain: MarkovChain) -> Array:
@@ -170,7 +171,7 @@ def _product(chain: MarkovChain) -> Array:
     return lax.scan(lambda product, matrix: (product @ matrix, None), identity, matrices)[0]
 
 
-def _reachable(matrix: Any) -> Any:
+def _reachable(matrix: AnyArray) -> AnyArray:
     """Whether j can be reached from i in zero or more steps."""
     size = matrix.shape[-1]
     reach = (matrix > 0) | np.eye(size, dtype=bool)
@@ -204,7 +205,7 @@ def _by_elimination(matrix: Array) -> Array:
 
 
 def _return_times(chain: MarkovChain) -> Array:
-    reach = _reachable(chain.transition)
+    reach = jnp.asarray(_reachable(chain.transition))
     states = jnp.arange(chain.regime_count)
 
     def of(state: Array) -> Array:

@@ -2,23 +2,25 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.algebra import Pivots, pivots, root, safe_log, symmetric
-from .._core.control import each, rarely
-from .._core.driver import Observation
-from .._core.gaussian import LOG_2PI, Gaussian
-from .._core.model import Parameterised
-from .._core.parameters import Parameter, parameter, values_of
-from .._core.weights import pick, row
+from .._contracts.model import Extent, Parameterised
+from .._contracts.series import Observation
+from .._numerics.algebra import Pivots, pivots, root, safe_log, symmetric
+from .._numerics.control import each, rarely
+from .._numerics.gaussian import LOG_2PI, Gaussian
+from .._numerics.weights import pick, row
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Parameter, parameter, values_of
+from .._runtime.user_code import invoke
 
 
 class Emitted(NamedTuple):
@@ -26,7 +28,7 @@ class Emitted(NamedTuple):
 
     log_density: Float[Array, " K"]
     expected: Gaussian | None
-    memory: Any = None
+    memory: PyTree = None
 
 
 class Emission(Parameterised):
@@ -57,27 +59,27 @@ class Emission(Parameterised):
         """`K` and `ny`, where the parameters fix them."""
         return checks.check_shapes(self)
 
-    def _check_data(self, y: np.ndarray) -> None:
+    def _check_data(self, y: AnyArray) -> None:
         """Refuse observations that are outside the domain."""
 
-    def _sized(self, steps: int | None, gaps: Callable[[], int]) -> Self:
+    def _sized(self, extent: Extent) -> Self:
         return self
 
-    def _start(self) -> Any:
+    def _start(self) -> PyTree:
         """What the emission remembers of the past, before any observation."""
         return None
 
-    def _observe(self, memory: Any, y: Observation) -> Emitted:
-        moments = self.moments(y.input)
-        density = jnp.where(y.observed.any(), self.log_density(y), 0).astype(y.value.dtype)
+    def _observe(self, memory: PyTree, y: Observation) -> Emitted:
+        moments = invoke(self.moments, y.input)
+        density = jnp.where(y.observed.any(), invoke(self.log_density, y), 0).astype(y.value.dtype)
         return Emitted(density, None if moments is None else Gaussian(*moments))
 
-    def _mix(self, memory: Any, weights: Callable[[], Array]) -> Any:
+    def _mix(self, memory: PyTree, weights: Callable[[], Array]) -> PyTree:
         """Carry the memory over a transition; `weights()[i, j]` is P(r[t] = i | r[t+1] = j)."""
         return memory
 
-    def _draw(self, memory: Any, key: PRNGKeyArray, regime: Array, u: Array | None) -> Array:
-        return self.sample(key, regime, u)
+    def _draw(self, memory: PyTree, key: PRNGKeyArray, regime: Array, u: Array | None) -> Array:
+        return invoke(self.sample, key, regime, u)
 
 
 class GaussianEmission(Emission):
@@ -122,7 +124,7 @@ class CategoricalEmission(Emission):
     def _sizes(self) -> dict[str, int]:
         return super()._sizes | {"ny": 1}
 
-    def _check_data(self, y: np.ndarray) -> None:
+    def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, values_of(self.probs).shape[-1])
 
 
@@ -145,7 +147,7 @@ class PoissonEmission(Emission):
     def moments(self, u: Array | None) -> tuple[Array, Array]:
         return self.rate, jax.vmap(jnp.diag)(self.rate)
 
-    def _check_data(self, y: np.ndarray) -> None:
+    def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, None)
 
 
@@ -167,7 +169,7 @@ def gaussian_log_density(error: Array, cov: Array, observed: Array) -> Float[Arr
     return rarely(observed.any() & ~observed.all(), lambda: given(observed), whole)
 
 
-def check_invertible(name: str, cov: Any) -> None:
+def check_invertible(name: str, cov: Array) -> None:
     if checks.is_concrete(cov):
         values = np.asarray(values_of(cov))
         spread = np.sqrt(abs(np.diagonal(values, axis1=-2, axis2=-1)))
@@ -177,7 +179,7 @@ def check_invertible(name: str, cov: Any) -> None:
             raise ValueError(f"{name} is singular{checks.first_index(bad)}; it must be invertible")
 
 
-def check_symbols(y: np.ndarray, count: int | None) -> None:
+def check_symbols(y: AnyArray, count: int | None) -> None:
     y = np.asarray(y, float)
     if (bad := (y < 0) | (y >= (count or np.inf)) | (y > np.floor(y))).any():
         domain = f"whole symbols from 0 to {count - 1}" if count else "whole counts of 0 or more"

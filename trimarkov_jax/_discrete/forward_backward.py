@@ -5,19 +5,21 @@ works on logarithms, so that a state that an outlier made unlikely can still com
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
-from .._core.algebra import safe_log
-from .._core.control import rarely
-from .._core.driver import Fields, Method, Observation, Series, predictions, sweep
-from .._core.gaussian import collapse
-from .._core.parameters import at_time
-from .._core.weights import log_normalise, normalise, pick, row
+from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
+from .._contracts.method import Decoder, Sampler, Smoother, forward, with_smoothed
+from .._contracts.series import Observation, Series, sweep
+from .._numerics.algebra import safe_log
+from .._numerics.control import rarely
+from .._numerics.gaussian import collapse
+from .._numerics.weights import log_normalise, normalise, pick, row
+from .._pytrees.parameters import at_time
 from .hidden import DiscreteModel
 from .paths import extend_best, trace_back
 
@@ -69,7 +71,9 @@ class Filtered(NamedTuple):
         return smoothed if later.dtype == jnp.float64 else smoothed / smoothed.sum(), pairs
 
 
-def forward(predicted: Law, log_density: Array, transition: Array) -> tuple[Filtered, Law, Array]:
+def filter_step(
+    predicted: Law, log_density: Array, transition: Array
+) -> tuple[Filtered, Law, Array]:
     """The filtered law, the next prediction and the log-likelihood of one step."""
     tiny = 1e-100 if transition.dtype == jnp.float64 else 1e-15
     logs = log_density + predicted.log_scale
@@ -91,56 +95,82 @@ def forward(predicted: Law, log_density: Array, transition: Array) -> tuple[Filt
     return Filtered(values), law, loglik
 
 
-class ForwardBackward(Method):
+class Belief(NamedTuple):
+    """The predicted law of the state, and what the emission remembers."""
+
+    law: Law
+    memory: PyTree
+
+
+class Evidence(NamedTuple):
+    """What the backward passes need of a step."""
+
+    filtered: Filtered
+    log_density: Float[Array, " S"]
+
+
+class PairProbs(NamedTuple):
+    """The smoothed law of the state, and that of the pair with the next one."""
+
+    probs: Float[Array, " S"]
+    pairs: Float[Array, "S S"]
+
+
+class ForwardBackward(
+    Smoother[DiscreteModel, Belief], Sampler[DiscreteModel, Belief], Decoder[DiscreteModel, Belief]
+):
     """The exact filter, smoother, sampler and decoder of a hidden, pairwise or triplet chain."""
 
     models: ClassVar[tuple[type, ...]] = (DiscreteModel,)
 
-    def init(self, model: DiscreteModel, key: PRNGKeyArray | None) -> tuple[Law, Any]:
+    def init(self, model: DiscreteModel, key: PRNGKeyArray | None) -> Belief:
         first = model._first()
-        return Law(first, jnp.zeros_like(first)), model._emitter._start()
+        return Belief(Law(first, jnp.zeros_like(first)), model._emitter._start())
 
-    def step(self, model: DiscreteModel, belief: Any, y: Observation) -> tuple[Any, Fields]:
+    def step(
+        self, model: DiscreteModel, belief: Belief, y: Observation
+    ) -> tuple[Belief, Estimates[Evidence]]:
         (law, memory), emission = belief, model._emitter
         log_density, expected, memory = emission._observe(memory, y)
-        if log_density.shape != (size := math.prod(model._layout),):
+        if log_density.shape != (size := math.prod(model._axes),):
             raise ValueError(
                 f"emission.log_density must have shape ({size},), not {log_density.shape}"
             )
         transition = model._move(y)
-        filtered, following, loglik = forward(law, log_density, transition)
+        filtered, following, loglik = filter_step(law, log_density, transition)
         probs = rarely(~filtered.safe, lambda: jnp.exp(filtered.logs()), filtered.values)
         predicted = law.scaled * jnp.exp(law.log_scale)
         logs = log_normalise(law.logs() + log_density, law.logs())[0]
-        logs = logs.reshape(model._layout).swapaxes(0, 1)
-        fields = model._marginals(probs) | {
-            "log_regime_probs": normalise(logs.reshape(len(logs), -1), axis=1)[1],
-            "predicted_probs": model._marginals(predicted)["regime_probs"],
-            "step_loglik": loglik,
-            "_filtered": filtered,
-            "_log_density": log_density,
-        }
-        if expected is not None:
-            fields["observation_mean"], fields["observation_cov"] = collapse(predicted, expected)
-        if (symbols := model._symbol_probs(predicted)) is not None:
-            fields["observation_probs"] = symbols
-        return (following, emission._mix(memory, lambda: filtered.kernel(transition)[0])), fields
-
-    def _smooth(self, model: DiscreteModel, series: Series) -> Fields:
-        def step(model: DiscreteModel, later: Array, y: Observation, filtered: Filtered) -> Any:
-            smoothed, pairs = filtered.smoothed(model._move(y), later)
-            by_regime = pairs.reshape(2 * model._layout).sum(axis=(0, 2, 3, 4, 6, 7))
-            private = {"_posterior": (smoothed, pairs)}
-            return smoothed, model._marginals(smoothed) | {"pair_probs": by_regime} | private
-
-        (last, _), _, fields = self._forward(model, series)
-        _, smoothed = sweep(
-            step, jnp.exp(last.logs()), model, series, fields["_filtered"], reverse=True
+        logs = logs.reshape(model._axes).swapaxes(0, 1)
+        estimates = model._marginals(probs) | Estimates(
+            log_regime_probs=normalise(logs.reshape(len(logs), -1), axis=1)[1],
+            predicted_probs=model._marginals(predicted).regime_probs,
+            observation_probs=model._symbol_probs(predicted),
+            step_loglik=loglik,
         )
-        return predictions(fields) | smoothed
+        if expected is not None:
+            estimates.observation_mean, estimates.observation_cov = collapse(predicted, expected)
+        memory = emission._mix(memory, lambda: filtered.kernel(transition)[0])
+        return Belief(following, memory), estimates.with_detail(Evidence(filtered, log_density))
 
-    def _sample(self, model: DiscreteModel, series: Series) -> Fields:
-        def step(model: DiscreteModel, later: Array, y: Observation, now: Any) -> Any:
+    def _smooth(self, model: DiscreteModel, series: Series) -> Pass[PairProbs]:
+        def step(
+            model: DiscreteModel, later: Array, y: Observation, filtered: Filtered
+        ) -> tuple[Array, Estimates[PairProbs]]:
+            smoothed, pairs = filtered.smoothed(model._move(y), later)
+            by_regime = pairs.reshape(2 * model._axes).sum(axis=(0, 2, 3, 4, 6, 7))
+            estimates = model._marginals(smoothed) | Estimates(pair_probs=by_regime)
+            return smoothed, estimates.with_detail(PairProbs(smoothed, pairs))
+
+        result, _, (last, _) = forward(self, model, series)
+        filtered = result.steps.detail.filtered
+        _, smoothed = sweep(step, jnp.exp(last.logs()), model, series, filtered, reverse=True)
+        return with_smoothed(result, smoothed)
+
+    def _sample(self, model: DiscreteModel, series: Series) -> Draw:
+        def step(
+            model: DiscreteModel, later: Array, y: Observation, now: tuple[Filtered, Array]
+        ) -> tuple[Array, Array]:
             (filtered, uniform), transition = now, model._move(y)
             probs = filtered.values * row(transition.T, later)
             probs = rarely(
@@ -149,24 +179,24 @@ class ForwardBackward(Method):
             state = pick(probs, uniform)
             return state, state
 
-        assert series.key is not None
-        (last, _), _, fields = self._forward(model, series)
-        uniform = jax.random.uniform(series.key, (series.steps + 1,), series.y.dtype)
+        result, _, (last, _) = forward(self, model, series)
+        uniform = jax.random.uniform(present(series.key), (series.steps + 1,), series.y.dtype)
         beyond = pick(jnp.exp(last.logs()), uniform[-1])
-        _, states = sweep(
-            step, beyond, model, series, (fields["_filtered"], uniform[:-1]), reverse=True
-        )
-        return model._labels(states) | {"_states": states, "ok": fields["ok"]}
+        each = (result.steps.detail.filtered, uniform[:-1])
+        _, states = sweep(step, beyond, model, series, each, reverse=True)
+        return Draw(model._labels(states), result.outcome.ok, states)
 
-    def _decode(self, model: DiscreteModel, series: Series) -> Fields:
-        def step(model: DiscreteModel, carry: Any, y: Observation, log_density: Array) -> Any:
+    def _decode(self, model: DiscreteModel, series: Series) -> Decoded:
+        def step(
+            model: DiscreteModel, carry: tuple[Array, Array], y: Observation, log_density: Array
+        ) -> tuple[tuple[Array, Array], Array]:
             scores, parents = carry
             last = y.index + 1 >= series.end
             return extend_best(scores + log_density, safe_log(model._move(y)), last), parents
 
-        _, _, fields = self._forward(model, series)
+        steps, outcome = self._filter(model, series)
         first = safe_log(at_time(model, 0)._first())
-        log_density = fields["_log_density"]
         start = (first, jnp.zeros(len(first), jnp.int32))
-        (scores, _), parents = sweep(step, start, model, series, log_density)
-        return model._labels(trace_back(parents, jnp.argmax(scores))) | {"ok": fields["ok"]}
+        (scores, _), parents = sweep(step, start, model, series, steps.detail.log_density)
+        labels = model._labels(trace_back(parents, jnp.argmax(scores)))
+        return Decoded(present(labels.regimes), outcome.ok)

@@ -1,24 +1,26 @@
 """Hidden Markov chains, and the form to which every discrete model reduces."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._core.driver import Fields, Observation, Series, each_step, sweep
-from .._core.model import Model
-from .._core.parameters import at_time, changed
-from .._core.weights import pick, row
+from .._contracts.estimates import Estimates, present
+from .._contracts.model import Extent, Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Observation, Series, each_step, sweep
+from .._numerics.weights import pick, row
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import at_time, changed
+from .._runtime.user_code import invoke
 from .chain import MarkovChain, check_chain
 from .emissions import CategoricalEmission, Emission
 
 
-class Layout(NamedTuple):
+class StateAxes(NamedTuple):
     """A hidden state is a flat index into these four axes."""
 
     earlier: int
@@ -32,7 +34,7 @@ class DiscreteModel(Model):
 
     @property
     @abc.abstractmethod
-    def _layout(self) -> Layout: ...
+    def _axes(self) -> StateAxes: ...
 
     @property
     @abc.abstractmethod
@@ -44,22 +46,24 @@ class DiscreteModel(Model):
     @abc.abstractmethod
     def _move(self, y: Observation) -> Float[Array, "S S"]: ...
 
-    def _labels(self, states: Int[Array, " T"]) -> Fields:
-        _, count, labels, rest = self._layout
-        fields = {"regimes": states // (labels * rest) % count}
-        return fields | ({"aux": states // rest % labels} if labels > 1 else {})
+    def _labels(self, states: Int[Array, "*T"]) -> Trajectories:
+        _, count, labels, rest = self._axes
+        aux = states // rest % labels if labels > 1 else None
+        return Trajectories(regimes=states // (labels * rest) % count, aux=aux)
 
-    def _marginals(self, probs: Float[Array, " S"]) -> Fields:
-        table = probs.reshape(self._layout)
-        fields = {"regime_probs": table.sum(axis=(0, 2, 3))}
-        return fields | ({"aux_probs": table.sum(axis=(0, 1, 3))} if table.shape[2] > 1 else {})
+    def _marginals(self, probs: Float[Array, " S"]) -> Estimates[None]:
+        table = probs.reshape(self._axes)
+        aux = table.sum(axis=(0, 1, 3)) if table.shape[2] > 1 else None
+        return Estimates(regime_probs=table.sum(axis=(0, 2, 3)), aux_probs=aux)
 
     def _symbol_probs(self, probs: Float[Array, " S"]) -> Array | None:
         emission = self._emitter
         return probs @ emission.probs if isinstance(emission, CategoricalEmission) else None
 
-    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
-        def step(model: Self, carry: tuple[Array, Any], blank: Observation, _: None) -> Any:
+    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
+        def step(
+            model: Self, carry: tuple[Array, PyTree], blank: Observation, _: None
+        ) -> tuple[tuple[Array, PyTree], tuple[Array, Array]]:
             assert blank.key is not None
             (probs, memory), (for_state, for_y) = carry, jax.random.split(blank.key)
             state = pick(probs, jax.random.uniform(for_state, (), probs.dtype))
@@ -73,7 +77,7 @@ class DiscreteModel(Model):
         first = at_time(self, 0)
         series = changed(Series.blank((), steps, inputs), key=key, complete=True)
         _, (states, y) = sweep(step, (first._first(), first._emitter._start()), self, series)
-        return self._labels(states) | {"observations": y}
+        return changed(self._labels(states), observations=y)
 
 
 class WithEmission(DiscreteModel):
@@ -93,7 +97,7 @@ class WithEmission(DiscreteModel):
     def _emitter(self) -> Emission:
         return self.emission
 
-    def _define(self, chain: Any, emission: Any, power: int) -> None:
+    def _define(self, chain: MarkovChain, emission: Emission, power: int) -> None:
         self.chain, self.emission = check_chain(chain), emission
         if not isinstance(emission, Emission):
             raise TypeError(f"emission must be a tm.Emission, not {type(emission).__name__}")
@@ -101,11 +105,12 @@ class WithEmission(DiscreteModel):
         if (given := emission._sizes.get("K", needed)) != needed:
             raise ValueError(f"emission has {given} components, but the chain needs {needed}")
 
-    def _check_data(self, y: np.ndarray) -> None:
+    def _check_data(self, y: AnyArray) -> None:
         self.emission._check_data(y)
 
-    def _sized(self, steps: int | None, gaps: Callable[[], int]) -> Self:
-        return changed(self, emission=self.emission._sized(steps, gaps))
+    def _sized(self, extent: Extent) -> Self:
+        emission = self.emission._sized(extent)
+        return self if emission is self.emission else changed(self, emission=emission)
 
 
 class HiddenMarkov(WithEmission):
@@ -115,8 +120,8 @@ class HiddenMarkov(WithEmission):
         self._define(chain, emission, 1)
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(1, self.chain.regime_count, 1, 1)
+    def _axes(self) -> StateAxes:
+        return StateAxes(1, self.chain.regime_count, 1, 1)
 
     def _first(self) -> Float[Array, " S"]:
         return self.chain._first()
@@ -124,7 +129,7 @@ class HiddenMarkov(WithEmission):
     def _move(self, y: Observation) -> Float[Array, "S S"]:
         return self.chain.transition
 
-    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
+    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         if at_time(self.emission, 0)._start() is not None:
             return super()._simulate(key, steps, inputs)
         # With no memory, all observations can be drawn at once.
@@ -132,6 +137,9 @@ class HiddenMarkov(WithEmission):
         path = self.chain._simulate(for_chain, steps, None)
         series = changed(Series.blank((), steps, inputs), key=for_y, complete=True)
         y = each_step(
-            lambda e, y, r: e.sample(y.key, r, y.input), self.emission, series, path["regimes"]
+            lambda e, y, r: invoke(e.sample, present(y.key), r, y.input),
+            self.emission,
+            series,
+            present(path.regimes),
         )
-        return path | {"observations": y.reshape(steps, -1)}
+        return changed(path, observations=y.reshape(steps, -1))

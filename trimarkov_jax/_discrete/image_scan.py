@@ -3,12 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Int
 
-from .._core import checks
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Numbers
 
 
 class ImageScan:
@@ -42,7 +44,7 @@ class ImageScan:
     def __repr__(self) -> str:
         return f"ImageScan({self.shape}, {self.kind!r})"
 
-    def flatten(self, image: Any, axis: int = 0) -> Any:
+    def flatten(self, image: Numbers, axis: int = 0) -> AnyArray:
         """Replace the axes of the grid, which start at `axis`, by one axis of steps."""
         image = checks.as_numbers("image", image)
         end = axis + len(self.shape)
@@ -52,7 +54,7 @@ class ImageScan:
             )
         return image.reshape(*image.shape[:axis], -1, *image.shape[end:]).take(self.order, axis)
 
-    def unflatten(self, series: Any, axis: int = 0) -> Any:
+    def unflatten(self, series: Numbers, axis: int = 0) -> AnyArray:
         """The inverse of `flatten`."""
         series = checks.as_numbers("series", series)
         if series.shape[axis : axis + 1] != self.order.shape:

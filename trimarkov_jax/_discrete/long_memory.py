@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core import checks
-from .._core.control import each
-from .._core.driver import Observation
-from .._core.gaussian import LOG_2PI, Gaussian, collapse
-from .._core.parameters import Parameter, changed, parameter
-from .._core.weights import row
+from .._contracts.model import Extent
+from .._contracts.series import Observation
+from .._numerics.control import each
+from .._numerics.gaussian import LOG_2PI, Gaussian, collapse
+from .._numerics.weights import row
+from .._pytrees import checks
+from .._pytrees.parameters import Parameter, changed, parameter
 from .emissions import Emission, Emitted
 
 _MAX_GAPS = 2048
@@ -89,7 +90,8 @@ class LongMemoryEmission(Emission):
     def _sizes(self) -> dict[str, int]:
         return super()._sizes | {"ny": 1}
 
-    def _sized(self, steps: int | None, gaps: Callable[[], int]) -> Self:
+    def _sized(self, extent: Extent) -> Self:
+        steps, gaps = extent
         if steps is None and self.truncation is None:
             raise ValueError("truncation is required in a stream: the exact memory has no bound")
         window = min(size for size in (steps, self.truncation) if size is not None)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._core import checks
-from .._core.driver import Observation
-from .._core.functions import as_module
-from .._core.parameters import Parameter, TimeVarying, values_of
+from .._contracts.series import Observation
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Parameter, TimeVarying, values_of
+from .._runtime.user_code import as_module, invoke
 from .chain import MarkovChain
 from .emissions import CategoricalEmission, Emission, check_symbols
-from .hidden import DiscreteModel, Layout, WithEmission
+from .hidden import DiscreteModel, StateAxes, WithEmission
 
 
 class SymbolChain(DiscreteModel):
@@ -54,12 +55,12 @@ class SymbolChain(DiscreteModel):
         )
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(1, self.shape[0], math.prod(self.shape[1:-1]), self.shape[-1])
+    def _axes(self) -> StateAxes:
+        return StateAxes(1, self.shape[0], math.prod(self.shape[1:-1]), self.shape[-1])
 
     @property
     def _emitter(self) -> Emission:
-        _, count, labels, symbols = self._layout
+        _, count, labels, symbols = self._axes
         return CategoricalEmission(
             np.tile(
                 np.eye(symbols, dtype=values_of(self.chain.transition).dtype), (count * labels, 1)
@@ -72,7 +73,7 @@ class SymbolChain(DiscreteModel):
     def _move(self, y: Observation) -> Float[Array, "S S"]:
         return self.chain.transition
 
-    def _check_data(self, y: np.ndarray) -> None:
+    def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, self.shape[-1])
 
 
@@ -128,9 +129,9 @@ class PairwiseChain(WithEmission):
             raise ValueError(f"aux_count must divide the chain's {chain.regime_count} states")
 
     @property
-    def _layout(self) -> Layout:
+    def _axes(self) -> StateAxes:
         count = self.chain.regime_count
-        return Layout(count, count // self.aux_count, self.aux_count, 1)
+        return StateAxes(count, count // self.aux_count, self.aux_count, 1)
 
     def _first(self) -> Float[Array, " S"]:
         return jnp.diag(self.chain._first()).reshape(-1)
@@ -138,6 +139,8 @@ class PairwiseChain(WithEmission):
     def _move(self, y: Observation) -> Float[Array, "S S"]:
         matrix, count = self.chain.transition, self.chain.regime_count
         if self.switch is not None:
-            matrix = jnp.where(y.observed.all(), self.switch(y.value), matrix).astype(matrix.dtype)
+            matrix = jnp.where(y.observed.all(), invoke(self.switch, y.value), matrix).astype(
+                matrix.dtype
+            )
         table = jnp.eye(count, dtype=matrix.dtype)[:, :, None] * matrix
         return jnp.broadcast_to(table, (count,) * 4).reshape(count**2, count**2)

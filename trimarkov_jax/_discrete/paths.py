@@ -1,18 +1,20 @@
 """Whole paths through a trellis: the most probable one, and a random one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core.weights import pick, row
+from .._numerics.weights import pick, row
+
+Step = TypeVar("Step")
 
 
 def extend_best(
-    scores: Float[Array, " S"], log_weights: Float[Array, "S S"], stay: Any
+    scores: Float[Array, " S"], log_weights: Float[Array, "S S"], stay: Array
 ) -> tuple[Float[Array, " S"], Int[Array, " S"]]:
     """One step of Viterbi: the best score of each next state, and the state that it comes from.
 
@@ -32,11 +34,11 @@ def trace_back(parents: Int[Array, "T S"], last: Int[Array, ""]) -> Int[Array, "
 
 
 def draw_back(
-    key: PRNGKeyArray, probs: Callable[[Any, Array], Array], steps: Any, last: Float[Array, " S"]
+    key: PRNGKeyArray, probs: Callable[[Step, Array], Array], steps: Step, last: Float[Array, " S"]
 ) -> Int[Array, " T"]:
     """Draw the last state from `last`, then each earlier one from `probs(steps[t], state at t)`."""
 
-    def step(law: Array, now: tuple[Any, Array]) -> tuple[Array, Array]:
+    def step(law: Array, now: tuple[Step, Array]) -> tuple[Array, Array]:
         state = pick(law, now[1])
         return probs(now[0], state), state
 

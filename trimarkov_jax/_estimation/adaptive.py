@@ -1,38 +1,43 @@
 """A filter that estimates its parameters as the data arrive. See Abbassi (2012), §2.6."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.algebra import safe_log
-from .._core.driver import Fields, Method, Observation, Series
-from .._core.parameters import changed, leaves
-from .._core.weights import normalise, one_hot, pick
-from .._discrete.forward_backward import ForwardBackward, Law
+from .._contracts.estimates import Estimates, present
+from .._contracts.method import Method
+from .._contracts.model import Extent
+from .._contracts.series import Observation, Series
+from .._contracts.statistics import statistics_of
+from .._discrete.forward_backward import Belief, ForwardBackward, Law, PairProbs
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.long_memory import LongMemoryEmission
+from .._numerics.algebra import safe_log
+from .._numerics.control import choose
+from .._numerics.weights import normalise, one_hot, pick
+from .._pytrees import checks
+from .._pytrees.parameters import changed, leaves
 from . import space
 from .em import EM, ICE
-from .fitter import Problem, choose
-from .statistics import Discrete
+from .fitter import Problem
+from .space import Params
 
 
 class Learning(NamedTuple):
     """The filter's belief, the current estimates, and what they are computed from."""
 
     law: Law
-    memory: Any
+    memory: PyTree
     params: dict[str, Array]
-    evidence: Any
+    evidence: PyTree
 
 
-class Adaptive(Method):
+class Adaptive(Method[HiddenMarkov, Learning]):
     """Filter a hidden chain while estimating it. `extras["params"]` holds each step's estimates.
 
     Args:
@@ -78,12 +83,9 @@ class Adaptive(Method):
     def random(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return isinstance(self.estimator, ICE)
 
-    def _sized(self, steps: int | None, gaps: Callable[[], int]) -> "Adaptive":
-        if steps is None and not self.recursive:
+    def _prepare(self, model: HiddenMarkov, extent: Extent) -> tuple[Self, HiddenMarkov]:
+        if extent.steps is None and not self.recursive:
             raise ValueError("a stream needs recursive=True: the other form keeps the whole past")
-        return changed(self, _steps=steps or 0)
-
-    def _prepare(self, model: HiddenMarkov) -> HiddenMarkov:
         if any(leaf.varying for leaf in leaves(model)):
             raise ValueError("Adaptive needs a model with constant parameters")
         names = [choice.name for choice in space.Fields.of(model, self.free).choices]
@@ -93,50 +95,53 @@ class Adaptive(Method):
             and any("emission" in n for n in names)
         ):
             raise ValueError("the parameters of long memory need recursive=False")
-        return model
+        return changed(self, _steps=extent.steps or 0), model
 
     def init(self, model: HiddenMarkov, key: PRNGKeyArray | None) -> Learning:
         fields = space.Fields.of(model, self.free)
-        family = Discrete(fields.masks())
+        statistics = statistics_of(model, fields.masks())
         law, memory = ForwardBackward().init(model, key)
-        family.check(model, 0)
+        statistics.check(model, 0)
         if not self.recursive:
             past = jnp.full((self._steps, model.observation_dim or 1), jnp.nan, law.scaled.dtype)
             return Learning(law, memory, fields.start(), past)
-        size, own = model.observation_dim or 1, family.first_memory(model)
+        size, own = model.observation_dim or 1, statistics.first_memory(model)
         blank = Observation(
             jnp.zeros(size, law.scaled.dtype), jnp.zeros(size, bool), None, jnp.int32(1)
         )
         # The chain's own law stands in for the first few pairs, so that no transition is ruled out.
         pairs = model.chain.transition / len(law.scaled)
-        sums = family.of_step(model, own, blank, (0 * law.scaled, pairs), 3)[1]
+        sums = statistics.of_step(model, own, blank, PairProbs(0 * law.scaled, pairs), 3)[1]
         return Learning(law, memory, fields.start(), (own, sums, law.scaled))
 
     def step(
         self, model: HiddenMarkov, belief: Learning, y: Observation
-    ) -> tuple[Learning, Fields]:
-        fields: Any = space.Fields.of(model, self.free)
-        (law, memory), report = ForwardBackward().step(fields.model(belief.params), belief[:2], y)
+    ) -> tuple[Learning, Estimates]:
+        fields = space.Fields.of(model, self.free)
+        current = cast(HiddenMarkov, fields.model(belief.params))
+        (law, memory), estimates = ForwardBackward().step(current, Belief(*belief[:2]), y)
         if self.recursive:
-            params, evidence = self._recursively(fields, belief, report["regime_probs"], y)
+            params, evidence = self._recursively(fields, belief, present(estimates.regime_probs), y)
         else:
             params, evidence, probs = self._from_the_past(fields, belief, y)
-            report["regime_probs"] = probs
-            law = Law(probs @ fields.model(params).chain.transition, 0 * probs)
-        return Learning(law, memory, params, evidence), report | {"params": params}
+            estimates.regime_probs = probs
+            law = Law(probs @ cast(HiddenMarkov, fields.model(params)).chain.transition, 0 * probs)
+        return Learning(law, memory, params, evidence), estimates | {"params": params}
 
-    def _recursively(self, fields: Any, belief: Learning, probs: Array, y: Observation) -> Any:
+    def _recursively(
+        self, fields: space.Fields, belief: Learning, probs: Array, y: Observation
+    ) -> tuple[Params, PyTree]:
         own, sums, before = belief.evidence
-        model = fields.model(belief.params)
-        family = Discrete(fields.masks())
+        model = cast(HiddenMarkov, fields.model(belief.params))
+        statistics = statistics_of(model, fields.masks())
         pairs = normalise(safe_log(before[:, None] * model.chain.transition), axis=0)[0] * probs
         labels = probs
         if y.key is not None and self.random:
             labels = one_hot(
                 pick(probs, jax.random.uniform(y.key, (), probs.dtype)), len(probs), probs.dtype
             )
-        own, term = family.of_step(
-            model, own, changed(y, index=y.index + 1), (labels, pairs), y.index + 3
+        own, term = statistics.of_step(
+            model, own, changed(y, index=y.index + 1), PairProbs(labels, pairs), y.index + 3
         )
         weight = jnp.maximum(
             1 / (y.index + 2), (y.index + 2.0) ** -self.forgetting * (y.index >= self.warmup)
@@ -145,24 +150,28 @@ class Adaptive(Method):
         sums = jax.tree.map(
             lambda old, new: (old + weight * (new - old)).astype(old.dtype), sums, term
         )
-        better, shifted = family.maximise(model, sums)
+        better, shifted = statistics.maximise(model, sums)
         params, sums = choose(
             y.index >= self.warmup, (fields.params(better), shifted), (belief.params, sums)
         )
         return params, (own, sums, probs)
 
-    def _from_the_past(self, fields: Any, belief: Learning, y: Observation) -> Any:
+    def _from_the_past(
+        self, fields: space.Fields, belief: Learning, y: Observation
+    ) -> tuple[Params, Array, Array]:
         past = belief.evidence.at[y.index].set(jnp.where(y.observed, y.value, jnp.nan))
         problem = Problem(
             fields, Series(past, length=y.index + 1), ForwardBackward(), None, False, 0
         )
 
-        def once(i: Array, params: Any) -> Any:
+        def once(i: Array, params: Params) -> Params:
             key = jax.random.fold_in(jax.random.key(0) if y.key is None else y.key, i)
             return self.estimator._improve(problem, params, key)[0]
 
         params = lax.fori_loop(0, self.iterations, once, belief.params)
         usable = jnp.stack([jnp.isfinite(x).all() for x in params.values()]).all()
         params = choose(usable & (y.index >= self.warmup), params, belief.params)
-        filtered = ForwardBackward()._filter(fields.model(params), problem.series)
-        return params, past, filtered["regime_probs"][y.index]
+        filtered = ForwardBackward()._filter(
+            cast(HiddenMarkov, fields.model(params)), problem.series
+        )
+        return params, past, present(filtered.steps.regime_probs)[y.index]

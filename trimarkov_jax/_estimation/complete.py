@@ -1,34 +1,36 @@
 """Estimates from complete data, and starting values made from guessed regimes."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from .._core.batching import Batched, map_batch
-from .._core.data import read_inputs
-from .._core.driver import Series
-from .._core.model import Model
-from .._core.results import Trajectories
-from .._core.weights import one_hot
-from .._discrete.hidden import DiscreteModel, HiddenMarkov
-from .._linear.kalman import Kalman
-from .._linear.pairwise import JointModel
-from .._switching.system import Along, JumpModel
-from .em import EM, family_for, maximised, pooled
+from .._contracts.estimates import Draw, present
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Series
+from .._contracts.statistics import RegimeStatistics
+from .._discrete.hidden import HiddenMarkov
+from .._runtime.batching import Batched, map_batch
+from .._runtime.compiled import Compiled
+from .._switching.system import JumpModel
+from .._tables.arrays import Observations, read_inputs
+from .em import EM, maximised, pooled, statistics_for
 from .fit import pose, refuse_batched
 from .fitter import Problem
-from .statistics import Discrete, Jumps
+from .space import Free, Params
 
-Free = Sequence[str] | Mapping[str, Any] | None
+_DOUBT = 0.1
+"""The probability that a guessed regime is wrong."""
 
 
 def fit_complete(
-    model: Model, data: Trajectories, *, free: Free = None, inputs: Any = None
+    model: Model, data: Trajectories, *, free: Free = None, inputs: Observations | None = None
 ) -> Model:
     """The maximum-likelihood model when the hidden path is known too.
 
@@ -38,27 +40,22 @@ def fit_complete(
     if not isinstance(data, Trajectories) or data.observations is None:
         raise TypeError("data must be a tm.Trajectories with observations and the hidden path")
     problem = _closed_form(model, data.observations, free, inputs)
-    linear = model._table[0][0] if isinstance(model, JumpModel) else model
-    sizes = {"states": getattr(linear, "state_dim", 0), "aux": getattr(linear, "aux_dim", 0)}
-    if isinstance(model, DiscreteModel):
-        sizes = {"aux": int(model._layout.labels > 1)}
-    sizes["regimes"] = int(isinstance(model, DiscreteModel | JumpModel))
     path = {}
-    for name in (name for name, size in sizes.items() if size):
-        discrete = name == "regimes" or isinstance(model, DiscreteModel)
-        value = getattr(data, name)
-        shape = problem.series.y.shape[:-1] + (() if discrete else (sizes[name],))
-        if value is not None and isinstance(value, list):
-            value = read_inputs(value, sizes[name], None).reshape(shape)
+    for name, own in statistics_for(problem).path_shapes(model).items():
+        value, shape = getattr(data, name), problem.series.y.shape[:-1] + own
+        if isinstance(value, list):
+            value = present(read_inputs(value, math.prod(own), None)).reshape(shape)
         if value is None or np.shape(value) != shape:
             raise ValueError(
                 f"data.{name} must have shape {shape}, not {None if value is None else np.shape(value)}"
             )
-        path[name] = jnp.asarray(value, jnp.int32 if discrete else problem.series.y.dtype)
-    return _from_path(problem, Batched(path, problem.series.y.ndim - 2))
+        path[name] = jnp.asarray(value, problem.series.y.dtype if own else jnp.int32)
+    return _from_path(problem, Batched(Trajectories(**path), problem.series.y.ndim - 2))
 
 
-def initial_guess(model: Model, y: Any, *, free: Free = None, inputs: Any = None) -> Model:
+def initial_guess(
+    model: Model, y: Observations, *, free: Free = None, inputs: Observations | None = None
+) -> Model:
     """Starting values for a hidden Markov or a switching model, from the data.
 
     It splits the steps into regimes by value, by local mean and by local spread, estimates a model
@@ -74,20 +71,22 @@ def initial_guess(model: Model, y: Any, *, free: Free = None, inputs: Any = None
     )
 
 
-def _closed_form(model: Model, y: Any, free: Free, inputs: Any) -> Problem:
+def _closed_form(model: Model, y: Observations, free: Free, inputs: Observations | None) -> Problem:
     problem = pose(model, y, free, inputs=inputs, smooths=True)
     refuse_batched(problem)
-    family_for(problem).check(model, problem.gaps)
+    statistics_for(problem).check(model, problem.gaps)
     return problem
 
 
-def _refit(problem: Problem, params: Any, posterior: Any, extra: Batched, rounds: int) -> Any:
+def _refit(
+    problem: Problem, params: Params, posterior: Callable[..., PyTree], extra: Batched, rounds: int
+) -> Params:
     """M-steps on `posterior(model, series, extra)`. One is enough unless the estimate is iterative."""
 
-    def once(_: Array, params: Any) -> Any:
-        model = problem.space.model(params)._sized(problem.series.steps, lambda: problem.gaps)
+    def once(_: Array, params: Params) -> Params:
+        model = problem.space.model(params)._sized(problem.extent)
         sums = map_batch(
-            lambda m, s, x: family_for(problem).total(m, s, posterior(m, s, x)),
+            lambda m, s, x: statistics_for(problem).total(m, s, posterior(m, s, x)),
             model,
             problem.series,
             extra,
@@ -97,45 +96,29 @@ def _refit(problem: Problem, params: Any, posterior: Any, extra: Batched, rounds
     return lax.fori_loop(0, rounds, once, params)
 
 
-@eqx.filter_jit
+@Compiled
 def _from_path(problem: Problem, path: Batched) -> Model:
-    def certain(model: Any, series: Series, path: dict[str, Array]) -> Any:
-        if isinstance(model, DiscreteModel):
-            earlier, count, labels, symbols = model._layout
-            state = path["regimes"] * labels + path.get("aux", 0)
-            state += (earlier > 1) * jnp.append(state[:1], state[:-1]) * count * labels
-            state = state * symbols + jnp.where(
-                symbols > 1, jnp.nan_to_num(series.y[:, 0], nan=-(2**20)), 0
-            ).astype(jnp.int32)
-            return family_for(problem).certain(model, {"_states": state})
-        linear = model._table[0][0] if isinstance(model, JumpModel) else model
-        parts = [path[name] for name in ("states", "aux") if name in path]
-        if isinstance(linear, JointModel):
-            parts.append(
-                jnp.pad(series.y[:-1], ((1, 0), (0, 0))) if linear.timing == "lagged" else series.y
-            )
-        hidden = jnp.pad(jnp.hstack(parts), ((0, 1), (0, 0)), constant_values=jnp.nan)
-        return family_for(problem).certain(model, path | {"_hidden": hidden})
+    def certain(model: Model, series: Series, paths: Trajectories) -> PyTree:
+        statistics = statistics_for(problem)
+        hidden = statistics.hidden_path(model, series, paths)
+        return statistics.certain(model, Draw(paths, jnp.array(True), hidden))
 
     return problem.space.model(_refit(problem, problem.space.start(), certain, path, 12))
 
 
-@eqx.filter_jit
+@Compiled
 def _from_labels(problem: Problem, splits: Array) -> Model:
-    def softened(model: Any, series: Series, labels: Array) -> Any:
-        if isinstance(model, JumpModel):
-            return Jumps.along(
-                model, labels, Kalman()._smooth(Along.of(model, labels), series)["_posterior"], 0.1
-            )
-        count = model.chain.regime_count
-        return Discrete.from_probs(0.9 * one_hot(labels, count, series.y.dtype) + 0.1 / count)
+    def softened(model: Model, series: Series, labels: Array) -> PyTree:
+        return cast(RegimeStatistics, statistics_for(problem)).guessed(
+            model, series, labels, _DOUBT
+        )
 
-    def one(labels: Array) -> tuple[Any, Array]:
+    def one(labels: Array) -> tuple[Params, Array]:
         params = _refit(
             problem, problem.space.start(), softened, Batched(labels, labels.ndim - 1), 5
         )
 
-        def step(params: Any, _: None) -> Any:
+        def step(params: Params, _: None) -> tuple[Params, tuple[Params, Array]]:
             following, loglik = EM()._improve(problem, params, jax.random.key(0))
             return following, (params, jnp.nan_to_num(loglik, nan=-jnp.inf))
 

@@ -7,18 +7,18 @@ and far from it an exponential, so orders of magnitude are crossed quickly.
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .._core import checks
-from .._core.algebra import inverse_where, root, safe_sqrt
-from .._core.parameters import Kind, changed
+from .._numerics.algebra import inverse_where, root, safe_sqrt
+from .._pytrees import checks
+from .._pytrees.parameters import Kind, Numbers, changed
 
 _ONE = math.asinh(1)
 
@@ -37,7 +37,7 @@ class Constraint(eqx.Module):
     def _restart(self, value: Array) -> "Constraint":
         return changed(self, value=value)
 
-    def _hold(self, value: Any, kind: Kind, rank: int = 0) -> None:
+    def _hold(self, value: Numbers, kind: Kind, rank: int = 0) -> None:
         name = f"{type(self).__name__} value"
         array = checks.as_numbers(name, value)
         if array.ndim < rank or (rank == 2 and array.shape[-1] != array.shape[-2]):
@@ -73,7 +73,7 @@ def _growth(theta: Array) -> Array:
 class Real(Constraint):
     """Any real value. One coordinate is worth `unit`, times the common spread if `spreads`."""
 
-    unit: Any = 1.0
+    unit: Array | float = 1.0
     spreads: bool = eqx.field(static=True, default=False)
 
     def _decode(self, theta: Array, scale: Array) -> Array:
@@ -87,7 +87,7 @@ class Positive(Constraint):
 
     scales: ClassVar[bool] = True
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Numbers) -> None:
         self._hold(value, "positive")
 
     def _decode(self, theta: Array, scale: Array) -> Array:
@@ -102,7 +102,7 @@ class Bounded(Constraint):
     low: Array
     high: Array
 
-    def __init__(self, value: Any, low: Any, high: Any) -> None:
+    def __init__(self, value: Numbers, low: Numbers, high: Numbers) -> None:
         self._hold(value, "real")
         self.low, self.high = (jnp.asarray(x, self.value.dtype) for x in (low, high))
         inside = (
@@ -125,7 +125,7 @@ class Covariance(Constraint):
 
     scales: ClassVar[bool] = True
 
-    def __init__(self, value: Any, diagonal: bool = False) -> None:
+    def __init__(self, value: Numbers, diagonal: bool = False) -> None:
         self._hold(value, "cov", 2)
         mask = np.eye(self.value.shape[-1], dtype=bool) | (not diagonal)
         self.free = indices(np.tril(covariance_mask("Covariance value", self.value, mask)))
@@ -149,7 +149,7 @@ class Stochastic(Constraint):
     reference: tuple[int, ...] = eqx.field(static=True)
     """In each row, the one moving entry that has no coordinate."""
 
-    def __init__(self, value: Any, mask: Any = True) -> None:
+    def __init__(self, value: Numbers, mask: Numbers = True) -> None:
         self._hold(value, "stochastic", 1)
         self.free, self.reference = stochastic_indices(
             stochastic_mask(self.value, np.asarray(mask))
@@ -170,8 +170,9 @@ class Stable(Constraint):
     It is `A L⁻¹` with `L L' = I + A A'`, which reaches every such matrix once.
     """
 
-    def __init__(self, value: Any) -> None:
-        self._hold(jnp.atleast_2d(value) if np.ndim(value) == 0 else value, "real", 2)
+    def __init__(self, value: Numbers) -> None:
+        array = checks.as_numbers("Stable value", value)
+        self._hold(array.reshape(1, 1) if array.ndim == 0 else array, "real", 2)
         check_stable("Stable value", self.value)
 
     def _decode(self, theta: Array, scale: Array) -> Array:
@@ -191,24 +192,24 @@ def check_stable(name: str, value: Array) -> None:
         raise ValueError(f"{name} must start stable, with all eigenvalues inside the unit circle")
 
 
-def covariance_mask(name: str, value: Any, mask: np.ndarray) -> np.ndarray:
+def covariance_mask(name: str, value: Array, mask: np.ndarray) -> np.ndarray:
     """The entries that move: whole blocks, uncorrelated with the rest, of variables that vary."""
     mask = np.broadcast_to(mask, np.shape(value))
     if (mask != (mask.astype(int) @ mask.swapaxes(-1, -2) > 0)).any():
         raise ValueError(f"the free entries of {name} must form square blocks on its diagonal")
     if not checks.is_concrete(value):
         return mask
-    value = np.asarray(value)
+    start = np.asarray(value)
     touched = np.asarray(mask.any(axis=-1, keepdims=True))
-    if (value[(touched | touched.swapaxes(-1, -2)) & ~mask] != 0).any():
+    if (start[(touched | touched.swapaxes(-1, -2)) & ~mask] != 0).any():
         raise ValueError(
             f"{name} must start with zeros between its free blocks and the other entries"
         )
-    varies = np.diagonal(value, axis1=-2, axis2=-1)[..., None] > 0
+    varies = np.diagonal(start, axis1=-2, axis2=-1)[..., None] > 0
     return mask & varies & varies.swapaxes(-1, -2)
 
 
-def stochastic_mask(value: Any, mask: np.ndarray) -> np.ndarray:
+def stochastic_mask(value: Array, mask: np.ndarray) -> np.ndarray:
     return np.broadcast_to(mask, np.shape(value)) & (
         np.asarray(value) > 0 if checks.is_concrete(value) else True
     )
@@ -219,19 +220,19 @@ def stochastic_indices(mask: np.ndarray) -> tuple[tuple[int, ...], tuple[int, ..
     return indices(mask & ~first), indices(first)
 
 
-def is_constraint(node: Any) -> bool:
+def is_constraint(node: object) -> TypeGuard[Constraint]:
     return isinstance(node, Constraint)
 
 
-def listed(tree: Any) -> list[Constraint]:
+def listed(tree: PyTree) -> list[Constraint]:
     return [node for node in jax.tree.leaves(tree, is_constraint) if is_constraint(node)]
 
 
-def coordinate_count(tree: Any) -> int:
+def coordinate_count(tree: PyTree) -> int:
     return sum(len(constraint.free) for constraint in listed(tree))
 
 
-def decode(tree: Any, theta: Float[Array, " size"], log_scale: Any = 0.0) -> Any:
+def decode(tree: PyTree, theta: Float[Array, " size"], log_scale: Array | float = 0.0) -> PyTree:
     """The values of a pytree of constraints. `log_scale` multiplies all its variances at once."""
     scale = jnp.exp(jnp.asarray(log_scale, theta.dtype))
     parts = iter(jnp.split(theta, np.cumsum([len(c.free) for c in listed(tree)])))

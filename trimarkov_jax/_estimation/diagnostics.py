@@ -1,20 +1,22 @@
 """Whether a model's own predictions look as it says they should."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.algebra import diagonal, inverse_where, pivots, safe_sqrt
-from .._core.driver import Method
-from .._core.model import Model
-from .._core.results import Record
+from .._contracts.estimates import present
+from .._contracts.method import Method
+from .._contracts.model import Model
+from .._contracts.results import Estimate, Record
 from .._field.model import Field
+from .._numerics.algebra import diagonal, inverse_where, pivots, safe_sqrt
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Numbers
+from .._runtime.compiled import Compiled
+from .._tables.arrays import Observations
 from .._verbs.inference import filter
 
 
@@ -38,27 +40,25 @@ class Diagnostics(Record):
 
 def diagnose(
     model: Model,
-    y: Any,
+    y: Observations,
     *,
-    states: Any = None,
+    states: Numbers | None = None,
     lags: int = 10,
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Diagnostics:
     """Residual diagnostics. The test uses `lags` autocorrelations; NEES needs the true `states`."""
     if isinstance(model, Field):
         raise ValueError("model: diagnose tests series; a field's filter gives its `innovation`")
     keep = ("innovation", "innovation_cov", *(() if states is None else ("mean", "cov")))
-    out: Any = filter(model, y, method=method, inputs=inputs, key=key, keep=keep)
-    if checks.as_count("lags", lags) >= (steps := out.innovation.shape[-2]):
+    out = filter(model, y, method=method, inputs=inputs, key=key, keep=keep)
+    if checks.as_count("lags", lags) >= (steps := present(out.innovation).shape[-2]):
         raise ValueError(f"lags must be fewer than the {steps} steps, not {lags}")
-    if (
-        states is not None
-        and (states := checks.as_numbers("states", states)).shape != out.mean.shape
-    ):
-        raise ValueError(f"states must have shape {out.mean.shape}, not {states.shape}")
-    return _diagnose(out, states, lags)
+    truth = None if states is None else checks.as_numbers("states", states)
+    if truth is not None and truth.shape != (shape := present(out.mean).shape):
+        raise ValueError(f"states must have shape {shape}, not {truth.shape}")
+    return _diagnose(out, truth, lags)
 
 
 def standardise(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -75,12 +75,12 @@ def squared_length(white: Array) -> Array:
     return jnp.where(jnp.isnan(white).all(axis=-1), jnp.nan, jnp.nansum(white**2, axis=-1))
 
 
-@eqx.filter_jit
-def _diagnose(out: Any, states: Any, lags: int) -> Diagnostics:
+@Compiled
+def _diagnose(out: Estimate, states: AnyArray | None, lags: int) -> Diagnostics:
     each = jnp.vectorize(standardise, signature="(n),(n,n)->(n)")
     with jax.default_matmul_precision("highest"):
         white = each(out.innovation, out.innovation_cov)
-        nees = None if states is None else squared_length(each(states - out.mean, out.cov))
+        nees = None if states is None else squared_length(each(states - present(out.mean), out.cov))
     seen = ~jnp.isnan(white)
     centred = jnp.where(seen, white - jnp.nanmean(white, -2, keepdims=True), 0)
     count = seen.sum(-2)

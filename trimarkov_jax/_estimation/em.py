@@ -1,25 +1,29 @@
 """Expectation-maximisation, its stochastic forms, and iterative conditional estimation."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.driver import Fields, Method, Series
-from .._core.parameters import leaves
-from .._discrete.long_memory import LongMemoryEmission
+from .._contracts.estimates import Outcome, present
+from .._contracts.method import Method, Sampler, smooth_series
+from .._contracts.model import Model
+from .._contracts.series import Series
+from .._contracts.statistics import Statistics, statistics_of
+from .._numerics.control import choose
+from .._pytrees import checks
+from .._pytrees.parameters import leaves
 from . import space
 from .constraints import decode
-from .fitter import Fitter, Problem, Progress, Status, choose
-from .statistics import Family, family_of
+from .fitter import Fitter, Problem, Progress, Status
+from .space import Params
 
 
-def family_for(problem: Problem) -> Family:
+def statistics_for(problem: Problem) -> Statistics:
     """The statistics of the problem's model, if its free fields have a closed-form estimate."""
     fields = problem.space
     if not isinstance(fields, space.Fields) or problem.log_prior is not None:
@@ -32,60 +36,70 @@ def family_for(problem: Problem) -> Family:
             raise ValueError(
                 f"{leaf.name} is time-varying or kept stable, which has no closed form; use LBFGS"
             )
-    return family_of(fields.template, fields.masks())
+    return statistics_of(fields.template, fields.masks())
 
 
-def pooled(tree: Any, axes: int, skip: int = 0) -> Any:
+def pooled(tree: PyTree, axes: int, skip: int = 0) -> PyTree:
     return jax.tree.map(lambda x: x.sum(axis=tuple(range(skip, axes))), tree)
 
 
-def expected(problem: Problem, params: Any) -> tuple[Any, Array]:
+def expected(problem: Problem, params: Params) -> tuple[PyTree, Array]:
     """The E-step: the statistics of all series, and their log-likelihood."""
 
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        out = method._smooth(model, series)
-        return {
-            "sums": family_for(problem).total(model, series, out["_posterior"]),
-            "loglik": out["loglik"],
-            "ok": out["ok"],
-        }
+    def task(method: Method, model: Model, series: Series) -> tuple[PyTree, Outcome]:
+        steps, outcome = smooth_series(method, model, series)
+        if steps.detail is None:
+            raise ValueError(
+                f"inference: {type(method).__name__} gives no posterior moments for EM; use LBFGS"
+            )
+        return statistics_for(problem).total(model, series, steps.detail), outcome
 
-    out = problem.run(task, params)
-    loglik = jnp.where(out["ok"].all(), out["loglik"].sum(), jnp.nan)
-    return pooled(out["sums"], out["ok"].ndim), loglik
+    sums, (ok, loglik, _) = problem.job(params).run(task)
+    return pooled(sums, ok.ndim), jnp.where(ok.all(), present(loglik).sum(), jnp.nan)
 
 
-def drawn(problem: Problem, params: Any, key: PRNGKeyArray, draws: int) -> Any:
+def drawn(problem: Problem, params: Params, key: PRNGKeyArray, draws: int) -> PyTree:
     """The statistics of each of several draws from the posterior."""
 
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        path, family = method._sample(model, series), family_for(problem)
-        return {"sums": family.total(model, series, family.certain(model, path)), "ok": path["ok"]}
+    def task(method: Method, model: Model, series: Series) -> tuple[PyTree, Outcome]:
+        draw = method._sample(model, series) if isinstance(method, Sampler) else None
+        if draw is None or draw.hidden is None:
+            raise ValueError(f"inference: {type(method).__name__} draws no paths for EM; use LBFGS")
+        statistics = statistics_for(problem)
+        return statistics.total(model, series, statistics.certain(model, draw)), Outcome(draw.ok)
 
-    out = problem.run(task, params, key, (draws,))
-    return pooled(out["sums"], out["ok"].ndim, 1)
+    sums, outcome = problem.job(params, key).run(task, (draws,))
+    return pooled(sums, outcome.ok.ndim, 1)
 
 
-def maximised(problem: Problem, params: Any, sums: Any) -> tuple[Any, Any]:
+def maximised(problem: Problem, params: Params, sums: PyTree) -> tuple[Params, PyTree]:
     """The M-step: new parameters, and the statistics restated for them."""
     assert isinstance(problem.space, space.Fields)
-    model = problem.space.model(params)._sized(problem.series.steps, lambda: problem.gaps)
-    model, sums = family_for(problem).maximise(model, sums)
+    model = problem.space.model(params)._sized(problem.extent)
+    model, sums = statistics_for(problem).maximise(model, sums)
     return problem.space.params(model), sums
 
 
-class ClosedForm(Fitter):
+class Iterate(NamedTuple):
+    """`sums` are the running statistics of a method that averages them."""
+
+    params: Params
+    key: PRNGKeyArray
+    sums: PyTree = None
+
+
+class ClosedForm(Fitter[Iterate]):
     @abc.abstractmethod
-    def _improve(self, problem: Problem, params: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def _improve(self, problem: Problem, params: Params, key: PRNGKeyArray) -> tuple[Params, Array]:
         """The next parameters, and the log-likelihood of these."""
 
     def _check(self, problem: Problem) -> None:
         model = problem.space.model(problem.space.start())
-        family_for(problem).check(model, problem.gaps)
+        statistics_for(problem).check(model, problem.gaps)
 
-    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Any:
+    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Iterate:
         start = problem.space.start()
-        return choose(theta.any(), decode(problem.space.constraints(), theta), start), key
+        return Iterate(choose(theta.any(), decode(problem.space.constraints(), theta), start), key)
 
 
 class EM(ClosedForm):
@@ -106,18 +120,20 @@ class EM(ClosedForm):
         self.max_steps = checks.as_count("max_steps", max_steps)
         self.tolerance = checks.as_fraction("tolerance", tolerance)
 
-    def _improve(self, problem: Problem, params: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def _improve(self, problem: Problem, params: Params, key: PRNGKeyArray) -> tuple[Params, Array]:
         sums, loglik = expected(problem, params)
         return maximised(problem, params, sums)[0], loglik
 
-    def _move(self, problem: Problem, progress: Progress, state: Any) -> tuple[Progress, Any]:
-        params, key = state
+    def _move(
+        self, problem: Problem, progress: Progress, state: Iterate
+    ) -> tuple[Progress, Iterate]:
+        params, key, _ = state
         following, loglik = self._improve(problem, params, key)
         change = abs(loglik - progress.history[jnp.maximum(progress.steps, 0)])
         progress = _noted(progress, params, loglik, loglik >= progress.objective)
         enough = jnp.maximum(self.tolerance, 8 * jnp.finfo(loglik.dtype).eps * abs(loglik))
         settled = (change <= enough) & (self.tolerance > 0)
-        return progress.stop(settled, Status.CONVERGED), (following, key)
+        return progress.stop(settled, Status.CONVERGED), Iterate(following, key)
 
 
 class Drawing(ClosedForm):
@@ -125,21 +141,22 @@ class Drawing(ClosedForm):
 
     random: ClassVar[bool] = True
 
-    def _move(self, problem: Problem, progress: Progress, state: Any) -> tuple[Progress, Any]:
-        key, now = jax.random.split(state[1])
-        params, loglik, *rest = self._update(problem, progress.steps + 1, state[0], now, *state[2:])
-        progress = _noted(progress, state[0], loglik, True)
+    def _move(
+        self, problem: Problem, progress: Progress, state: Iterate
+    ) -> tuple[Progress, Iterate]:
+        key, now = jax.random.split(state.key)
+        following, loglik = self._update(problem, progress.steps + 1, state._replace(key=now))
+        progress = _noted(progress, state.params, loglik, True)
         span = max(self.max_steps // 5, 1)
         before = progress.history[-2 * span : -span]
         after = progress.history[-span:]
-        level = abs(after.mean() - before.mean()) <= 0.5 + before.std() + after.std()
-        settled = (progress.steps >= self.max_steps) & level
-        return progress.stop(settled, Status.CONVERGED), (params, key, *rest)
+        no_trend = abs(after.mean() - before.mean()) <= 0.5 + before.std() + after.std()
+        settled = (progress.steps >= self.max_steps) & no_trend
+        return progress.stop(settled, Status.CONVERGED), following._replace(key=key)
 
-    def _update(
-        self, problem: Problem, step: Array, params: Any, key: PRNGKeyArray, *rest: Any
-    ) -> tuple[Any, ...]:
-        return self._improve(problem, params, key)
+    def _update(self, problem: Problem, step: Array, state: Iterate) -> tuple[Iterate, Array]:
+        params, loglik = self._improve(problem, state.params, state.key)
+        return state._replace(params=params), loglik
 
 
 class StochasticEM(Drawing):
@@ -166,31 +183,30 @@ class StochasticEM(Drawing):
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        emission = getattr(problem.space.model(problem.space.start()), "emission", None)
-        if isinstance(emission, LongMemoryEmission) and self.warmup < self.max_steps:
+        model = problem.space.model(problem.space.start())
+        if self.warmup < self.max_steps and not statistics_for(problem).can_average(model):
             raise ValueError(
                 "long memory has no statistics to average: use ICE, or warmup=max_steps"
             )
 
-    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Any:
-        params, key = super()._start(problem, theta, key)
-        shapes = jax.eval_shape(lambda: pooled(drawn(problem, params, key, 1), 1))
-        return params, key, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Iterate:
+        state = super()._start(problem, theta, key)
+        shapes = jax.eval_shape(lambda: pooled(drawn(problem, state.params, key, 1), 1))
+        return state._replace(sums=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
-    def _improve(self, problem: Problem, params: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def _improve(self, problem: Problem, params: Params, key: PRNGKeyArray) -> tuple[Params, Array]:
         sums = jax.tree.map(lambda x: x.mean(axis=0), drawn(problem, params, key, self.draws))
         return maximised(problem, params, sums)[0], problem.loglik(params, key)
 
-    def _update(
-        self, problem: Problem, step: Array, params: Any, key: PRNGKeyArray, *rest: Any
-    ) -> tuple[Any, ...]:
+    def _update(self, problem: Problem, step: Array, state: Iterate) -> tuple[Iterate, Array]:
+        params, key, sums = state
         weight = 1 / jnp.maximum(step - self.warmup + 1, 1)
         new = drawn(problem, params, key, self.draws)
         sums = jax.tree.map(
-            lambda old, x: (old + weight * (x.mean(axis=0) - old)).astype(old.dtype), rest[0], new
+            lambda old, x: (old + weight * (x.mean(axis=0) - old)).astype(old.dtype), sums, new
         )
         following, sums = maximised(problem, params, sums)
-        return following, problem.loglik(params, key), sums
+        return Iterate(following, key, sums), problem.loglik(params, key)
 
 
 class ICE(Drawing):
@@ -210,7 +226,7 @@ class ICE(Drawing):
         self.draws = checks.as_count("draws", draws)
         self.max_steps = checks.as_count("max_steps", max_steps)
 
-    def _improve(self, problem: Problem, params: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def _improve(self, problem: Problem, params: Params, key: PRNGKeyArray) -> tuple[Params, Array]:
         exact, loglik = EM()._improve(problem, params, key)
         if all(name.startswith("chain.") for name in params):
             return exact, loglik
@@ -221,7 +237,7 @@ class ICE(Drawing):
         return means, loglik
 
 
-def _noted(progress: Progress, params: Any, loglik: Array, keep: Any) -> Progress:
+def _noted(progress: Progress, params: Params, loglik: Array, keep: Array | bool) -> Progress:
     valid, first = jnp.isfinite(loglik), progress.steps < 0
     progress = choose(valid, progress.record(params, loglik, keep), progress)
     return progress.stop(~valid, jnp.where(first, Status.BAD_START, Status.STALLED))

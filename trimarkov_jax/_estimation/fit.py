@@ -1,8 +1,8 @@
 """The verb `fit`."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -10,40 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.batching import batch_shape, series_keys
-from .._core.compiled import Sprawling
-from .._core.data import as_data
-from .._core.devices import Devices, as_mesh, spans_processes
-from .._core.driver import Method
-from .._core.functions import as_module
-from .._core.model import Model
-from .._core.parameters import changed, leaves
-from .._core.progress import Pace, progress_bar
+from .._contracts.method import Method
+from .._contracts.model import Model
+from .._io.progress import Pace, progress_bar
+from .._pytrees import checks
+from .._pytrees.parameters import changed, leaves
+from .._runtime.batching import batch_shape, series_keys
+from .._runtime.compiled import Compiled, OptimiserJit
+from .._runtime.devices import Devices, as_mesh, spans_processes
+from .._runtime.user_code import as_module
+from .._tables.arrays import Observations, as_data
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
 from .constraints import coordinate_count
 from .em import ClosedForm
 from .fitter import Fitter, Problem, Progress, Status, each_fit
-from .gradient import LBFGS, Optimiser
+from .gradient import Optimiser
+from .lbfgs import LBFGS
 from .result import Fit
-from .space import Built, Fields
+from .space import Built, Fields, Free, Params
+
+Carry = tuple[Progress, PyTree]
+"""The progress of each start, and the state of the fitter there."""
 
 
 def fit(
-    model: Model | Callable[[Any], Model],
-    y: Any,
+    model: Model | Callable[[Params], Model],
+    y: Observations,
     *,
-    free: Sequence[str] | Mapping[str, Any] | None = None,
-    params: Any = None,
-    method: Any = None,
+    free: Free = None,
+    params: Params = None,
+    method: Fitter | optax.GradientTransformation | None = None,
     inference: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     per_series: bool = False,
-    log_prior: Callable[[Any], Array] | None = None,
+    log_prior: Callable[[Params], Array] | None = None,
     starts: int = 1,
     max_steps: int | None = None,
     batch_size: int | None = None,
@@ -110,22 +114,22 @@ def fit(
             bar.update(max(int(np.max(np.asarray(carry[0].steps))), 0) - bar.n)
     out = _finish(problem, carry[0], key, per_series)
     if batch_size:  # the loop saw only estimates of it
-        out = changed(out, loglik=eqx.filter_jit(Problem.loglik)(problem, out.params, key))
+        out = changed(out, loglik=_loglik(problem, out.params, key))
     return changed(
         out, history=jnp.asarray(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
     )
 
 
 def pose(
-    model: Any,
-    y: Any,
-    free: Any = None,
-    params: Any = None,
-    inference: Any = None,
-    inputs: Any = None,
-    key: Any = None,
+    model: Model | Callable[[Params], Model],
+    y: Observations,
+    free: Free = None,
+    params: Params = None,
+    inference: Method | None = None,
+    inputs: Observations | None = None,
+    key: PRNGKeyArray | None = None,
     per_series: bool = False,
-    log_prior: Any = None,
+    log_prior: Callable[[Params], Array] | None = None,
     smooths: bool = False,
 ) -> Problem:
     """Check the arguments of a fit."""
@@ -142,7 +146,7 @@ def pose(
             "params go with a function that builds the model; for a model, name its free fields"
         )
     method = choose_method(model, inference, "smooth" if smooths else "filter")
-    job = Job.of("filter", model, y, method, inputs, key)
+    job = Job.of("filter", check_model(model), y, method, inputs, key)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
     space = space or Fields.of(model, free, per_series)
@@ -156,7 +160,7 @@ def pose(
         )
     if isinstance(space, Fields):
         model._check_free(space.masks())
-    gaps = as_data(job.series.y, job.series.length).gaps(0)
+    gaps = as_data(job.series.y, cast(np.ndarray | None, job.series.length)).gaps(0)
     prior = None if log_prior is None else as_module("log_prior", log_prior)
     return Problem(space, series, method, prior, bool(job.complete), gaps)
 
@@ -171,7 +175,7 @@ def refuse_batched(problem: Problem) -> None:
             )
 
 
-def _choose_fitter(method: Any, max_steps: int | None, batch_size: int | None) -> Fitter:
+def _choose_fitter(method: object, max_steps: int | None, batch_size: int | None) -> Fitter:
     steps = None if max_steps is None else checks.as_count("max_steps", max_steps)
     if isinstance(method, optax.GradientTransformation):
         return Optimiser(
@@ -190,11 +194,14 @@ def _choose_fitter(method: Any, max_steps: int | None, batch_size: int | None) -
     return method if steps is None else changed(method, max_steps=steps)
 
 
-@Sprawling
+_loglik = Compiled(Problem.loglik)
+
+
+@OptimiserJit
 def _begin(
     fitter: Fitter, problem: Problem, key: PRNGKeyArray, starts: int, per_series: bool
-) -> Any:
-    def one(problem: Problem, key: PRNGKeyArray) -> Any:
+) -> Carry:
+    def one(problem: Problem, key: PRNGKeyArray) -> Carry:
         fitter._check(problem)
         size, dtype = coordinate_count(problem.space.constraints()), problem.series.y.dtype
         theta = jnp.zeros((starts, size), dtype)
@@ -211,9 +218,11 @@ def _begin(
     )
 
 
-@Sprawling
-def _advance(fitter: Fitter, problem: Problem, carry: Any, moves: Array, per_series: bool) -> Any:
-    def one(problem: Problem, carry: Any) -> Any:
+@OptimiserJit
+def _advance(
+    fitter: Fitter, problem: Problem, carry: Carry, moves: Array, per_series: bool
+) -> Carry:
+    def one(problem: Problem, carry: Carry) -> Carry:
         if len(carry[0].steps) > 1:
             return jax.vmap(lambda c: fitter.advance(problem, c, moves))(carry)
         return jax.tree.map(
@@ -223,11 +232,13 @@ def _advance(fitter: Fitter, problem: Problem, carry: Any, moves: Array, per_ser
     return each_fit(one, per_series, problem, carry)
 
 
-@Sprawling
+@OptimiserJit
 def _finish(problem: Problem, progress: Progress, key: PRNGKeyArray, per_series: bool) -> Fit:
     sizes = []
 
-    def one(problem: Problem, starts: Progress) -> Any:
+    def one(
+        problem: Problem, starts: Progress
+    ) -> tuple[Model, Params, Array, Array, Array, Array, Array]:
         # A start that has found a maximum beats one that is running off to an unbounded likelihood.
         sound = starts.status == Status.CONVERGED
         best = jnp.argmax(jnp.where(sound | ~sound.any(), starts.objective, -jnp.inf))

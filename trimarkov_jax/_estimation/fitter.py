@@ -3,21 +3,27 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._core.batching import Batched, batch_shape, vmap_batch
-from .._core.devices import everywhere
-from .._core.driver import Fields, Method, Series
-from .._core.parameters import changed
-from .._verbs.job import Job, likelihood
-from .space import Space
+from .._contracts.estimates import present
+from .._contracts.method import Method
+from .._contracts.model import Extent
+from .._contracts.series import Series
+from .._numerics.control import choose
+from .._pytrees.parameters import changed
+from .._runtime.batching import Batched, batch_shape, vmap_batch
+from .._runtime.devices import AnyMesh, everywhere
+from .._runtime.user_code import invoke
+from .._verbs.job import Job, prepared
+from .space import Params, Space
+
+Out = TypeVar("Out")
+State = TypeVar("State")
 
 
 class Status(enum.IntEnum):
@@ -35,30 +41,26 @@ class Problem(eqx.Module):
     space: Space
     series: Series
     inference: Method
-    log_prior: Callable[[Any], Array] | None
+    log_prior: Callable[[Params], Array] | None
     complete: bool = eqx.field(static=True)
     gaps: int = eqx.field(static=True)
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    mesh: AnyMesh | None = eqx.field(static=True, default=None)
 
-    def run(
-        self,
-        task: Callable[[Method, Any, Series], Fields],
-        params: Any,
-        key: PRNGKeyArray | None = None,
-        draws: tuple[int, ...] = (),
-    ) -> Fields:
-        """`task` for each series, under the model of these parameters."""
-        sizes = (self.series.steps, lambda: self.gaps)
-        method = self.inference._sized(*sizes)
-        model = method._prepare(self.space.model(params)._sized(*sizes))
-        return Job(method, model, self.series, key, self.complete, self.mesh).run(task, draws)
+    def job(self, params: Params, key: PRNGKeyArray | None = None) -> Job:
+        """The series under the model of these parameters."""
+        method, model = prepared(self.inference, self.space.model(params), self.extent)
+        return Job(method, model, self.series, key, self.complete, self.mesh)
 
-    def loglik(self, params: Any, key: PRNGKeyArray | None) -> Float[Array, ""]:
-        out = self.run(likelihood, params, key if self.inference.random else None)
-        return jnp.where(out["ok"].all(), out["loglik"].sum(), -jnp.inf)
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.series.steps, lambda: self.gaps)
 
-    def prior(self, params: Any) -> Any:
-        return 0 if self.log_prior is None else self.log_prior(params)
+    def loglik(self, params: Params, key: PRNGKeyArray | None) -> Float[Array, ""]:
+        ok, loglik, _ = self.job(params, key if self.inference.random else None).likelihood()
+        return jnp.where(ok.all(), present(loglik).sum(), -jnp.inf)
+
+    def prior(self, params: Params) -> Array | float:
+        return 0 if self.log_prior is None else invoke(self.log_prior, params)
 
     def count(self) -> Int[Array, ""]:
         """The number of steps at which something is observed."""
@@ -75,7 +77,7 @@ class Problem(eqx.Module):
         return changed(self, series=changed(series, **batched))
 
 
-def each_fit(fn: Callable[..., Any], per_series: bool, problem: Problem, *rest: Any) -> Any:
+def each_fit(fn: Callable[..., Out], per_series: bool, problem: Problem, *rest: PyTree) -> Out:
     """Call `fn` on one problem, or on that of each series; `rest` has the batch axes then."""
     if not per_series:
         return everywhere(fn(problem, *rest), problem.mesh)
@@ -88,30 +90,26 @@ def each_fit(fn: Callable[..., Any], per_series: bool, problem: Problem, *rest: 
 class Progress(NamedTuple):
     """The best parameters so far. `history[k]` is the objective after k of the `steps` iterations."""
 
-    params: Any
+    params: Params
     objective: Float[Array, ""]
     history: Float[Array, " max_steps+1"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
 
-    def record(self, params: Any, objective: Array, keep: Any = True) -> "Progress":
+    def record(self, params: Params, objective: Array, keep: Array | bool = True) -> "Progress":
         """One more iteration. Its parameters are kept if `keep`."""
         steps = self.steps + 1
         params, best = choose(keep, (params, objective), (self.params, self.objective))
         return Progress(params, best, self.history.at[steps].set(objective), steps, self.status)
 
-    def stop(self, when: Any, status: Any) -> "Progress":
+    def stop(self, when: Array | bool, status: Array | Status) -> "Progress":
         """The first reason to stop stands."""
         return self._replace(
             status=jnp.where(when & (self.status == 0), status, self.status).astype(jnp.int32)
         )
 
 
-def choose(flag: Any, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), new, old)
-
-
-class Fitter(eqx.Module):
+class Fitter(eqx.Module, Generic[State]):
     """A fitting method: a state, and a move that costs about one pass over the data."""
 
     random: ClassVar[bool] = False
@@ -121,21 +119,23 @@ class Fitter(eqx.Module):
         """Refuse a problem that the method cannot solve."""
 
     @abc.abstractmethod
-    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Any:
+    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> State:
         """The method's state, at these coordinates."""
 
     @abc.abstractmethod
-    def _move(self, problem: Problem, progress: Progress, state: Any) -> tuple[Progress, Any]: ...
+    def _move(
+        self, problem: Problem, progress: Progress, state: State
+    ) -> tuple[Progress, State]: ...
 
-    def begin(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> tuple[Progress, Any]:
+    def begin(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> tuple[Progress, State]:
         history = jnp.full(self.max_steps + 1, -jnp.inf, theta.dtype)
         params = eqx.filter(problem.space.start(), eqx.is_array)
         progress = Progress(params, history[0], history, jnp.int32(-1), jnp.int32(0))
         return progress, self._start(problem, theta, key)
 
     def advance(
-        self, problem: Problem, carry: tuple[Progress, Any], moves: Array
-    ) -> tuple[Progress, Any]:
+        self, problem: Problem, carry: tuple[Progress, State], moves: Array
+    ) -> tuple[Progress, State]:
         """At most so many moves."""
 
         y = problem.series.y
@@ -147,7 +147,9 @@ class Fitter(eqx.Module):
         )
         ceiling = jnp.where(jnp.isnan(y), 0, -jnp.log(jnp.minimum(rounding, 1)) - 2).sum()
 
-        def move(loop: Any) -> Any:
+        def move(
+            loop: tuple[Array | int, tuple[Progress, State]],
+        ) -> tuple[Array | int, tuple[Progress, State]]:
             progress, state = self._move(problem, *loop[1])
             progress = progress.stop(
                 progress.objective > jnp.maximum(ceiling, 1e-3), Status.UNBOUNDED

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,11 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._core import checks
-from .._core.compiled import Sprawling
-from .._core.model import Model
-from .._core.parameters import leaves
+from .._contracts.model import Model
+from .._engine import package_settings
+from .._pytrees import checks
+from .._pytrees.parameters import leaves
+from .._runtime.compiled import OptimiserJit
 from .fitter import Problem, Status, each_fit
+from .space import Params
 from .uncertainty import Uncertainty, uncertainty
 
 _REASONS = {
@@ -31,7 +32,7 @@ _MAX_SUMMARY_PARAMETERS = 200
 class _Memo:
     """Holds a value computed once. All memos are equal, so that none causes a recompilation."""
 
-    value: Any = None
+    value: tuple[Params, Uncertainty] | None = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Memo)
@@ -55,7 +56,7 @@ class Fit(eqx.Module):
     """
 
     model: Model
-    params: Any
+    params: Params
     loglik: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
     history: Float[Array, "*batch steps"]
@@ -69,11 +70,13 @@ class Fit(eqx.Module):
     _memo: _Memo = eqx.field(static=True, default_factory=_Memo)
 
     @property
+    @package_settings()
     def aic(self) -> Float[Array, "*batch"]:
         """Akaike's information criterion."""
         return 2 * self.parameter_count - 2 * self.loglik
 
     @property
+    @package_settings()
     def bic(self) -> Float[Array, "*batch"]:
         """The Bayesian information criterion."""
         return (
@@ -81,7 +84,7 @@ class Fit(eqx.Module):
         )
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> Params:
         """Standard errors, shaped like `params`: 0 for a fixed entry, inf for one left open.
 
         They come from the Hessian, which is computed at the first use.
@@ -93,7 +96,7 @@ class Fit(eqx.Module):
         """What a reader should know: no convergence, values at an edge, values not identified."""
         status, notes = np.asarray(self._status), []
 
-        def share(flags: Any) -> str:
+        def share(flags: np.ndarray | np.bool_) -> str:
             return f" in {flags.sum()} of {flags.size} series" if status.ndim else ""
 
         notes += [
@@ -153,8 +156,10 @@ class Fit(eqx.Module):
         return found
 
 
-@Sprawling
-def _uncertainty(problem: Problem, params: Any, key: PRNGKeyArray, per_series: bool) -> Uncertainty:
+@OptimiserJit
+def _uncertainty(
+    problem: Problem, params: Params, key: PRNGKeyArray, per_series: bool
+) -> Uncertainty:
     return each_fit(lambda own, params: uncertainty(own, params, key), per_series, problem, params)
 
 

@@ -2,35 +2,44 @@
 
 import abc
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from .._core import checks
-from .._core.algebra import safe_sqrt
-from .._core.model import Model
-from .._core.parameters import Leaf, leaves, map_leaves, unchecked
+from .._contracts.model import Model
+from .._contracts.statistics import Masks
+from .._numerics.algebra import safe_sqrt
+from .._pytrees import checks
+from .._pytrees.parameters import Leaf, leaves, map_leaves, unchecked
+from .._runtime.user_code import as_module, invoke
 from . import constraints as c
+
+Params: TypeAlias = PyTree
+"""The values that a fit moves: by field name, or shaped like the user's `params`."""
+
+Free: TypeAlias = Sequence[str] | Mapping[str, ArrayLike | str] | None
 
 
 class Space(eqx.Module):
     @abc.abstractmethod
-    def constraints(self) -> Any:
+    def constraints(self) -> PyTree:
         """A pytree of constraints, whose decoded values are the fit's `params`."""
 
     @abc.abstractmethod
-    def model(self, params: Any) -> Model: ...
+    def model(self, params: Params) -> Model: ...
 
     @abc.abstractmethod
-    def at(self, params: Any) -> "Space":
+    def at(self, params: Params) -> "Space":
         """The same space, started from these values."""
 
-    def start(self) -> Any:
+    def start(self) -> Params:
         return jax.tree.map(
             lambda x: x.value if c.is_constraint(x) else x,
             self.constraints(),
@@ -39,12 +48,12 @@ class Space(eqx.Module):
 
 
 class Built(Space):
-    build: Callable[[Any], Model] = eqx.field(static=True)
-    params: Any
+    build: Callable[[Params], Model]
+    params: Params
 
     @staticmethod
-    def of(build: Callable[[Any], Any], params: Any) -> "Built":
-        def wrap(node: Any) -> Any:
+    def of(build: Callable[[Params], Model], params: Params) -> "Built":
+        def wrap(node: PyTree) -> PyTree:
             if isinstance(node, bool) or not (
                 eqx.is_inexact_array(node) or isinstance(node, int | float)
             ):
@@ -53,15 +62,15 @@ class Built(Space):
             largest = abs(value).max(initial=0)
             return c.Real(value, tuple(range(value.size)), jnp.where(largest > 0, largest, 1))
 
-        return Built(build, jax.tree.map(wrap, params, is_leaf=c.is_constraint))
+        return Built(as_module("model", build), jax.tree.map(wrap, params, is_leaf=c.is_constraint))
 
-    def constraints(self) -> Any:
+    def constraints(self) -> PyTree:
         return self.params
 
-    def model(self, params: Any) -> Model:
-        return self.build(params)
+    def model(self, params: Params) -> Model:
+        return invoke(self.build, params)
 
-    def at(self, params: Any) -> "Built":
+    def at(self, params: Params) -> "Built":
         moved = jax.tree.map(
             lambda x, v: x._restart(v) if c.is_constraint(x) else x,
             self.params,
@@ -84,7 +93,7 @@ class Fields(Space):
     choices: tuple[Choice, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Model, free: Any, per_series: bool = False) -> "Fields":
+    def of(model: Model, free: Free, per_series: bool = False) -> "Fields":
         candidates = [
             x for x in leaves(model) if eqx.is_inexact_array(x.value) and x.kind != "fixed"
         ]
@@ -112,7 +121,7 @@ class Fields(Space):
             tuple(_choose(x, wanted[x.name], per_series) for x in candidates if x.name in wanted),
         )
 
-    def masks(self) -> dict[str, np.ndarray]:
+    def masks(self) -> Masks:
         shapes = {leaf.name: np.shape(leaf.value) for leaf in leaves(self.template)}
         return {name: _mask(shapes[name], entries) for name, _, entries in self.choices}
 
@@ -147,7 +156,7 @@ def _mask(shape: tuple[int, ...], entries: tuple[int, ...]) -> np.ndarray:
     return np.isin(np.arange(np.prod(shape, dtype=int)), entries).reshape(shape)
 
 
-def _choose(leaf: Leaf, how: Any, per_series: bool) -> Choice:
+def _choose(leaf: Leaf, how: ArrayLike | str, per_series: bool) -> Choice:
     shape, kind = leaf.value.shape, leaf.kind
     square = len(leaf.axes or ()) > 1 and shape[-1] == shape[-2]
     if isinstance(how, str):
@@ -174,7 +183,7 @@ def _choose(leaf: Leaf, how: Any, per_series: bool) -> Choice:
 
 
 def _constrain(leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf]) -> c.Constraint:
-    def build(cls: type, **fields: Any) -> Any:
+    def build(cls: type[c.Constraint], **fields: object) -> c.Constraint:
         return unchecked(cls, value=leaf.value, **fields)
 
     if kind == "stochastic":
@@ -186,12 +195,12 @@ def _constrain(leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf]) 
     return build(cls, free=c.indices(np.tril(mask) if kind == "cov" else mask))
 
 
-def _unit(leaf: Leaf, found: dict[str, Leaf]) -> tuple[Any, bool]:
+def _unit(leaf: Leaf, found: dict[str, Leaf]) -> tuple[Array | float, bool]:
     """The natural size of each entry, from the noises of the variables that it links."""
     owner = leaf.name.rpartition(".")[0]
     siblings = [x for x in found.values() if x.name.rpartition(".")[0] == owner and x.axes]
 
-    def spread(axis: str) -> Any:
+    def spread(axis: str) -> Array | None:
         for x in siblings:
             if x.kind == "cov" and x.axes and x.axes[-1] == axis:
                 variance = (

@@ -1,29 +1,30 @@
 """Standard errors from the curvature of the log-likelihood, and the directions that have none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.algebra import inverse_where, safe_sqrt
-from .._core.parameters import changed
+from .._numerics.algebra import inverse_where, safe_sqrt
+from .._pytrees.parameters import changed
 from .constraints import Real, Stochastic, coordinate_count, decode, is_constraint, listed
 from .fitter import Problem
 from .gradient import objective
+from .space import Params
 
 
 class Uncertainty(NamedTuple):
     """Both are shaped like the parameters."""
 
-    stderr: Any
-    at_edge: Any
+    stderr: Params
+    at_edge: Params
 
 
-def uncertainty(problem: Problem, params: Any, key: PRNGKeyArray) -> Uncertainty:
+def uncertainty(problem: Problem, params: Params, key: PRNGKeyArray) -> Uncertainty:
     """The delta method on the observed information. An entry that the data leave open gets inf."""
     start = problem.space.constraints()
     problem = changed(problem, space=problem.space.at(params))
@@ -62,8 +63,8 @@ def uncertainty(problem: Problem, params: Any, key: PRNGKeyArray) -> Uncertainty
     return Uncertainty(stderr, _at_edge(start, params, stderr))
 
 
-def _at_edge(start: Any, params: Any, stderr: Any) -> Any:
-    def one(constraint: Any, value: Array, error: Array) -> Any:
+def _at_edge(start: PyTree, params: Params, stderr: Params) -> Params:
+    def one(constraint: object, value: Array, error: Array) -> Array | None:
         if not is_constraint(constraint):
             return None
         if isinstance(constraint, Stochastic):

@@ -1,15 +1,15 @@
 """Fields of order (p, q), and their first-order form (Theorem 3 of the paper)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._core import checks
-from .._core.parameters import Parameter, SiteVarying, parameter, unchecked, values_of
+from .._engine import package_settings
+from .._pytrees import checks
+from .._pytrees.parameters import Parameter, SiteVarying, parameter, unchecked, values_of
 from .model import Boundary, Field, MarkovField, same_product
 from .sites import shifted
 
@@ -52,11 +52,19 @@ class AutoregressiveField(Field):
         mean: Parameter | None = None,
         boundary: Boundary = "zero",
     ) -> None:
-        given: dict[str, Any] = {"horizontal": horizontal, "vertical": vertical, "mean": mean}
+        given: dict[str, Parameter | None] = {
+            "horizontal": horizontal,
+            "vertical": vertical,
+            "mean": mean,
+        }
         for name, value in given.items():
             if isinstance(value, SiteVarying):
                 raise ValueError(f"{name} can vary by site only in a MarkovField")
-            if name != "mean" and (lags := checks.as_numbers(name, values_of(value))).ndim == 1:
+            if (
+                name != "mean"
+                and value is not None
+                and (lags := checks.as_numbers(name, values_of(value))).ndim == 1
+            ):
                 given[name] = lags[:, None, None]
         if not isinstance(observation, SiteVarying):
             matrix = checks.as_numbers("observation", values_of(observation))
@@ -74,6 +82,7 @@ class AutoregressiveField(Field):
         a, b = values_of(self.observation).shape[-4:-2]
         return max(self.horizontal.shape[-3], a) - 1, max(self.vertical.shape[-3], b) - 1
 
+    @package_settings()
     def markov_form(self) -> MarkovField:
         """The first-order field of the stacked values X[m-i, n-j], with i running fastest."""
         p, q, size = *(reach + 1 for reach in self._reach), self.state_dim
@@ -124,5 +133,5 @@ def _padded(x: Array, *shape: int) -> Array:
     return jnp.pad(x, [(0, new - old) for new, old in zip(full, x.shape, strict=True)])
 
 
-def _inside(fn: Callable[[Array], Array], value: Any) -> Any:
+def _inside(fn: Callable[[Array], Array], value: Array | SiteVarying) -> Array | SiteVarying:
     return SiteVarying(fn(value.values)) if isinstance(value, SiteVarying) else fn(value)

@@ -1,23 +1,22 @@
 """The data of a field: rows and columns take the place of time."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._core import checks
-from .._core.data import as_array
-from .._core.driver import Series
-from .._core.parameters import parameter
+from .._contracts.series import Series
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import parameter
+from .._tables.arrays import as_array
 
 
 class Image(Series):
     y: Float[Array, "*batch M N ny"] = parameter("M", "N", "ny")
 
 
-def read_image(name: str, value: Any, width: int) -> Any:
+def read_image(name: str, value: object, width: int) -> AnyArray:
     """An array of shape (*batch, M, N, width). The smaller images of a list are padded with gaps."""
     if not isinstance(value, list | tuple) or not any(getattr(x, "ndim", 0) > 1 for x in value):
         return _with_entries(name, as_array(name, value), width)
@@ -41,7 +40,7 @@ def read_image(name: str, value: Any, width: int) -> Any:
     )
 
 
-def _with_entries(name: str, values: Any, width: int) -> Any:
+def _with_entries(name: str, values: AnyArray, width: int) -> AnyArray:
     if values.ndim == 2 and width == 1:
         values = values[..., None]
     if values.ndim < 3 or values.shape[-1] != width or not values.size:

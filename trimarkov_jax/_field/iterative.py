@@ -1,6 +1,6 @@
 """The smoothed mean of a large image with gaps, as the minimum of its energy."""
 
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from .._core import checks
-from .._core.algebra import pivots
-from .._core.driver import Fields, Series
-from .._core.parameters import values_of
+from .._contracts.estimates import Estimates, Outcome, Pass
+from .._contracts.method import Verb
+from .._contracts.model import Extent, Model
+from .._contracts.series import Series
+from .._numerics.algebra import pivots
+from .._pytrees import checks
+from .._pytrees.parameters import values_of
 from .methods import FieldMethod
 from .model import Field
 from .sites import each_site, extend, fill, times, whiten
@@ -38,20 +41,17 @@ class ConjugateGradient(FieldMethod):
         self.max_steps = checks.as_count("max_steps", max_steps)
 
     @classmethod
-    def _serves(cls, model: Any, verb: str) -> bool:
-        return verb != "filter" and super()._serves(model, verb)
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return verb != "filter" and super()._accepts(model, verb)
 
-    def _calls_engine(self, complete: bool) -> bool:
-        return True  # its loop is over whole images, so the engine has nothing to add
-
-    def _prepare(self, model: Field) -> Field:
+    def _prepare(self, model: Field, extent: Extent) -> tuple[Self, Field]:
         for name in ("innovation_cov", "observation_cov"):
-            cov = values_of(getattr(model, name))
+            cov: Array = jnp.asarray(values_of(getattr(model, name)))
             if checks.is_concrete(cov) and (np.linalg.slogdet(cov)[0] <= 0).any():
                 raise ValueError(f"{name} is singular, but ConjugateGradient needs its inverse")
-        return model
+        return self, model
 
-    def _smooth(self, model: Field, series: Series) -> Fields:
+    def _smooth(self, model: Field, series: Series) -> Pass[None]:
         shape, size, seen = series.y.shape[:2], model.state_dim, ~jnp.isnan(series.y)
         sites = model._sites(shape)
         # A stationary field also has unknown values just outside the image.
@@ -94,4 +94,7 @@ class ConjugateGradient(FieldMethod):
         )
         converged = jnp.linalg.norm(slope(x, y)) <= 10 * tolerance * jnp.linalg.norm(target)
         regular = (used == seen).all() & shocked[..., :size].all()
-        return {"mean": (unit * x)[up:, left:] + sites.mean[..., :size], "ok": converged & regular}
+        return Pass(
+            Estimates(mean=(unit * x)[up:, left:] + sites.mean[..., :size]),
+            Outcome(converged & regular),
+        )

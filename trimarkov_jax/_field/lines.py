@@ -1,35 +1,36 @@
 """The general path: the lines X[m, :] form a Markov process, for the Kalman filter (3.27)."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._core.driver import Fields, Observation, Series, sweep
-from .._core.gaussian import Affine, Gaussian, predict
-from .._core.parameters import TimeVarying, at_time, values_of
+from .._contracts.estimates import Estimates, Outcome, present
+from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import Kalman
-from .._linear.recursions import advance
+from .._linear.recursions import filter_step
 from .._linear.system import LinearModel, System
-from .sites import Sites, extend, sandwich, times
+from .._numerics.gaussian import Affine, Gaussian, predict
+from .._pytrees.parameters import TimeVarying, at_time, values_of
+from .sites import SiteMoments, Sites, extend, sandwich, times
 
 
 class Lines(LinearModel):
     """Each array has one matrix for each site of a line. The first three drive the move to the next."""
 
-    horizontal: Any
-    vertical: Any
-    innovation_cov: Any
-    observation: Any
-    observation_cov: Any
+    horizontal: Array
+    vertical: Array
+    innovation_cov: Array
+    observation: Array
+    observation_cov: Array
     first: tuple[Array, Array]
 
     @staticmethod
     def of(sites: Sites, rows: int, columns: int) -> "Lines":
-        def by_row(x: Array) -> Any:
-            return x[0] if len(x) == 1 else TimeVarying(extend(x, rows))
+        def by_row(x: Array) -> Array:
+            return x[0] if len(x) == 1 else cast(Array, TimeVarying(extend(x, rows)))
 
         h, v, q, *measure = (extend(x, columns, 1) for x in sites[:5])
         move = (by_row(x[1:] if len(x) > 1 else x) for x in (h, v, q))
@@ -56,60 +57,64 @@ class Lines(LinearModel):
             law(self.observation, _block_diagonal(self.observation_cov)),
         )
 
-    def _moments(self, hidden: Gaussian) -> Fields:
+    def _moments(self, hidden: Gaussian) -> Estimates[None]:
+        return Estimates(*self.by_site(hidden))
+
+    def by_site(self, hidden: Gaussian) -> Gaussian:
         count, size = self.first[0].shape[:2]
         site = jnp.arange(count)
         blocks = hidden.cov.reshape(count, size, count, size)[site, :, site]
-        return {"mean": hidden.mean.reshape(count, size), "cov": blocks}
+        return Gaussian(hidden.mean.reshape(count, size), blocks)
 
 
-def run(sites: Sites, y: Float[Array, "M N ny"], smooth: bool) -> Fields:
+def run(sites: Sites, y: Float[Array, "M N ny"], smooth: bool) -> tuple[SiteMoments, Outcome]:
     """Filter or smooth a centred image along its first axis."""
     lines = Lines.of(sites, *y.shape[:2])
     series = Series(y.reshape(len(y), -1))
-    out = (Kalman()._smooth if smooth else Kalman()._filter)(lines, series)
-    return {name: out[name] for name in ("mean", "cov", "loglik", "ok")} | {
-        "observation_mean": times(sites.observation, out["predicted_mean"]),
-        "observation_cov": sandwich(sites.observation, out["predicted_cov"])
-        + sites.observation_cov,
-    }
+    steps, outcome = (Kalman()._smooth if smooth else Kalman()._filter)(lines, series)
+    expected = Gaussian(
+        times(sites.observation, present(steps.predicted_mean)),
+        sandwich(sites.observation, present(steps.predicted_cov)) + sites.observation_cov,
+    )
+    return SiteMoments(Gaussian(present(steps.mean), present(steps.cov)), expected), outcome
 
 
-def causal(sites: Sites, y: Float[Array, "M N ny"]) -> Fields:
+def likelihood(sites: Sites, y: Float[Array, "M N ny"]) -> Outcome:
+    return run(sites, y, False)[1]
+
+
+def causal(sites: Sites, y: Float[Array, "M N ny"]) -> SiteMoments:
     """For each n, the filter that sees the sites up to n of each line, read at n."""
     (rows, columns, width), size = y.shape, sites.mean.shape[-1]
     lines = Lines.of(sites, rows, columns)
     site_of_entry = jnp.arange(columns * width) // width
 
-    def up_to(n: Array) -> Fields:
-        def step(lines: Lines, prior: Gaussian, y: Observation, _: None) -> Any:
+    def up_to(n: Array) -> SiteMoments:
+        def step(
+            lines: Lines, prior: Gaussian, y: Observation, _: None
+        ) -> tuple[Gaussian, SiteMoments]:
             system, seen = lines._system(None), y.observed & (site_of_entry <= n)
-            innovation, filtered, following = advance(system, prior, y.value, seen)
+            innovation, filtered, following = filter_step(system, prior, y.value, seen)
             # The entries are taken in order, so leaving out those of site n predicts it from the rest.
             toward = lax.dynamic_slice_in_dim(prior.cov, n * size, size, axis=1)
             loading, gain = innovation.weigh(system.measure.matrix @ toward)
-            gain, before = gain * (site_of_entry < n), _at(lines._moments(prior), n)
-            rest = Gaussian(
-                before["mean"] + gain @ innovation.residual, before["cov"] - gain @ loading
-            )
+            gain, before = gain * (site_of_entry < n), _at(lines.by_site(prior), n)
+            rest = Gaussian(before.mean + gain @ innovation.residual, before.cov - gain @ loading)
             expected = predict(
                 rest,
                 Affine(
                     lines.observation[n], jnp.zeros((), y.value.dtype), lines.observation_cov[n]
                 ),
             )
-            return following, _at(lines._moments(filtered), n) | {
-                "observation_mean": expected.mean,
-                "observation_cov": expected.cov,
-            }
+            return following, SiteMoments(_at(lines.by_site(filtered), n), expected)
 
         return sweep(step, at_time(lines, 0)._prior(), lines, Series(y.reshape(rows, -1)))[1]
 
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), lax.map(up_to, jnp.arange(columns)))
 
 
-def _at(fields: Fields, n: Array) -> Fields:
-    return {name: x[n] for name, x in fields.items()}
+def _at(line: Gaussian, n: Array) -> Gaussian:
+    return Gaussian(line.mean[n], line.cov[n])
 
 
 def _block_diagonal(blocks: Float[Array, "N a b"]) -> Float[Array, "Na Nb"]:

@@ -1,7 +1,8 @@
 """The exact estimates of a field. Each picks the fast path where the model and the image allow it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,41 +10,50 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from .._core import checks
-from .._core.driver import Fields, Method, Observation, Series
-from .._core.parameters import changed, leaves, values_of
+from .._contracts.estimates import Draw, Estimates, Outcome, Pass, present
+from .._contracts.method import Sampler, Scorer, Smoother, Verb
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Observation, Series
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import changed, leaves, values_of
 from . import lines, modes
 from .model import Field
-from .sites import Sites, draw, shifted, swap, times
+from .sites import SiteMoments, Sites, draw, shifted, swap, times
+
+Out = TypeVar("Out")
 
 _WORKING_MATRICES = 24
 
 
-class FieldMethod(Method):
+class FieldMethod(Smoother[Field, None], Sampler[Field, None]):
     models: ClassVar[tuple[type, ...]] = (Field,)
 
-    def init(self, model: Any, key: PRNGKeyArray | None) -> Any:
+    def init(self, model: Field, key: PRNGKeyArray | None) -> NoReturn:
         raise TypeError("a field is estimated whole, not as a stream")
 
-    def step(self, model: Any, belief: Any, y: Observation) -> tuple[Any, Fields]:
+    def step(self, model: Field, belief: None, y: Observation) -> NoReturn:
         raise TypeError("a field is estimated whole, not as a stream")
 
     @classmethod
-    def _serves(cls, model: Any, verb: str) -> bool:
-        return verb != "stream" and super()._serves(model, verb)
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return verb != "stream" and super()._accepts(model, verb)
 
-    def _sample(self, model: Field, series: Series) -> Fields:
+    def _sample(self, model: Field, series: Series) -> Draw:
         """The error of smoothing a simulated image has the law of the error on the real one."""
         assert series.key is not None
         shape = series.y.shape[:2]
         x, y = draw(model._sites(shape), series.key, shape)
         fake = changed(series, y=jnp.where(jnp.isnan(series.y), jnp.nan, y))
         real, simulated = self._smooth(model, series), self._smooth(model, fake)
-        states = x[..., : model.state_dim] + real["mean"] - simulated["mean"]
-        return {"states": states, "ok": real["ok"] & simulated["ok"]}
+        states = (
+            x[..., : model.state_dim] + present(real.steps.mean) - present(simulated.steps.mean)
+        )
+        return Draw(Trajectories(states=states), real.outcome.ok & simulated.outcome.ok)
 
 
-class ExactField(FieldMethod):
+class ExactField(FieldMethod, Scorer):
     dense: bool = eqx.field(static=True)
     max_bytes: int = eqx.field(static=True)
 
@@ -55,66 +65,43 @@ class ExactField(FieldMethod):
         """The axis along which the filter moves."""
         return int(shape[1] > shape[0])
 
-    def _shares_work(self, model: Field, batch: tuple[int, ...]) -> bool:
+    def _has_modes(self, model: Field) -> bool:
+        """Whether an image with no gaps can take the fast path."""
         scalar = model.state_dim == model.observation_dim == 1 and model._reach == (0, 0)
         constant = not any(leaf.varying for leaf in leaves(model) if leaf.name != "mean")
         return scalar and constant and not self.dense
 
-    def _calls_engine(self, complete: bool) -> bool:
-        return complete
-
-    def _plan(self, model: Field, series: Series, complete: Any, verb: str) -> Any:
-        if series.horizon:
-            raise ValueError(
-                "model: a field has no forecast; pad the image with NaN, and smooth it"
-            )
-        shape = series.y.shape[-3:-1]
+    def _bytes(self, model: Field, y: AnyArray, smooth: bool) -> tuple[int, int]:
+        """The memory that the fast path and the general one need."""
+        shape = y.shape[-3:-1]
         steps, line = shape[:: -1 if self._axis(shape) else 1]
         state = model.state_dim * (model._reach[0] + 1) * (model._reach[1] + 1)
-        itemsize = checks.float_type(series.y.dtype, values_of(model.horizontal).dtype).itemsize
+        itemsize = checks.float_type(y.dtype, values_of(model.horizontal).dtype).itemsize
         matrix = (line * max(state, model.observation_dim)) ** 2 * itemsize
-        general = matrix * (_WORKING_MATRICES + steps * (verb != "filter"))
-        fast = self._shares_work(model, ()) and (complete is None or bool(complete))
-        if fast and complete is None and general <= self.max_bytes:
-            return None
-        if (needed := 6 * matrix if fast else general) > self.max_bytes:
-            raise ValueError(
-                f"y: the exact estimate of {shape[0]}×{shape[1]} sites needs {needed / 2**30:,.1f} GiB, "
-                f"over the limit of {self.max_bytes / 2**30:.3g} GiB that the method's max_bytes sets. "
-                "tm.smooth(..., method=tm.ConjugateGradient()) gives the smoothed mean at any size"
-            )
-        return fast
+        return 6 * matrix, matrix * (_WORKING_MATRICES + steps * smooth)
 
-    def _oriented(self, fn: Callable[[Sites, Array], Fields], model: Field, y: Array) -> Fields:
+    def _oriented(self, fn: Callable[[Sites, Array], Out], model: Field, y: Array) -> Out:
         """`fn` on the centred image, turned so that the filter moves along its first axis."""
-        sites, size = model._sites(y.shape[:2]), model.state_dim
+        sites = model._sites(y.shape[:2])
         y = sites.centre(y)
-        if self._axis(y.shape):
-            out = jax.tree.map(lambda x: swap(x) if x.ndim else x, fn(sites.transposed(), swap(y)))
-        else:
-            out = fn(sites, y)
-        if "mean" in out:
-            out["_centred"] = out["mean"]
-            out["mean"] = (out["mean"] + sites.mean)[..., :size]
-            out["cov"] = out["cov"][..., :size, :size]
-            out["observation_mean"] += times(sites.observation, sites.mean)
-        return out
+        if not self._axis(y.shape):
+            return fn(sites, y)
+        return jax.tree.map(lambda x: swap(x) if x.ndim else x, fn(sites.transposed(), swap(y)))
 
-    def _sweep(self, model: Field, series: Series, smooth: bool) -> Fields:
-        path = modes if series.complete else lines
-        return self._oriented(lambda sites, y: path.run(sites, y, smooth), model, series.y)
+    def _sweep(self, model: Field, series: Series, smooth: bool) -> Pass[None]:
+        run = functools.partial((modes if series.complete else lines).run, smooth=smooth)
+        moments, outcome = self._oriented(run, model, series.y)
+        return Pass(_estimates(model, moments), outcome)
 
-    def _filter(self, model: Field, series: Series) -> Fields:
+    def _filter(self, model: Field, series: Series) -> Pass[None]:
         return self._sweep(model, series, False)
 
-    def _smooth(self, model: Field, series: Series) -> Fields:
-        out = self._sweep(model, series, True)
-        return {name: out[name] for name in ("mean", "cov", "loglik", "ok")}
+    def _smooth(self, model: Field, series: Series) -> Pass[None]:
+        sites, outcome = self._sweep(model, series, True)
+        return Pass(Estimates(sites.mean, sites.cov), outcome)
 
-    def _likelihood(self, model: Field, series: Series) -> Fields:
-        if series.complete:
-            return self._oriented(lambda sites, y: modes.run(sites, y, False, ()), model, series.y)
-        return self._sweep(model, series, False)
+    def _likelihood(self, model: Field, series: Series) -> Outcome:
+        return self._oriented((modes if series.complete else lines).likelihood, model, series.y)
 
 
 class HorizontalFilter(ExactField):
@@ -149,11 +136,22 @@ class Causal(ExactField):
         max_bytes: refuse an image whose matrices would need more memory than this.
     """
 
-    def _filter(self, model: Field, series: Series) -> Fields:
-        out = self._oriented((modes if series.complete else lines).causal, model, series.y)
-        whole = self._likelihood(model, series)
-        sites = model._sites(series.y.shape[:2])
-        for axis, name in enumerate(("horizontal", "vertical")):
-            expected = sites.mean + times(sites[axis], shifted(out["_centred"], axis))
-            out[f"{name}_innovation"] = series.y - times(sites.observation, expected)
-        return out | {"loglik": whole["loglik"], "ok": whole["ok"]}
+    def _filter(self, model: Field, series: Series) -> Pass[None]:
+        moments = self._oriented((modes if series.complete else lines).causal, model, series.y)
+        estimates, sites = _estimates(model, moments), model._sites(series.y.shape[:2])
+        for axis, name in enumerate(("horizontal_innovation", "vertical_innovation")):
+            expected = sites.mean + times(sites[axis], shifted(moments.state.mean, axis))
+            estimates.extras[name] = series.y - times(sites.observation, expected)
+        return Pass(estimates, self._likelihood(model, series))
+
+
+def _estimates(model: Field, moments: SiteMoments) -> Estimates[None]:
+    """Of the field itself, from those of its centred Markov form."""
+    (state, expected), size = moments, model.state_dim
+    sites = model._sites(state.mean.shape[:2])
+    return Estimates(
+        (state.mean + sites.mean)[..., :size],
+        state.cov[..., :size, :size],
+        observation_mean=expected.mean + times(sites.observation, sites.mean),
+        observation_cov=expected.cov,
+    )

@@ -2,21 +2,23 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.algebra import stationary_cov, tolerance
-from .._core.batching import Batched, vmap_batch
-from .._core.data import Data, as_data
-from .._core.driver import Fields, Series
-from .._core.model import Model
-from .._core.parameters import (
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Series
+from .._engine import package_settings
+from .._numerics.algebra import stationary_cov, tolerance
+from .._pytrees import checks
+from .._pytrees.parameters import (
+    Numbers,
     Parameter,
     SiteVarying,
     Varying,
@@ -25,6 +27,8 @@ from .._core.parameters import (
     parameter,
     values_of,
 )
+from .._runtime.batching import Batched, vmap_batch
+from .._tables.arrays import Data, as_data
 from . import sites as grid
 from .image import Image, read_image
 from .sites import Sites
@@ -68,15 +72,15 @@ class Field(Model):
         """The number of entries of Y at one site."""
         return values_of(self.observation_cov).shape[-1]
 
-    def innovations(self, x: Any) -> Float[Array, "*batch M N nx"]:
+    def innovations(self, x: Numbers) -> Float[Array, "*batch M N nx"]:
         """The white noise B that drives the field `x`, which is its mean at negative indices."""
 
         def one(field: Field, x: Array) -> Array:
             sites, size = field._sites(x.shape[:2]), field.state_dim
             return grid.whiten(sites, field._stack(x - sites.mean[..., :size]))[..., :size]
 
-        x = jnp.asarray(read_image("x", x, self.state_dim))
-        return vmap_batch(one, self, Batched(x, x.ndim - 3))
+        image = jnp.asarray(read_image("x", x, self.state_dim))
+        return vmap_batch(one, self, Batched(image, image.ndim - 3))
 
     def transition_function(
         self, site: Sequence[int], origin: Sequence[int] = (0, 0)
@@ -108,7 +112,9 @@ class Field(Model):
 
         return vmap_batch(one, self)
 
-    def spectral_density(self, horizontal: Any, vertical: Any) -> Complex[Array, "*both nx nx"]:
+    def spectral_density(
+        self, horizontal: ArrayLike, vertical: ArrayLike
+    ) -> Complex[Array, "*both nx nx"]:
         """The density of the stationary field at angular frequencies, which broadcast.
 
         Cov(X[m+i, n+j], X[m, n]) is the integral over [-π, π]² of it times exp(√-1 (i ω + j ω')).
@@ -128,7 +134,8 @@ class Field(Model):
 
         return vmap_batch(one, self)
 
-    def _check_law(self, boundary: Any) -> None:
+    @package_settings()
+    def _check_law(self, boundary: Boundary) -> None:
         self.boundary = checks.as_choice("boundary", boundary, "zero", "stationary")
         self._check_shapes()
         if checks.is_concrete(commutes := self._commutes()) and not commutes.all():
@@ -148,12 +155,13 @@ class Field(Model):
             if checks.is_concrete(matrix) and abs(np.linalg.eigvals(matrix)).max() >= 1:
                 raise ValueError(f"{name} is not stable, which {purpose} needs")
 
+    @package_settings()
     def _check_free(self, masks: dict[str, np.ndarray]) -> None:
         rng, moved = np.random.default_rng(0), {}
         for name in {"horizontal", "vertical"} & masks.keys():
-            values = values_of(old := getattr(self, name)) + masks[name] * rng.normal(
-                size=masks[name].shape
-            )
+            old: Array | SiteVarying = getattr(self, name)
+            step = masks[name] * rng.normal(size=masks[name].shape)
+            values = values_of(old) + step.astype(values_of(old).dtype)
             moved[name] = SiteVarying(values) if isinstance(old, SiteVarying) else values
         if (
             checks.is_concrete(commutes := changed(self, **moved)._commutes())
@@ -164,7 +172,7 @@ class Field(Model):
                 "diagonal matrices, or pass a function that builds commuting ones"
             )
 
-    def _read(self, y: Any) -> Data:
+    def _read(self, y: object) -> Data:
         return as_data(read_image("y", y, self.observation_dim))
 
     def _sites(self, shape: tuple[int, ...]) -> Sites:
@@ -192,9 +200,11 @@ class Field(Model):
             cov = jnp.array([[corner, row], [column, form.innovation_cov]])
         return sites._replace(innovation_cov=jnp.where(self._commutes().all(), cov, jnp.nan))
 
-    def _simulate(self, key: PRNGKeyArray, steps: tuple[int, int], inputs: Array | None) -> Fields:
+    def _simulate(
+        self, key: PRNGKeyArray, steps: tuple[int, int], inputs: Array | None
+    ) -> Trajectories:
         x, y = grid.draw(self._sites(steps), key, steps)
-        return {"states": x[..., : self.state_dim], "observations": y}
+        return Trajectories(states=x[..., : self.state_dim], observations=y)
 
 
 class MarkovField(Field):
@@ -260,7 +270,7 @@ class MarkovField(Field):
         ]
         rows, columns = np.min(varying or [(2, 2)], axis=0)
 
-        def at(x: Any, up: int, left: int) -> Array:
+        def at(x: Array | SiteVarying, up: int, left: int) -> Array:
             if not isinstance(x, SiteVarying):
                 return x[..., None, None, :, :]
             return x.values[..., 1 - up : rows - up, 1 - left : columns - left, :, :]
@@ -281,7 +291,7 @@ def same_product(a: Array, b: Array, c: Array, d: Array) -> Bool[Array, "..."]:
     return ~(abs(product(a, b) - product(c, d)) > slack * size)
 
 
-def _site(name: str, value: Any) -> tuple[int, ...]:
+def _site(name: str, value: object) -> tuple[int, ...]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"{name} must be a pair (m, n), not {value!r}")
     return tuple(checks.as_count(name, index, 0) for index in value)

@@ -6,14 +6,17 @@ innovation covariance of sizes (2, 2), wider in the first row and column.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core.algebra import root
+from .._numerics.algebra import root
+from .._numerics.gaussian import Gaussian
+
+Out = TypeVar("Out")
 
 
 class Sites(NamedTuple):
@@ -59,7 +62,7 @@ def sandwich(matrix: Array, cov: Array) -> Array:
     return matrix @ cov @ matrix.mT
 
 
-def each_site(fn: Callable[..., Any]) -> Callable[..., Any]:
+def each_site(fn: Callable[..., Out]) -> Callable[..., Out]:
     return jax.vmap(jax.vmap(fn))
 
 
@@ -105,3 +108,10 @@ def transition(sites: Sites, end: tuple[int, ...], start: tuple[int, ...]) -> Fl
     second = extend(extend(sites.vertical, end[0] + 1)[-1], end[1] + 1)[start[1] + 1 :]
     identity = jnp.eye(first.shape[-1], dtype=first.dtype)
     return lax.scan(lambda a, b: (b @ a, None), identity, jnp.concatenate([first, second]))[0]
+
+
+class SiteMoments(NamedTuple):
+    """At each site: the estimate of the centred state, and the prediction of its observation."""
+
+    state: Gaussian
+    observation: Gaussian

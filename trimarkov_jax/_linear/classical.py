@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._core import checks
-from .._core.algebra import symmetric
-from .._core.gaussian import Affine, Gaussian
-from .._core.parameters import Parameter, leaves, parameter, values_of
+from .._numerics.algebra import symmetric
+from .._numerics.gaussian import Affine, Gaussian
+from .._pytrees import checks
+from .._pytrees.parameters import Parameter, leaves, parameter, values_of
 from .conversion import to_pairwise
 from .markovianity import Markovianity, markovianity
 from .pairwise import Pairwise, Timing

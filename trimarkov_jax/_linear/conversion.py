@@ -1,19 +1,24 @@
 """A classical model written as a pairwise one."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core import checks
-from .._core.batching import map_batch
-from .._core.data import read_inputs
-from .._core.driver import Series
-from .._core.gaussian import Affine, Gaussian, predict, regress, residual_cov
-from .._core.parameters import TimeVarying, at_time, first_steps, leaves, varying_values, with_step
+from .._contracts.series import Series
+from .._numerics.gaussian import Affine, Gaussian, predict, regress, residual_cov
+from .._pytrees import checks
+from .._pytrees.parameters import (
+    TimeVarying,
+    at_time,
+    first_steps,
+    leaves,
+    varying_values,
+    with_step,
+)
+from .._runtime.batching import map_batch
+from .._runtime.compiled import Compiled
+from .._tables.arrays import read_inputs
 from .pairwise import Pairwise, Timing
 from .system import LinearModel, System
 
@@ -28,7 +33,7 @@ def to_pairwise(model: LinearModel, timing: Timing, inputs: ArrayLike | None) ->
     series = Series.blank((), steps, u)
     move, first = _convert(first_steps(model, steps), series, timing)
     matrix, offset, cov = (TimeVarying(x) if steps else x for x in move)
-    state_dim = model._parts[""].stop
+    state_dim = model._state.stop
     return Pairwise(matrix, cov, *first, state_dim, transition_offset=offset, timing=timing)
 
 
@@ -61,10 +66,10 @@ def _lagged_move(system: System) -> Affine:
     return Affine(matrix, jnp.concatenate([move.offset, measure.offset]), cov)
 
 
-@eqx.filter_jit
+@Compiled
 def _convert(model: LinearModel, series: Series, timing: Timing) -> tuple[Affine, Gaussian]:
     def one(model: LinearModel, series: Series) -> tuple[Affine, Gaussian]:
-        def system(parameters: Any, u: Array | None) -> System:
+        def system(parameters: list[Array], u: Array | None) -> System:
             return with_step(model, parameters)._system(u)
 
         count = max(series.steps, 1)

@@ -6,15 +6,15 @@ augmentation). Its residuals are then independent measurements of δ, which this
 at a time under a flat prior.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .._core.algebra import diagonal, inverse_where, safe_sqrt, tolerance
-from .._core.control import rarely
-from .._core.gaussian import LOG_2PI, Gaussian, Innovation, contradicts
+from .._numerics.algebra import diagonal, inverse_where, safe_sqrt, tolerance
+from .._numerics.control import rarely
+from .._numerics.gaussian import LOG_2PI, Gaussian, Innovation, contradicts
 
 
 class Unknown(NamedTuple):
@@ -108,5 +108,5 @@ def covariance(
     return jnp.where(_significant(overlap**2, 1), jnp.where(overlap > 0, jnp.inf, -jnp.inf), finite)
 
 
-def _significant(square: Array, rounding: Any) -> Bool[Array, "..."]:
+def _significant(square: Array, rounding: Array | float) -> Bool[Array, "..."]:
     return square > tolerance(square) ** 1.6 * rounding

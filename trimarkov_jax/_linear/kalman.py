@@ -1,61 +1,77 @@
 """The Kalman filter and smoother."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import PyTree
 
-from .._core.driver import Fields, Method, Series
-from .._core.gaussian import Gaussian
-from .method import Advance, LinearMethod, Retreat
-from .recursions import Link, advance, no_evidence, retreat
+from .._contracts.estimates import Pass
+from .._contracts.method import Method, Smoother, backward_pass, forward
+from .._contracts.series import Series
+from .._numerics.gaussian import Gaussian
+from .method import FilterStep, LinearMethod, PairMoments, SmootherStep
+from .recursions import LagOne, filter_step, no_evidence, smoother_step
 from .settling import Settling, may_settle
-from .system import System
+from .system import LinearModel, System
 
 
-class CovarianceForm(LinearMethod):
+class CovarianceForm(LinearMethod[Gaussian, Gaussian]):
     """The steps of `Kalman`, on a mean and a covariance, for the methods that build on them."""
 
-    def _advance(self, system: System, hidden: Gaussian, y: Array, observed: Array) -> Advance:
-        return advance(system, hidden, y, observed)
+    def _filter_step(
+        self, system: System, hidden: Gaussian, y: Array, observed: Array
+    ) -> FilterStep[Gaussian]:
+        return filter_step(system, hidden, y, observed)
 
-    def _last_message(self, hidden: Gaussian) -> Gaussian:
+    def _encode(self, model: LinearModel, gaussian: Gaussian) -> Gaussian:
+        return gaussian
+
+    def _gaussian(self, hidden: Gaussian) -> Gaussian:
+        return hidden
+
+    def _last_evidence(self, hidden: Gaussian) -> Gaussian:
         return no_evidence(hidden)
 
-    def _retreat(
+    def _smoother_step(
         self,
         system: System,
         hidden: Gaussian,
         y: Array,
         observed: Array,
-        message: Gaussian,
+        evidence: Gaussian,
         later: Gaussian,
-    ) -> Retreat:
-        return retreat(Link.of(system, hidden, y, observed), message, later)
+    ) -> SmootherStep[Gaussian]:
+        return smoother_step(LagOne.of(system, hidden, y, observed), evidence, later)
 
 
-class Kalman(CovarianceForm):
+class Kalman(CovarianceForm, Smoother):
     """The exact filter and smoother of a linear model; the default.
 
     It takes singular covariances, gaps and a diffuse start. In float32, or with variances many
     orders of magnitude apart, prefer `SquareRoot`.
     """
 
-    def _filter(self, model: Any, series: Series) -> Fields:
-        return self._settling(Method._filter, model, series)
+    def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
+        return self._settling(lambda *job: forward(*job).result, model, series)
 
-    def _smooth(self, model: Any, series: Series) -> Fields:
-        return self._settling(Method._smooth, model, series)
+    def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
+        return self._settling(_both_passes, model, series)
 
-    def _settling(self, run: Callable[..., Fields], model: Any, series: Series) -> Fields:
-        if not may_settle(model, series):
+    def _settling(self, run: Callable[..., Pass], model: LinearModel, series: Series) -> Pass:
+        if type(self) is not Kalman or not may_settle(
+            model, series
+        ):  # a subclass has its own steps
             return run(self, model, series)
 
-        def derivative(jobs: Any, directions: Any) -> Any:
+        def derivative(jobs: PyTree, directions: PyTree) -> tuple[Pass, Pass]:
             """A covariance can be settled while its derivative is not."""
             return eqx.filter_jvp(lambda job: run(self, *job), jobs, directions)
 
         quick = eqx.filter_custom_jvp(lambda job: run(Settling(), *job))
         quick.def_jvp(derivative)
         return quick((model, series))
+
+
+def _both_passes(method: Method, model: LinearModel, series: Series) -> Pass[PairMoments]:
+    return backward_pass(method, model, series, forward(method, model, series))

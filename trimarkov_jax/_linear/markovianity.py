@@ -7,13 +7,13 @@ Abbassi (2012), (5.15), and it holds for vectors.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._core import checks
-from .._core.parameters import at_time, leaves, map_leaves
+from .._pytrees import checks
+from .._pytrees.parameters import Leaf, at_time, leaves, map_leaves
 from .system import LinearModel
 
 
@@ -23,9 +23,9 @@ class Markovianity(NamedTuple):
     In the lagged timing, the pair is (x[t], y[t-1]).
     """
 
-    state: Any
-    observation: Any
-    pair: Any
+    state: bool | np.ndarray
+    observation: bool | np.ndarray
+    pair: bool | np.ndarray
 
 
 def markovianity(model: LinearModel, lagged: bool = False) -> Markovianity:
@@ -36,7 +36,7 @@ def markovianity(model: LinearModel, lagged: bool = False) -> Markovianity:
     answers = np.empty((*batch, 3), bool)
     for index in np.ndindex(batch):
 
-        def pick(leaf: Any, index: tuple[int, ...] = index) -> np.ndarray:
+        def pick(leaf: Leaf, index: tuple[int, ...] = index) -> np.ndarray:
             own = leaf.value.shape[len(leaf.batch_shape) :]
             return np.broadcast_to(leaf.value, batch + own)[index]
 
@@ -58,7 +58,7 @@ def _of_one(model: LinearModel, lagged: bool) -> list[bool]:
             )
         )
     steps *= 1 if lengths else 4 * size + 8
-    state = np.eye(size, size + count)[model._parts[""]]
+    state = np.eye(size, size + count)[model._state]
     past = np.eye(size, size + count)[size - count :]
 
     def y(matrix: np.ndarray) -> np.ndarray:

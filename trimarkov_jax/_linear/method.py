@@ -1,67 +1,97 @@
 """What the linear methods share: they differ only in how they move one Gaussian along."""
 
 import abc
-import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core.algebra import diagonal, root, tolerance
-from .._core.driver import Fields, Method, Observation, Series
-from .._core.gaussian import Gaussian, Innovation, log_density
+from .._contracts.estimates import Draw, Estimates, Pass, present
+from .._contracts.method import Sampler, smooth_series
+from .._contracts.series import Observation, Series
+from .._numerics.algebra import diagonal, root, tolerance
+from .._numerics.gaussian import Gaussian, Innovation, log_density
+from .._pytrees.parameters import changed
 from . import diffuse
 from .diffuse import Unknown
 from .system import GaussianModel, LinearModel, System
 
+Hidden = TypeVar("Hidden")
+Evidence = TypeVar("Evidence")
 
-class Belief(NamedTuple):
+
+class Belief(NamedTuple, Generic[Hidden]):
     """The prediction of the hidden vector, in the method's own form, and the diffuse part."""
 
-    hidden: Any
+    hidden: Hidden
     unknown: Unknown | None
 
 
-class Advance(NamedTuple):
+class FilterStep(NamedTuple, Generic[Hidden]):
     """One step forward: s[t] given y[:t+1], and s[t+1] in the method's own form."""
 
     innovation: Innovation
     filtered: Gaussian
-    following: Any
+    following: Hidden
 
 
-class Retreat(NamedTuple):
-    """One step backward: the method's own message, s[t] given all of y, and Cov(s[t+1], s[t])."""
+class SmootherStep(NamedTuple, Generic[Evidence]):
+    """One step backward: what later data say of s[t], s[t] given all of y, and Cov(s[t+1], s[t])."""
 
-    message: Any
+    evidence: Evidence
     smoothed: Gaussian
     lag_cov: Float[Array, "n n"]
 
 
-class LinearMethod(Method):
+class Message(NamedTuple, Generic[Evidence]):
+    """What the smoother carries back: the evidence about s[t+1], and its smoothed law."""
+
+    evidence: Evidence
+    later: Gaussian
+    unknown: Unknown | None
+
+
+class PairMoments(NamedTuple):
+    """The smoothed laws of s[t] and of s[t+1], and Cov(s[t+1], s[t])."""
+
+    now: Gaussian
+    later: Gaussian
+    lag_cov: Float[Array, "n n"]
+
+
+class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidence]):
     models: ClassVar[tuple[type, ...]] = (LinearModel,)
 
     @abc.abstractmethod
-    def _advance(self, system: System, hidden: Any, y: Array, observed: Array) -> Advance: ...
+    def _filter_step(
+        self, system: System, hidden: Hidden, y: Array, observed: Array
+    ) -> FilterStep[Hidden]: ...
 
     @abc.abstractmethod
-    def _retreat(
-        self, system: System, hidden: Any, y: Array, observed: Array, message: Any, later: Gaussian
-    ) -> Retreat:
+    def _smoother_step(
+        self,
+        system: System,
+        hidden: Hidden,
+        y: Array,
+        observed: Array,
+        evidence: Evidence,
+        later: Gaussian,
+    ) -> SmootherStep[Evidence]:
         """`later` is the smoothed law of s[t+1]."""
 
     @abc.abstractmethod
-    def _last_message(self, hidden: Any) -> Any: ...
+    def _last_evidence(self, hidden: Hidden) -> Evidence: ...
 
-    def _encode(self, gaussian: Gaussian) -> Any:
-        return gaussian
+    @abc.abstractmethod
+    def _encode(self, model: LinearModel, gaussian: Gaussian) -> Hidden:
+        """A Gaussian in the method's own form."""
 
-    def _decode_hidden(self, hidden: Any) -> Gaussian:
-        return hidden
+    @abc.abstractmethod
+    def _gaussian(self, hidden: Hidden) -> Gaussian: ...
 
-    def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Belief:
+    def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Belief[Hidden]:
         prior, unknown = model._prior(), None
         system = model._system(None)
         # Values that are traced escape the constructor's checks; here they mark the series.
@@ -72,46 +102,44 @@ class LinearMethod(Method):
         prior = prior._replace(mean=jnp.where(valid, prior.mean, jnp.nan))
         if model._diffuse_states:
             prior, unknown = diffuse.start(prior, model._diffuse_states, system.move.cov)
-        return Belief(self._encode(prior), unknown)
+        return Belief(self._encode(model, prior), unknown)
 
-    def step(self, model: LinearModel, belief: Belief, y: Observation) -> tuple[Belief, Fields]:
+    def step(
+        self, model: LinearModel, belief: Belief[Hidden], y: Observation
+    ) -> tuple[Belief[Hidden], Estimates[None]]:
         system, value = equations(model, y)
-        advance = self._advance(system, belief.hidden, value, y.observed)
-        unknown, fields = report(model, self._decode_hidden(belief.hidden), belief.unknown, advance)
-        return Belief(advance.following, unknown), fields
+        step = self._filter_step(system, belief.hidden, value, y.observed)
+        unknown, estimates = report(model, self._gaussian(belief.hidden), belief.unknown, step)
+        return Belief(step.following, unknown), estimates
 
-    def end(self, model: LinearModel, belief: Belief) -> Any:
-        return self._last_message(belief.hidden), self._decode_hidden(belief.hidden), belief.unknown
+    def end(self, model: LinearModel, belief: Belief[Hidden]) -> Message[Evidence]:
+        return Message(
+            self._last_evidence(belief.hidden), self._gaussian(belief.hidden), belief.unknown
+        )
 
     def backward(
-        self, model: LinearModel, belief: Belief, y: Observation, message: Any
-    ) -> tuple[Any, Fields]:
-        own, later, unknown = message
+        self, model: LinearModel, belief: Belief[Hidden], y: Observation, message: Message[Evidence]
+    ) -> tuple[Message[Evidence], Estimates[PairMoments]]:
+        evidence, later, unknown = message
         system, value = equations(model, y)
-        back = self._retreat(system, belief.hidden, value, y.observed, own, later)
-        fields = report_smoothed(model, back.smoothed, later, back.lag_cov, unknown)
-        return (back.message, back.smoothed, unknown), fields
+        back = self._smoother_step(system, belief.hidden, value, y.observed, evidence, later)
+        estimates = report_smoothed(model, back.smoothed, later, back.lag_cov, unknown)
+        return Message(back.evidence, back.smoothed, unknown), estimates
 
-    def _shares_work(self, model: LinearModel, batch: tuple[int, ...]) -> bool:
-        """With one model and no gaps, the covariances are those of any one series."""
-        return model.batch_shape == () and math.prod(batch) > 1
-
-    def _sample(self, model: LinearModel, series: Series) -> Fields:
+    def _sample(self, model: LinearModel, series: Series) -> Draw:
         """Durbin and Koopman's sampler: the error of smoothing a simulated path has the right law."""
-        assert series.key is not None
-        hidden, y = model._draw(series.key, series.steps, series.inputs)
-        fake = eqx.tree_at(lambda s: s.y, series, jnp.where(jnp.isnan(series.y), jnp.nan, y))
-        real, simulated = self._smooth(model, series), self._smooth(model, fake)
+        hidden, y = model._draw(present(series.key), series.steps, series.inputs)
+        fake = changed(series, y=jnp.where(jnp.isnan(series.y), jnp.nan, y))
+        real, simulated = smooth_series(self, model, series), smooth_series(self, model, fake)
 
-        def means(fields: Fields) -> Array:
-            now, later, _ = fields["_posterior"]
+        def means(smoothed: Pass[PairMoments]) -> Array:
+            now, later, _ = smoothed.steps.detail
             return jnp.concatenate([now.mean, later.mean[-1:]])
 
-        hidden = hidden + means(real) - means(simulated)
-        return model._paths(hidden[:-1]) | {
-            "_hidden": hidden,
-            "ok": real["ok"] & real["_bounded"].all(),
-        }
+        hidden, ok = hidden + means(real) - means(simulated), real.outcome.ok
+        if model._diffuse_states:  # the posterior may be improper
+            ok &= jnp.isfinite(jax.vmap(diagonal)(real.steps.detail.now.cov)).all()
+        return Draw(model._paths(hidden[:-1]), ok, hidden)
 
 
 def equations(model: LinearModel, y: Observation) -> tuple[System, Array]:
@@ -124,10 +152,10 @@ def equations(model: LinearModel, y: Observation) -> tuple[System, Array]:
 
 
 def report(
-    model: GaussianModel, predicted: Gaussian, unknown: Unknown | None, advance: Advance
-) -> tuple[Unknown | None, Fields]:
-    """What is known of the diffuse part after a step, and the fields of that step."""
-    innovation = advance.innovation
+    model: GaussianModel, predicted: Gaussian, unknown: Unknown | None, step: FilterStep
+) -> tuple[Unknown | None, Estimates[None]]:
+    """What is known of the diffuse part after a step, and the estimates of that step."""
+    innovation = step.innovation
     if unknown is None:
         learnt, loglik = None, log_density(innovation)
     else:
@@ -135,13 +163,15 @@ def report(
     before = model._moments(diffuse.marginal(predicted, unknown))
     terms = abs(innovation.law.matrix) @ abs(predicted.mean)
     expected = diffuse.marginal(innovation.expected, unknown, terms)
-    return learnt, model._moments(diffuse.marginal(advance.filtered, learnt, predicted.mean)) | {
-        "predicted_mean": before["mean"],
-        "predicted_cov": before["cov"],
-        "observation_mean": expected.mean,
-        "observation_cov": expected.cov,
-        "step_loglik": loglik,
-    }
+    return learnt, model._moments(
+        diffuse.marginal(step.filtered, learnt, predicted.mean)
+    ) | Estimates(
+        predicted_mean=before.mean,
+        predicted_cov=before.cov,
+        observation_mean=expected.mean,
+        observation_cov=expected.cov,
+        step_loglik=loglik,
+    )
 
 
 def report_smoothed(
@@ -150,12 +180,8 @@ def report_smoothed(
     later: Gaussian,
     lag_cov: Array,
     unknown: Unknown | None,
-) -> Fields:
-    state, hidden = model._parts[""], diffuse.marginal(smoothed, unknown)
+) -> Estimates[PairMoments]:
+    state, hidden = model._state, diffuse.marginal(smoothed, unknown)
     lag_cov = diffuse.covariance(lag_cov, later.mean, smoothed.mean, unknown)
-    bounded = True if unknown is None else jnp.isfinite(diagonal(hidden.cov)).all()
-    private = {
-        "_posterior": (hidden, diffuse.marginal(later, unknown), lag_cov),
-        "_bounded": jnp.asarray(bounded),
-    }
-    return model._moments(hidden) | {"lag_cov": lag_cov[state, state]} | private
+    estimates = model._moments(hidden) | Estimates(lag_cov=lag_cov[state, state])
+    return estimates.with_detail(PairMoments(hidden, diffuse.marginal(later, unknown), lag_cov))

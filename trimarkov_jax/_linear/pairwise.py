@@ -4,20 +4,20 @@ See Desbouvries and Pieczynski, "Modèles de Markov Triplet et filtrage de Kalma
 lagged timing, and Abbassi's thesis (2012), §5.1, for the aligned one.
 """
 
-from typing import Any, Literal, Self, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .._core import checks
-from .._core.algebra import symmetric
-from .._core.batching import map_batch
-from .._core.gaussian import Affine, Gaussian, regress, residual_cov
-from .._core.model import Parameterised
-from .._core.parameters import Parameter, parameter, values_of
+from .._contracts.model import Parameterised
+from .._numerics.algebra import symmetric
+from .._numerics.gaussian import Affine, Gaussian, regress, residual_cov
+from .._pytrees import checks
+from .._pytrees.parameters import Parameter, Varying, parameter, values_of
+from .._runtime.compiled import compiled_map
 from .markovianity import Markovianity, markovianity
 from .system import LinearModel, System
 
@@ -51,7 +51,7 @@ class JointModel(LinearModel):
     def _contains_y(self) -> bool:
         return self.timing == "aligned"
 
-    def _define(self, state_dim: int, timing: Timing, **parameters: Any) -> None:
+    def _define(self, state_dim: int, timing: Timing, **parameters: Parameter | None) -> None:
         self.state_dim = checks.as_count("state_dim", state_dim)
         self.timing = checks.as_choice("timing", timing, "aligned", "lagged")
         self._assign(**parameters)
@@ -60,7 +60,7 @@ class JointModel(LinearModel):
         super()._check_shapes()
         size, hidden = values_of(self.transition).shape[-1], self._hidden_dim
         if hidden >= size:
-            dims = " + ".join(f"{prefix or 'state_'}dim" for prefix in self._parts)
+            dims = "state_dim + aux_dim" if self._aux else "state_dim"
             raise ValueError(
                 f"{dims} = {hidden} leaves no observed entry: transition has {size} rows"
             )
@@ -183,18 +183,18 @@ class _Moments(Parameterised):
     mean: Float[Array, "*batch nz"] | None = parameter("nz", default=None)
 
     def __init__(self, cov: Parameter, lag_cov: Parameter, mean: Parameter | None) -> None:
-        if any(value is not values_of(value) for value in (cov, lag_cov, mean)):
+        if any(isinstance(value, Varying) for value in (cov, lag_cov, mean)):
             raise ValueError("cov, lag_cov and mean of a stationary model cannot be TimeVarying")
         self._assign(cov=cov, lag_cov=lag_cov, mean=mean)
 
-    def dynamics(self) -> dict[str, Any]:
+    def dynamics(self) -> dict[str, PyTree]:
         if checks.is_concrete(self):
             cov, lag = np.broadcast_arrays(self.cov, self.lag_cov)
             checks.check_covariance(
                 "lag_cov is too large for cov: the covariance of (z[t], z[t+1])",
                 np.block([[cov, lag.swapaxes(-1, -2)], [lag, cov]]),
             )
-        matrix, noise, offset = eqx.filter_jit(map_batch)(_Moments._regression, self)
+        matrix, noise, offset = compiled_map(_Moments._regression, self)
         return {
             "transition": matrix,
             "transition_cov": noise,

@@ -4,21 +4,25 @@ The idea is that of Särkkä and García-Fernández, "Temporal parallelization o
 The scans give the prediction of every step; the ordinary step then runs on all of them at once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.algebra import pivots, symmetric
-from .._core.driver import Fields, Method, Observation, Series, each_step, outcome, predictions
-from .._core.gaussian import Affine, Gaussian, predict, update
-from .._core.parameters import at_time
+from .._contracts.estimates import Outcome, Pass, present
+from .._contracts.method import Forward, Smoother, with_smoothed
+from .._contracts.series import Observation, Series, each_step
+from .._numerics.algebra import pivots, symmetric
+from .._numerics.gaussian import Affine, Gaussian, predict, update
+from .._pytrees.parameters import at_time
 from . import diffuse
-from .kalman import CovarianceForm, Kalman
-from .method import Belief, equations, report, report_smoothed
-from .recursions import Link, advance, no_evidence
+from .kalman import CovarianceForm
+from .method import Belief, FilterStep, PairMoments, equations, report, report_smoothed
+from .recursions import LagOne, filter_step, no_evidence
 from .system import LinearModel, System
+
+Law = TypeVar("Law", Affine, Gaussian)
 
 
 class Span(NamedTuple):
@@ -29,7 +33,7 @@ class Span(NamedTuple):
     evidence: Gaussian
 
 
-class ParallelKalman(CovarianceForm):
+class ParallelKalman(CovarianceForm, Smoother):
     """The results of `Kalman`, in about log T sequential stages instead of T.
 
     It does several times the work, so it pays only for a long series on hardware with idle cores.
@@ -37,13 +41,10 @@ class ParallelKalman(CovarianceForm):
     batch runs through `Kalman`.
     """
 
-    def _fallback(self) -> Method:
-        return Kalman()
+    def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
+        return self._by_scans(model, series).result
 
-    def _shares_work(self, model: LinearModel, batch: tuple[int, ...]) -> bool:
-        return False
-
-    def _forward(self, model: LinearModel, series: Series) -> tuple[Belief, Belief, Fields]:
+    def _by_scans(self, model: LinearModel, series: Series) -> Forward[Belief[Gaussian]]:
         prior, unknown = self.init(at_time(model, 0), None)
         moves = each_step(lambda m, y, _: decorrelated(*equations(m, y), y.observed), model, series)
         arrivals = _prepend(Affine(jnp.zeros_like(prior.cov), *prior), moves)
@@ -58,45 +59,45 @@ class ParallelKalman(CovarianceForm):
         following = jax.vmap(predict)(Gaussian(filtered.offset, filtered.cov), moves)
         predicted = _prepend(prior, following)
 
-        def one(model: LinearModel, y: Observation, hidden: Gaussian) -> Any:
+        def one(model: LinearModel, y: Observation, hidden: Gaussian) -> FilterStep[Gaussian]:
             system, value = equations(model, y)
-            return advance(system, hidden, value, y.observed)
+            return filter_step(system, hidden, value, y.observed)
 
         steps, unknowns = each_step(one, model, series, predicted), None
         if unknown is not None:  # this recursion, over the diffuse states alone, stays sequential
             unknown, unknowns = lax.scan(
                 lambda u, e: (diffuse.learn(u, e)[0], u), unknown, steps.innovation
             )
-        fields = each_step(
+        estimates = each_step(
             lambda m, _, x: report(m, *x)[1], model, series, (predicted, unknowns, steps)
         )
         last = Belief(jax.tree.map(lambda x: x[-1], following), unknown)
-        loglik = jnp.where(singular.any(), jnp.nan, fields["step_loglik"].sum())
-        return last, Belief(predicted, unknowns), fields | outcome(loglik, last)
+        loglik = jnp.where(singular.any(), jnp.nan, present(estimates.step_loglik).sum())
+        return Forward(Pass(estimates, Outcome.of(loglik, last)), Belief(predicted, unknowns), last)
 
-    def _smooth(self, model: LinearModel, series: Series) -> Fields:
-        last, beliefs, filtered = self._forward(model, series)
+    def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
+        filtered, beliefs, last = self._by_scans(model, series)
 
-        def tie(model: LinearModel, y: Observation, hidden: Gaussian) -> Link:
+        def lag_one(model: LinearModel, y: Observation, hidden: Gaussian) -> LagOne:
             system, value = equations(model, y)
-            return Link.of(system, hidden, value, y.observed)
+            return LagOne.of(system, hidden, value, y.observed)
 
-        def choose(link: Link, evidence: Gaussian) -> tuple[Affine, Array]:
-            smoothed, lag_cov = link.by_evidence(evidence)
+        def choose(lag: LagOne, evidence: Gaussian) -> tuple[Affine, Array]:
+            smoothed, lag_cov = lag.by_evidence(evidence)
             direct = (Affine(jnp.zeros_like(lag_cov), *smoothed), lag_cov)
             return lax.cond(
-                link.cancels(evidence), lambda: (link.kernel(), 0 * lag_cov), lambda: direct
+                lag.cancels(evidence), lambda: (lag.kernel(), 0 * lag_cov), lambda: direct
             )
 
-        links = each_step(tie, model, series, beliefs.hidden)
-        evidence = _backward(links.carry, no_evidence(last.hidden))[1]
-        kernels, lag_cov = jax.vmap(choose)(links, evidence)
+        lags = each_step(lag_one, model, series, beliefs.hidden)
+        evidence = _backward(lags.carry, no_evidence(last.hidden))[1]
+        kernels, lag_cov = jax.vmap(choose)(lags, evidence)
         smoothed, later = _backward(kernels, last.hidden)
         parts = (smoothed, later, lag_cov + later.cov @ kernels.matrix.mT)
-        fields = each_step(
+        estimates = each_step(
             lambda m, _, x: report_smoothed(m, *x, unknown=last.unknown), model, series, parts
         )
-        return predictions(filtered) | fields
+        return with_smoothed(filtered, estimates)
 
 
 def decorrelated(system: System, y: Array, observed: Array) -> Affine:
@@ -143,5 +144,5 @@ def _backward(laws: Affine, end: Gaussian) -> tuple[Gaussian, Gaussian]:
     return now, jax.tree.map(lambda x, e: jnp.concatenate([x[1:], e[None]]), now, end)
 
 
-def _prepend(first: Any, steps: Any) -> Any:
+def _prepend(first: Law, steps: Law) -> Law:
     return jax.tree.map(lambda a, x: jnp.concatenate([a[None], x[:-1]]), first, steps)

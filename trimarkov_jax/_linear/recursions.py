@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._core.algebra import diagonal, symmetric
-from .._core.control import rarely
-from .._core.gaussian import Affine, Gaussian, invert, predict, update
-from .method import Advance, Retreat
+from .._numerics.algebra import diagonal, symmetric
+from .._numerics.control import rarely
+from .._numerics.gaussian import Affine, Gaussian, invert, predict, update
+from .method import FilterStep, SmootherStep
 from .system import System
 
 
-def advance(system: System, prior: Gaussian, y: Array, observed: Array) -> Advance:
+def filter_step(system: System, prior: Gaussian, y: Array, observed: Array) -> FilterStep[Gaussian]:
     """Condition on y[t], then predict s[t+1]."""
     filtered, innovation = update(prior, system.measure, y, observed)
     if system.cross is None:
-        return Advance(innovation, filtered, predict(filtered, system.move))
+        return FilterStep(innovation, filtered, predict(filtered, system.move))
     # With correlated noise, y[t] also reveals part of the move: s[t+1] - K y[t] is independent of it.
     move, measure = system.move, system.measure
     gain = innovation.pivots.solve(measure.matrix @ prior.cov @ move.matrix.T + system.cross.T).T
@@ -26,10 +26,10 @@ def advance(system: System, prior: Gaussian, y: Array, observed: Array) -> Advan
     law = Affine(
         move.matrix - gain @ measure.matrix, move.offset + gain @ (y - measure.offset), noise
     )
-    return Advance(innovation, filtered, predict(prior, law))
+    return FilterStep(innovation, filtered, predict(prior, law))
 
 
-class Link(NamedTuple):
+class LagOne(NamedTuple):
     """How s[t] is tied to s[t+1], given y[:t+1].
 
     Evidence is the gradient `r` and the curvature `N` of the log-likelihood of later observations,
@@ -44,11 +44,11 @@ class Link(NamedTuple):
     carry: Affine
 
     @staticmethod
-    def of(system: System, prior: Gaussian, y: Array, observed: Array) -> "Link":
-        return Link.after(system, prior, advance(system, prior, y, observed))
+    def of(system: System, prior: Gaussian, y: Array, observed: Array) -> "LagOne":
+        return LagOne.after(system, prior, filter_step(system, prior, y, observed))
 
     @staticmethod
-    def after(system: System, prior: Gaussian, step: Advance) -> "Link":
+    def after(system: System, prior: Gaussian, step: FilterStep[Gaussian]) -> "LagOne":
         innovation, filtered, following = step
         matrix, measure = system.move.matrix, system.measure.matrix
         loading, weighted = innovation.weigh(measure)
@@ -60,14 +60,14 @@ class Link(NamedTuple):
         carry = Affine(
             matrix.T - weighted @ toward, weighted @ innovation.residual, weighted @ loading
         )
-        return Link(filtered, following, cross, carry)
+        return LagOne(filtered, following, cross, carry)
 
     def by_evidence(self, evidence: Gaussian) -> tuple[Gaussian, Array]:
         """The Bryson-Frazier step, which is right for singular predictions too."""
-        pulled = evidence.cov @ self.cross
+        weighed = evidence.cov @ self.cross
         mean = self.filtered.mean + self.cross.T @ evidence.mean
-        smoothed = Gaussian(mean, symmetric(self.filtered.cov - self.cross.T @ pulled))
-        return smoothed, self.cross - self.following.cov @ pulled
+        smoothed = Gaussian(mean, symmetric(self.filtered.cov - self.cross.T @ weighed))
+        return smoothed, self.cross - self.following.cov @ weighed
 
     def cancels(self, evidence: Gaussian) -> Bool[Array, ""]:
         """Whether `by_evidence` would lose digits, as it does after a very wide prior."""
@@ -83,12 +83,12 @@ def no_evidence(like: Gaussian) -> Gaussian:
     return Gaussian(jnp.zeros_like(like.mean), jnp.zeros_like(like.cov))
 
 
-def retreat(link: Link, evidence: Gaussian, later: Gaussian) -> Retreat:
+def smoother_step(lag: LagOne, evidence: Gaussian, later: Gaussian) -> SmootherStep[Gaussian]:
     """Smooth s[t] from the evidence about s[t+1], or from its smoothed law where that is safer."""
 
     def by_kernel() -> tuple[Gaussian, Array]:
-        kernel = link.kernel()
+        kernel = lag.kernel()
         return predict(later, kernel), later.cov @ kernel.matrix.T
 
-    smoothed, lag_cov = rarely(link.cancels(evidence), by_kernel, link.by_evidence(evidence))
-    return Retreat(predict(evidence, link.carry), smoothed, lag_cov)
+    smoothed, lag_cov = rarely(lag.cancels(evidence), by_kernel, lag.by_evidence(evidence))
+    return SmootherStep(predict(evidence, lag.carry), smoothed, lag_cov)

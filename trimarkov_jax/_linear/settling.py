@@ -5,31 +5,31 @@ mean alone, with the gains that they have, until another set of entries is obser
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
-from .._core.algebra import Pivots, diagonal
-from .._core.control import rarely
-from .._core.driver import Observation, Series
-from .._core.gaussian import Gaussian, Innovation
-from .._core.parameters import varying_values
-from .method import Advance, Belief, LinearMethod, Retreat, equations
-from .recursions import Link, advance, no_evidence, retreat
+from .._contracts.series import Observation, Series
+from .._numerics.algebra import Pivots, diagonal
+from .._numerics.control import rarely
+from .._numerics.gaussian import Gaussian, Innovation
+from .._pytrees.parameters import varying_values
+from .method import FilterStep, LinearMethod, SmootherStep, equations
+from .recursions import LagOne, filter_step, no_evidence, smoother_step
 from .system import LinearModel, System
 
 _ROUNDING = 32 * 2.0**-52
 
 
-def may_settle(model: Any, series: Series) -> bool:
+def may_settle(model: LinearModel, series: Series) -> bool:
     """Where it pays: until it settles, and at gaps, a small model's step takes twice as long.
 
     Float32 is left out, since a slow drift could pass for its rounding.
     """
-    if not isinstance(model, LinearModel) or varying_values(model) or series.y.dtype != jnp.float64:
+    if varying_values(model) or series.y.dtype != jnp.float64:
         return False
     move, _, cross = jax.eval_shape(lambda: model._system(None))
     size = len(move.cov)
@@ -45,12 +45,12 @@ class Gains(NamedTuple):
     pivots: Pivots
     gain: Float[Array, "n m"]
     weighted: Float[Array, "n m"]
-    link: Link
+    lag: LagOne
     settled: Bool[Array, ""]
 
     @staticmethod
     def of(system: System, prior: Gaussian, y: Array, observed: Array) -> "Gains":
-        innovation, _, following = step = advance(system, prior, y, observed)
+        innovation, _, following = step = filter_step(system, prior, y, observed)
         measure, size = system.measure.matrix, _ROUNDING * diagonal(prior.cov)
         return Gains(
             prior.cov,
@@ -59,7 +59,7 @@ class Gains(NamedTuple):
             innovation.pivots,
             innovation.weigh(measure @ prior.cov)[1],
             innovation.weigh(measure)[1],
-            Link.after(system, prior, step),
+            LagOne.after(system, prior, step),
             ((following.cov - prior.cov) ** 2 <= size * size[:, None]).all(),
         )
 
@@ -69,54 +69,55 @@ class Gains(NamedTuple):
         stale |= (observed != self.observed).any()
         return rarely(stale, lambda: Gains.of(system, prior, y, observed), self)
 
-    def advance(self, system: System, mean: Array, y: Array, observed: Array) -> Advance:
+    def step(self, system: System, mean: Array, y: Array, observed: Array) -> FilterStep:
         move, measure, _ = system
         expected = Gaussian(measure.matrix @ mean + measure.offset, self.expected)
         innovation = Innovation(mean, measure, y, observed, expected, self.pivots)
         mean = mean + self.gain @ innovation.residual
-        following = Gaussian(move.matrix @ mean + move.offset, self.link.following.cov)
-        return Advance(innovation, Gaussian(mean, self.link.filtered.cov), following)
+        following = Gaussian(move.matrix @ mean + move.offset, self.lag.following.cov)
+        return FilterStep(innovation, Gaussian(mean, self.lag.filtered.cov), following)
 
 
-class Settling(LinearMethod):
+class Settling(LinearMethod[tuple[Gaussian, Gains], tuple[Gaussian, Gains]]):
     """The belief and the backward message each carry the gains of their last step."""
 
-    def _start(self, model: Any, key: PRNGKeyArray | None, y: Observation) -> Belief:
-        belief, (system, value) = self.init(model, key), equations(model, y)
-        blank = _zeros(lambda: Gains.of(system, belief.hidden, value, y.observed))
-        return belief._replace(hidden=(belief.hidden, blank))
+    def _encode(self, model: LinearModel, gaussian: Gaussian) -> tuple[Gaussian, Gains]:
+        zero = jnp.zeros(model.observation_dim or 0, gaussian.cov.dtype)
+        y = Observation(zero, zero == 0, None, jnp.int32(0))
+        system, value = equations(model, y)
+        return gaussian, _zeros(lambda: Gains.of(system, gaussian, value, y.observed))
 
-    def _decode_hidden(self, hidden: tuple[Gaussian, Gains]) -> Gaussian:
+    def _gaussian(self, hidden: tuple[Gaussian, Gains]) -> Gaussian:
         return hidden[0]
 
-    def _advance(
+    def _filter_step(
         self, system: System, hidden: tuple[Gaussian, Gains], y: Array, observed: Array
-    ) -> Advance:
+    ) -> FilterStep:
         prior, gains = hidden
         gains = gains.renewed(~gains.settled, system, prior, y, observed)
-        step = gains.advance(system, prior.mean, y, observed)
-        return step._replace(following=(step.following, gains))
+        step = gains.step(system, prior.mean, y, observed)
+        return FilterStep(step.innovation, step.filtered, (step.following, gains))
 
-    def _last_message(self, hidden: tuple[Gaussian, Gains]) -> tuple[Gaussian, Gains]:
+    def _last_evidence(self, hidden: tuple[Gaussian, Gains]) -> tuple[Gaussian, Gains]:
         blank = _zeros(lambda: hidden[1])
         return no_evidence(hidden[0]), blank._replace(prior=blank.prior + jnp.nan)
 
-    def _retreat(
+    def _smoother_step(
         self,
         system: System,
         hidden: tuple[Gaussian, Gains],
         y: Array,
         observed: Array,
-        message: Any,
+        evidence: tuple[Gaussian, Gains],
         later: Gaussian,
-    ) -> Retreat:
-        prior, (evidence, gains) = hidden[0], message
+    ) -> SmootherStep:
+        prior, (own, gains) = hidden[0], evidence
         gains = gains.renewed((prior.cov != gains.prior).any(), system, prior, y, observed)
-        innovation, filtered, following = gains.advance(system, prior.mean, y, observed)
-        carry = gains.link.carry._replace(offset=gains.weighted @ innovation.residual)
-        back = retreat(Link(filtered, following, gains.link.cross, carry), evidence, later)
-        return back._replace(message=(back.message, gains))
+        innovation, filtered, following = gains.step(system, prior.mean, y, observed)
+        carry = gains.lag.carry._replace(offset=gains.weighted @ innovation.residual)
+        back = smoother_step(LagOne(filtered, following, gains.lag.cross, carry), own, later)
+        return SmootherStep((back.evidence, gains), back.smoothed, back.lag_cov)
 
 
-def _zeros(fn: Callable[[], Any]) -> Any:
+def _zeros(fn: Callable[[], Gains]) -> Gains:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fn))

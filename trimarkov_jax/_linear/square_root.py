@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._core.algebra import Pivots, diagonal, orthogonalise, root, safe_sqrt, tolerance
-from .._core.gaussian import Gaussian, Innovation
-from .method import Advance, LinearMethod, Retreat
-from .system import System
+from .._numerics.algebra import Pivots, diagonal, orthogonalise, root, safe_sqrt, tolerance
+from .._numerics.gaussian import Gaussian, Innovation
+from .method import FilterStep, LinearMethod, SmootherStep
+from .system import LinearModel, System
 
 
 class Factored(NamedTuple):
@@ -27,51 +27,53 @@ class Factored(NamedTuple):
         return Gaussian(self.mean, self.root @ self.root.T)
 
 
-class SquareRoot(LinearMethod):
+class SquareRoot(LinearMethod[Factored, Factored]):
     """The Kalman filter and smoother on square roots of the covariances.
 
     Covariances stay positive, and variances may be twice as many orders of magnitude apart as with
     `Kalman`. Use it in float32 and on ill-conditioned models; it costs several times more.
     """
 
-    def _encode(self, gaussian: Gaussian) -> Factored:
+    def _encode(self, model: LinearModel, gaussian: Gaussian) -> Factored:
         return Factored(gaussian.mean, root(gaussian.cov))
 
-    def _decode_hidden(self, hidden: Factored) -> Gaussian:
+    def _gaussian(self, hidden: Factored) -> Gaussian:
         return hidden.gaussian()
 
-    def _last_message(self, hidden: Factored) -> Factored:
+    def _last_evidence(self, hidden: Factored) -> Factored:
         return Factored(
             jnp.zeros_like(hidden.mean), jnp.eye(len(hidden.root), dtype=hidden.root.dtype)
         )
 
-    def _advance(self, system: System, hidden: Factored, y: Array, observed: Array) -> Advance:
+    def _filter_step(
+        self, system: System, hidden: Factored, y: Array, observed: Array
+    ) -> FilterStep:
         return _rotate(system, hidden, y, observed)[0]
 
-    def _retreat(
+    def _smoother_step(
         self,
         system: System,
         hidden: Factored,
         y: Array,
         observed: Array,
-        message: Factored,
+        evidence: Factored,
         later: Gaussian,
-    ) -> Retreat:
-        advance, white, ahead = _rotate(system, hidden, y, observed)
+    ) -> SmootherStep:
+        step, white, ahead = _rotate(system, hidden, y, observed)
         back = white.root @ ahead.T
-        carried = back @ message.root
+        carried = back @ evidence.root
         spread = jnp.hstack([carried, _without(white.root, ahead)])
-        mean = white.mean + back @ message.mean
+        mean = white.mean + back @ evidence.mean
         size = len(spread)
         basis, _ = orthogonalise(spread, jnp.ones(size, bool), jnp.zeros(size, spread.dtype))
         smoothed = Factored(hidden.mean + hidden.root @ mean, hidden.root @ spread)
-        lag_cov = (advance.following.root @ message.root) @ (hidden.root @ carried).T
-        return Retreat(Factored(mean, spread @ basis.T), smoothed.gaussian(), lag_cov)
+        lag_cov = (step.following.root @ evidence.root) @ (hidden.root @ carried).T
+        return SmootherStep(Factored(mean, spread @ basis.T), smoothed.gaussian(), lag_cov)
 
 
 def _rotate(
     system: System, prior: Factored, y: Array, observed: Array
-) -> tuple[Advance, Factored, Array]:
+) -> tuple[FilterStep, Factored, Array]:
     """The step; ξ[t] given y[t]; and the rows of ξ[t+1]."""
     move, measure = system.move, system.measure
     count, size = measure.matrix.shape
@@ -97,7 +99,7 @@ def _rotate(
     rest = _without(rows[count:], seen)
     rest = jnp.where(((rest**2).sum(axis=1) > floor[count:])[:, None], rest, 0 * rest)
     mean = move.matrix @ prior.mean + move.offset + rows[count:] @ shift
-    return Advance(innovation, filtered.gaussian(), Factored(mean, rest @ ahead.T)), white, ahead
+    return FilterStep(innovation, filtered.gaussian(), Factored(mean, rest @ ahead.T)), white, ahead
 
 
 def _without(rows: Array, basis: Array) -> Array:

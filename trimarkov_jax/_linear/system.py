@@ -1,18 +1,19 @@
 """The one form to which classical, pairwise and triplet models reduce."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core.algebra import root
-from .._core.driver import Fields
-from .._core.gaussian import Affine, Gaussian
-from .._core.model import Model
-from .._core.parameters import varying_values, with_step
+from .._contracts.estimates import Estimates
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._numerics.algebra import root
+from .._numerics.gaussian import Affine, Gaussian
+from .._pytrees.parameters import changed, varying_values, with_step
 
 
 class System(NamedTuple):
@@ -39,14 +40,19 @@ class GaussianModel(Model):
         """The law of the hidden vector at time 0. Diffuse states are held at their mean."""
 
     @property
-    def _parts(self) -> dict[str, slice]:
-        """Where the state and the auxiliary process lie in the hidden vector, by field prefix."""
-        states, aux = getattr(self, "state_dim", 0), getattr(self, "aux_dim", 0)
-        return {"": slice(0, states)} | ({"aux_": slice(states, states + aux)} if aux else {})
+    def _state(self) -> slice:
+        """Where the state lies in the hidden vector."""
+        return slice(0, getattr(self, "state_dim", 0))
+
+    @property
+    def _aux(self) -> slice | None:
+        """Where the auxiliary process lies, if there is one."""
+        size = getattr(self, "aux_dim", 0)
+        return slice(self._state.stop, self._state.stop + size) if size else None
 
     @property
     def _hidden_dim(self) -> int:
-        return max(part.stop for part in self._parts.values())
+        return (self._aux or self._state).stop
 
     @property
     def _contains_y(self) -> bool:
@@ -62,17 +68,17 @@ class GaussianModel(Model):
     def _diffuse_states(self) -> tuple[int, ...]:
         return ()
 
-    def _moments(self, hidden: Gaussian) -> Fields:
-        """The `mean` and `cov` fields of each part of the hidden vector."""
-        fields = {}
-        for prefix, part in self._parts.items():
-            fields[f"{prefix}mean"] = hidden.mean[part]
-            fields[f"{prefix}cov"] = hidden.cov[part, part]
-        return fields
+    def _moments(self, hidden: Gaussian) -> Estimates[None]:
+        """The law of the hidden vector, as that of the state and of the auxiliary process."""
+        state, aux = self._state, self._aux
+        moments = Estimates(hidden.mean[state], hidden.cov[state, state])
+        if aux is not None:
+            moments.aux_mean, moments.aux_cov = hidden.mean[aux], hidden.cov[aux, aux]
+        return moments
 
-    def _paths(self, hidden: Float[Array, "T n"]) -> Fields:
-        names = {"": "states", "aux_": "aux"}
-        return {names[prefix]: hidden[:, part] for prefix, part in self._parts.items()}
+    def _paths(self, hidden: Float[Array, "*T n"]) -> Trajectories:
+        aux = None if self._aux is None else hidden[..., self._aux]
+        return Trajectories(states=hidden[..., self._state], aux=aux)
 
 
 class LinearModel(GaussianModel):
@@ -85,14 +91,16 @@ class LinearModel(GaussianModel):
 
     def _simulate(
         self, key: PRNGKeyArray, steps: int, inputs: Float[Array, "T nu"] | None
-    ) -> Fields:
+    ) -> Trajectories:
         hidden, y = self._draw(key, steps, inputs)
-        return self._paths(hidden[:-1]) | {"observations": y}
+        return changed(self._paths(hidden[:-1]), observations=y)
 
     def _draw(
         self, key: PRNGKeyArray, steps: int, inputs: Float[Array, "T nu"] | None
     ) -> tuple[Float[Array, "T+1 n"], Float[Array, "T m"]]:
-        def step(hidden: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
+        def step(
+            hidden: Array, now: tuple[list[Array], Array | None, Array]
+        ) -> tuple[Array, tuple[Array, Array]]:
             parameters, u, white = now
             model = with_step(self, parameters)
             move, measure, _ = model._system(u)

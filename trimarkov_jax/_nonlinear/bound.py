@@ -1,6 +1,6 @@
 """The posterior Cramér-Rao bound. See Le Gland, "Filtrage linéaire et non-linéaire", chapter 6."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,33 +8,38 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from .._core.algebra import pivots, root, symmetric, tolerance
-from .._core.driver import Observation, Series, sweep
-from .._core.gaussian import Affine, Gaussian, predict, update
-from .._core.parameters import at_time, changed
+from .._contracts.estimates import present
+from .._contracts.model import Model
+from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import Kalman
 from .._linear.system import LinearModel
-from .._particle.dynamics import Moment, Origin, dynamics_of, trajectory
+from .._numerics.algebra import pivots, root, symmetric, tolerance
+from .._numerics.gaussian import Affine, Gaussian, predict, update
+from .._particle.dynamics import Moment, Origin, Particle, dynamics_of, trajectory
 from .._particle.state_space import UserModel
+from .._pytrees.parameters import at_time, changed
 from .models import NonlinearModel
 
+Runs = tuple[Particle, Array]
+"""The particles and the observations of one step."""
 
-def has_bound(model: Any) -> bool:
+
+def has_bound(model: Model) -> bool:
     if isinstance(model, UserModel):
         return None not in (model.log_transition, model.log_initial, model.sample_observation)
     return isinstance(model, LinearModel | NonlinearModel)
 
 
-def bound(model: Any, series: Series, runs: int) -> Float[Array, "T n n"]:
+def bound(model: Model, series: Series, runs: int) -> Float[Array, "T n n"]:
     series = changed(series, complete=True)
     if isinstance(model, LinearModel):  # the Kalman filter attains it, whatever the data
         y = jnp.zeros((series.steps, model.observation_dim or 0), series.y.dtype)
-        return Kalman()._filter(model, changed(series, y=y))["cov"]
+        return present(Kalman()._filter(model, changed(series, y=y)).steps.cov)
     assert series.key is not None
     draw = jax.vmap(lambda key: trajectory(model, key, series.steps, series.inputs), out_axes=1)
     particles, y = draw(jax.random.split(series.key, runs))
     if isinstance(model, NonlinearModel) and model.noise_gain is None:
-        state = model._parts[""]
+        state = model._state
         return _additive(model, series, particles)[:, state, state]
     return _general(model, series, particles, y)
 
@@ -51,7 +56,9 @@ def _additive(model: NonlinearModel, series: Series, hidden: Array) -> Array:
     finite in the directions that have noise, and exact in the others.
     """
 
-    def inform(cov: Array, fn: Any, noise: Array, states: Array) -> tuple[Array, Array]:
+    def inform(
+        cov: Array, fn: Callable[[Array], Array], noise: Array, states: Array
+    ) -> tuple[Array, Array]:
         jacobians = jax.vmap(jax.jacfwd(fn))(states)
         mean = jacobians[0] + (jacobians - jacobians[0]).mean(axis=0)
         found = pivots(noise, unroll=False)
@@ -68,7 +75,9 @@ def _additive(model: NonlinearModel, series: Series, hidden: Array) -> Array:
             )
         return cov, mean
 
-    def step(model: NonlinearModel, cov: Array, y: Observation, states: Array) -> Any:
+    def step(
+        model: NonlinearModel, cov: Array, y: Observation, states: Array
+    ) -> tuple[Array, Array]:
         cov, matrix = inform(
             cov, lambda x: model._measure(x, y.input), model._measure_cov(), states
         )
@@ -83,32 +92,33 @@ def _additive(model: NonlinearModel, series: Series, hidden: Array) -> Array:
     return sweep(step, model._prior().cov, model, series, hidden)[1]
 
 
-def _general(model: Any, series: Series, particles: Any, y: Array) -> Array:
+def _general(model: Model, series: Series, particles: Particle, y: Array) -> Array:
     """Theorem 6.1: J = D⁺ - D' (J + D⁻)⁻¹ D, from the mean Hessian of the joint log-density."""
-    dynamics = dynamics_of(model)
-    assert dynamics is not None
+    dynamics = present(dynamics_of(model))
 
-    def coordinates(particle: Any) -> tuple[Array, Any]:
+    def coordinates(particle: Particle) -> tuple[Array, Callable[[Array], Particle]]:
         """The hidden entries of a particle, and the particle as a function of them."""
         if isinstance(model, NonlinearModel):
             hidden, observed = jnp.split(particle, [model._hidden_dim])
             return hidden, lambda x: jnp.concatenate([x, observed])
-        flat, shaped = ravel_pytree(dynamics.paths(particle)["states"])
+        flat, shaped = ravel_pytree(dynamics.paths(particle).states)
         return flat, shaped if dynamics.guidable else lambda x: (shaped(x), particle[1])
 
     def seen(now: Moment, value: Array) -> Moment:
         return Moment(now.model, changed(now.y, value=value, observed=jnp.ones(value.shape, bool)))
 
-    def step(model: Any, carry: Any, blank: Observation, runs: Any) -> Any:
+    def step(
+        model: Model, carry: tuple[Array, Runs, Moment], blank: Observation, runs: Runs
+    ) -> tuple[tuple[Array, Runs, Moment], Array]:
         (information, earlier, stored), now = carry, Moment(model, blank)
 
-        def first(particle: Any, value: Array) -> Array:
+        def first(particle: Particle, value: Array) -> Array:
             flat, rebuild = coordinates(particle)
             return -jax.hessian(lambda x: dynamics.log_density(rebuild(x), None, seen(now, value)))(
                 flat
             )
 
-        def later(old: Any, new: Any) -> Array:
+        def later(old: Runs, new: Runs) -> Array:
             (before, rebuild_old), (after, rebuild) = coordinates(old[0]), coordinates(new[0])
 
             def log_density(both: Array) -> Array:
@@ -135,5 +145,5 @@ def _general(model: Any, series: Series, particles: Any, y: Array) -> Array:
     bounds = sweep(
         step, (jnp.eye(size, dtype=flat.dtype), start, stored), model, series, (particles, y)
     )[1]
-    state = model._parts[""] if isinstance(model, NonlinearModel) else slice(None)
+    state = model._state if isinstance(model, NonlinearModel) else slice(None)
     return bounds[:, state, state]

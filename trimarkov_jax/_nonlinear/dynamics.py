@@ -1,24 +1,28 @@
 """How the package's own models are sampled, one particle at a time."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core.algebra import root, safe_log
-from .._core.angles import wrap
-from .._core.driver import Fields, Observation
-from .._core.gaussian import Affine, Gaussian, innovate, log_density, update
-from .._core.parameters import changed
-from .._core.weights import one_hot, pick, row
+from .._contracts.results import Trajectories
+from .._contracts.series import Observation
 from .._discrete.hidden import DiscreteModel
 from .._linear.parallel import decorrelated
 from .._linear.system import GaussianModel, LinearModel
-from .._particle.dynamics import Dynamics, Moment, Origin, dynamics_of
+from .._numerics.algebra import root, safe_log
+from .._numerics.angles import wrap
+from .._numerics.gaussian import Affine, Gaussian, innovate, log_density, update
+from .._numerics.weights import one_hot, pick, row
+from .._particle.dynamics import Angles, Dynamics, Moment, Origin, Particle, dynamics_of
 from .._particle.resampling import zero_with_slope
+from .._pytrees.parameters import changed
 from .._switching.system import JumpModel, entry, stack
+
+Out = TypeVar("Out")
 
 
 def _sample(key: PRNGKeyArray, law: Gaussian, scale: Array | None = None) -> Array:
@@ -45,17 +49,16 @@ class GaussianDynamics(Dynamics):
         self.model = model
         self.guidable = not model._contains_y and getattr(model, "timing", None) is None
 
-    def paths(self, particle: Array) -> Fields:
-        return {name: x[0] for name, x in self.model._paths(particle[None]).items()}
+    def paths(self, particle: Array) -> Trajectories:
+        return self.model._paths(particle)
 
-    def angles(self) -> tuple[dict[str, tuple[int, ...]], tuple[int, ...]]:
+    def angles(self) -> Angles:
         hidden, observed = self.model._angles
-        names = {"": "states", "aux_": "aux"}
-        parts = self.model._parts.items()
-        own = {
-            names[p]: tuple(i - s.start for i in hidden if s.start <= i < s.stop) for p, s in parts
-        }
-        return own, observed
+        states, aux = (
+            tuple(i - part.start for i in hidden if part and part.start <= i < part.stop)
+            for part in (self.model._state, self.model._aux)
+        )
+        return Angles(states, aux, observed)
 
     def _law(self, origin: Origin | None, now: Moment) -> Gaussian:
         if origin is None:
@@ -77,7 +80,7 @@ class GaussianDynamics(Dynamics):
 
     def draw(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
-    ) -> tuple[Any, Float[Array, ""]]:
+    ) -> tuple[Particle, Float[Array, ""]]:
         law, (angles, observed_angles), y = self._law(origin, now), self.model._angles, now.y
         if not self.model._contains_y:
             x = wrap(_sample(key, law), angles)
@@ -93,12 +96,16 @@ class GaussianDynamics(Dynamics):
         )
         return wrap(_sample(key, given, law.cov), angles), log_density(innovation)
 
-    def simulate(self, key: PRNGKeyArray, origin: Origin | None, now: Moment) -> tuple[Any, Array]:
+    def simulate(
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment
+    ) -> tuple[Particle, Array]:
         for_x, for_y = jax.random.split(key)
         x = wrap(_sample(for_x, self._law(origin, now)), self.model._angles[0])
         return x, wrap(_sample(for_y, self._seen(x, now)), self.model._angles[1])
 
-    def log_density(self, particle: Any, origin: Origin | None, now: Moment) -> Float[Array, ""]:
+    def log_density(
+        self, particle: Particle, origin: Origin | None, now: Moment
+    ) -> Float[Array, ""]:
         move = _log_normal(
             particle, self._law(origin, now), jnp.ones(len(particle), bool), self.model._angles[0]
         )
@@ -112,14 +119,14 @@ class JumpDynamics(Dynamics):
         self.count = model.regime_count
         self.inner = GaussianDynamics(model._table[0][0])
 
-    def paths(self, particle: Any) -> Fields:
-        return self.inner.paths(particle[1]) | {"regimes": particle[0]}
+    def paths(self, particle: Particle) -> Trajectories:
+        return changed(self.inner.paths(particle[1]), regimes=particle[0])
 
-    def angles(self) -> tuple[dict[str, tuple[int, ...]], tuple[int, ...]]:
+    def angles(self) -> Angles:
         return self.inner.angles()
 
-    def counts(self) -> dict[str, int]:
-        return {"regimes": self.count}
+    def counts(self) -> tuple[int, int]:
+        return self.count, 0
 
     def _odds(self, origin: Origin | None, now: Moment) -> Array:
         return (
@@ -129,11 +136,16 @@ class JumpDynamics(Dynamics):
         )
 
     def _in_regime(
-        self, fn: Any, first: Any, regime: Array, origin: Origin | None, now: Moment
-    ) -> Any:
+        self,
+        fn: Callable[..., Out],
+        first: PyTree,
+        regime: Array,
+        origin: Origin | None,
+        now: Moment,
+    ) -> Out:
         """`fn(first, origin, now)` under the model of this regime."""
 
-        def under(i: int, j: int) -> Any:
+        def under(i: int, j: int) -> Out:
             inner = (
                 None
                 if origin is None
@@ -150,19 +162,23 @@ class JumpDynamics(Dynamics):
 
     def draw(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
-    ) -> tuple[Any, Float[Array, ""]]:
+    ) -> tuple[Particle, Float[Array, ""]]:
         for_regime, for_x = jax.random.split(key)
         regime, score = _choose(for_regime, self._odds(origin, now))
         x, weight = self._in_regime(self.inner.draw, for_x, regime, origin, now)
         return (regime, x), weight + score
 
-    def simulate(self, key: PRNGKeyArray, origin: Origin | None, now: Moment) -> tuple[Any, Array]:
+    def simulate(
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment
+    ) -> tuple[Particle, Array]:
         for_regime, for_x = jax.random.split(key)
         regime = _choose(for_regime, self._odds(origin, now))[0]
         x, y = self._in_regime(self.inner.simulate, for_x, regime, origin, now)
         return (regime, x), y
 
-    def log_density(self, particle: Any, origin: Origin | None, now: Moment) -> Float[Array, ""]:
+    def log_density(
+        self, particle: Particle, origin: Origin | None, now: Moment
+    ) -> Float[Array, ""]:
         regime, x = particle
         return safe_log(row(self._odds(origin, now), regime)) + self._in_regime(
             self.inner.log_density, x, regime, origin, now
@@ -175,34 +191,38 @@ class DiscreteDynamics(Dynamics):
     def __init__(self, model: DiscreteModel) -> None:
         self.model = model
 
-    def paths(self, particle: Any) -> Fields:
+    def paths(self, particle: Particle) -> Trajectories:
         return self.model._labels(particle[0])
 
-    def counts(self) -> dict[str, int]:
-        return {"regimes": self.model._layout.regimes, "aux": self.model._layout.labels}
+    def counts(self) -> tuple[int, int]:
+        return self.model._axes.regimes, self.model._axes.labels
 
     def simulates(self) -> bool:
         return self.model.observation_dim is not None
 
-    def _before(self, origin: Origin | None, now: Moment) -> tuple[Array, Any]:
+    def _before(self, origin: Origin | None, now: Moment) -> tuple[Array, PyTree]:
         if origin is None:
             return now.model._first(), now.model._emitter._start()
         return row(origin.step.model._move(origin.step.y), origin.particle[0]), origin.particle[1]
 
-    def _observe(self, state: Array, memory: Any, model: Any, y: Observation) -> tuple[Any, Array]:
+    def _observe(
+        self, state: Array, memory: PyTree, model: DiscreteModel, y: Observation
+    ) -> tuple[Particle, Array]:
         logs, _, memory = model._emitter._observe(memory, y)
         certain = jnp.outer(one_hot(state, len(logs), logs.dtype), jnp.ones_like(logs))
         return (state, model._emitter._mix(memory, lambda: certain)), row(logs, state)
 
     def draw(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
-    ) -> tuple[Any, Float[Array, ""]]:
+    ) -> tuple[Particle, Float[Array, ""]]:
         probs, memory = self._before(origin, now)
         state, score = _choose(key, probs)
-        particle, weight = self._observe(state, memory, *now)
+        particle, weight = self._observe(state, memory, now.model, now.y)
         return particle, weight + score
 
-    def simulate(self, key: PRNGKeyArray, origin: Origin | None, now: Moment) -> tuple[Any, Array]:
+    def simulate(
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment
+    ) -> tuple[Particle, Array]:
         probs, memory = self._before(origin, now)
         for_state, for_y = jax.random.split(key)
         state = _choose(for_state, probs)[0]
@@ -210,9 +230,14 @@ class DiscreteDynamics(Dynamics):
         seen = changed(now.y, value=y, observed=jnp.ones(y.shape, bool))
         return self._observe(state, memory, now.model, seen)[0], y
 
-    def log_density(self, particle: Any, origin: Origin | None, now: Moment) -> Float[Array, ""]:
+    def log_density(
+        self, particle: Particle, origin: Origin | None, now: Moment
+    ) -> Float[Array, ""]:
         probs, memory = self._before(origin, now)
-        return safe_log(row(probs, particle[0])) + self._observe(particle[0], memory, *now)[1]
+        return (
+            safe_log(row(probs, particle[0]))
+            + self._observe(particle[0], memory, now.model, now.y)[1]
+        )
 
 
 dynamics_of.register(GaussianModel, GaussianDynamics)

@@ -5,21 +5,23 @@ A rule replaces a function by an affine law near a Gaussian. The Kalman steps do
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from .._core.algebra import root
-from .._core.angles import wrap
-from .._core.driver import Fields, Observation, Series, sweep
-from .._core.gaussian import Affine, Gaussian, Innovation, invert, predict, update
+from .._contracts.estimates import Draw, Estimates
+from .._contracts.method import Method, forward
+from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import CovarianceForm
-from .._linear.method import Advance, Belief, report, report_smoothed
-from .._linear.recursions import Link, retreat
+from .._linear.method import Belief, FilterStep, Message, PairMoments, report, report_smoothed
+from .._linear.recursions import LagOne, smoother_step
 from .._linear.system import GaussianModel, LinearModel, System
+from .._numerics.algebra import root
+from .._numerics.angles import wrap
+from .._numerics.gaussian import Affine, Gaussian, Innovation, invert, predict, update
 from .models import NonlinearModel
 
 Law = Callable[[Array], tuple[Array, Array]]
@@ -62,32 +64,31 @@ class Approximate(CovarianceForm):
         mean = move.matrix @ filtered.mean + move.offset
         return move._replace(offset=move.offset + wrap(mean, angles) - mean) if angles else move
 
-    def _shares_work(self, model: Any, batch: tuple[int, ...]) -> bool:
-        return isinstance(model, LinearModel) and super()._shares_work(model, batch)
-
-    def init(self, model: Any, key: PRNGKeyArray | None) -> Belief:
+    def init(self, model: LinearModel | NonlinearModel, key: PRNGKeyArray | None) -> Belief:
         return (
             super().init(model, key)
             if isinstance(model, LinearModel)
             else Belief(model._prior(), None)
         )
 
-    def step(self, model: Any, belief: Belief, y: Observation) -> tuple[Belief, Fields]:
+    def step(
+        self, model: LinearModel | NonlinearModel, belief: Belief, y: Observation
+    ) -> tuple[Belief, Estimates[None]]:
         if isinstance(model, LinearModel):
             return super().step(model, belief, y)
         filtered, innovation = self._observe(model, belief.hidden, y)
         following = predict(filtered, self._onward(model, filtered, y))
         shown = filtered._replace(mean=wrap(filtered.mean, model._angles[0]))
-        fields = report(model, belief.hidden, None, Advance(innovation, shown, following))[1]
+        estimates = report(model, belief.hidden, None, FilterStep(innovation, shown, following))[1]
         expected = innovation.expected
-        return Belief(following, None), fields | {
-            "observation_mean": wrap(expected.mean, model._angles[1]),
-            "innovation": jnp.where(y.observed, innovation.y - expected.mean, jnp.nan),
-        }
+        return Belief(following, None), estimates | Estimates(
+            observation_mean=wrap(expected.mean, model._angles[1]),
+            innovation=jnp.where(y.observed, innovation.y - expected.mean, jnp.nan),
+        )
 
-    def _link(self, model: NonlinearModel, prior: Gaussian, y: Observation) -> Link:
+    def _lag_one(self, model: NonlinearModel, prior: Gaussian, y: Observation) -> LagOne:
         filtered, innovation = self._observe(model, prior, y)
-        return Link.of(
+        return LagOne.of(
             System(self._onward(model, filtered, y), innovation.law),
             prior,
             innovation.y,
@@ -95,33 +96,42 @@ class Approximate(CovarianceForm):
         )
 
     def backward(
-        self, model: Any, belief: Belief, y: Observation, message: Any
-    ) -> tuple[Any, Fields]:
+        self,
+        model: LinearModel | NonlinearModel,
+        belief: Belief,
+        y: Observation,
+        message: Message[Gaussian],
+    ) -> tuple[Message[Gaussian], Estimates[PairMoments]]:
         if isinstance(model, LinearModel):
             return super().backward(model, belief, y, message)
         evidence, later, _ = message
-        back = retreat(self._link(model, belief.hidden, y), evidence, later)
+        back = smoother_step(self._lag_one(model, belief.hidden, y), evidence, later)
         shown = back.smoothed._replace(mean=wrap(back.smoothed.mean, model._angles[0]))
-        fields = report_smoothed(model, shown, later, back.lag_cov, None)
-        return (back.message, back.smoothed, None), fields
+        estimates = report_smoothed(model, shown, later, back.lag_cov, None)
+        return Message(back.evidence, back.smoothed, None), estimates
 
-    def _sample(self, model: Any, series: Series) -> Fields:
+    def _sample(self, model: LinearModel | NonlinearModel, series: Series) -> Draw:
         if isinstance(model, LinearModel):
             return super()._sample(model, series)
 
-        def step(now: Any, later: Array, y: Observation, stored: tuple[Belief, Array]) -> Any:
-            link = now[0]._link(now[1], stored[0].hidden, y)
-            kernel = invert(link.filtered, link.following, link.cross)
+        def step(
+            now: tuple[Approximate, NonlinearModel],
+            later: Array,
+            y: Observation,
+            stored: tuple[Belief, Array],
+        ) -> tuple[Array, Array]:
+            lag = now[0]._lag_one(now[1], stored[0].hidden, y)
+            kernel = invert(lag.filtered, lag.following, lag.cross)
             hidden = (
                 kernel.matrix @ later
                 + kernel.offset
-                + root(kernel.cov, link.filtered.cov) @ stored[1]
+                + root(kernel.cov, lag.filtered.cov) @ stored[1]
             )
             return hidden, wrap(hidden, model._angles[0])
 
         assert series.key is not None
-        (last, _), beliefs, fields = self._forward(model, series)
+        filtered, beliefs, (last, _) = forward(cast(Method, self), model, series)
         white = jax.random.normal(series.key, (series.steps + 1, len(last.mean)), last.mean.dtype)
         beyond = last.mean + root(last.cov) @ white[-1]
         hidden = sweep(step, beyond, (self, model), series, (beliefs, white[:-1]), reverse=True)[1]
-        return model._paths(hidden) | {"ok": fields["ok"] & jnp.isfinite(hidden).all()}
+        return Draw(model._paths(hidden), filtered.outcome.ok & jnp.isfinite(hidden).all())

@@ -1,6 +1,6 @@
 """The kernel Kalman particle filter: a mixture of small Gaussians in place of points."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,21 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from .._core import checks
-from .._core.algebra import root
-from .._core.driver import Fields, Observation
-from .._core.gaussian import Gaussian
+from .._contracts.estimates import Estimates, present
+from .._contracts.series import Observation
 from .._linear.method import Belief
-from .._linear.system import GaussianModel
-from .._particle.filter import Bootstrap, Cloud, ParticleMethod
+from .._linear.system import GaussianModel, LinearModel
+from .._numerics.algebra import root
+from .._numerics.gaussian import Gaussian
+from .._particle.filter import Cloud, ParticleMethod
 from .._particle.resampling import Scheme, effective_size
 from .._particle.summary import average, moments
+from .._pytrees import checks
 from .._switching.hypotheses import over_paths
 from .dynamics import GaussianDynamics
+from .models import NonlinearModel
 from .taylor import Extended
 
 
-class KernelParticle(ParticleMethod):
+class KernelParticle(ParticleMethod[GaussianModel, Cloud]):
     """Each particle is a Gaussian kernel that takes an extended Kalman step.
 
     Before a step, a kernel keeps `bandwidth²` of its covariance and spends the rest on a random move
@@ -50,9 +52,6 @@ class KernelParticle(ParticleMethod):
         self._configure(particles, threshold, resampling)
         self.bandwidth = None if bandwidth is None else checks.as_fraction("bandwidth", bandwidth)
 
-    def _prepare(self, model: GaussianModel) -> GaussianModel:
-        return Bootstrap()._prepare(model)
-
     def init(self, model: GaussianModel, key: PRNGKeyArray | None) -> Cloud:
         prior = model._prior()
         return Cloud.even(
@@ -60,7 +59,9 @@ class KernelParticle(ParticleMethod):
             prior.mean.dtype,
         )
 
-    def step(self, model: GaussianModel, belief: Cloud, y: Observation) -> tuple[Cloud, Fields]:
+    def step(
+        self, model: GaussianModel, belief: Cloud, y: Observation
+    ) -> tuple[Cloud, Estimates[None]]:
         assert y.key is not None
         for_ancestors, for_centres = jax.random.split(y.key)
         kernels, prior, _ = self._survivors(for_ancestors, belief)
@@ -72,24 +73,32 @@ class KernelParticle(ParticleMethod):
         )
         share = min(share, 1)
 
-        def one(mapped: tuple[Gaussian, Array], model: Any, y: Observation) -> Any:
+        def one(
+            mapped: tuple[Gaussian, Array], model: LinearModel | NonlinearModel, y: Observation
+        ) -> tuple[Gaussian, Estimates[None]]:
             (mean, cov), white = mapped
             kernel = Gaussian(mean + (1 - share) ** 0.5 * root(cov) @ white, share * cov)
-            following, fields = Extended().step(model, Belief(kernel, None), y)
-            unused = ("predicted", "innovation")
-            return following.hidden, {n: x for n, x in fields.items() if not n.startswith(unused)}
+            following, estimates = Extended().step(model, Belief(kernel, None), y)
+            return following.hidden, estimates
+
+        def mixed(
+            means: Array | None, covs: Array | None, weights: Array, angles: tuple[int, ...]
+        ) -> Gaussian:
+            mean, spread = moments(means, weights, angles)
+            return Gaussian(mean, spread + average(covs, weights))
 
         white = jax.random.normal(for_centres, kernels.mean.shape, kernels.mean.dtype)
         kernels, each = over_paths(one, (kernels, white), model, y)
-        cloud, loglik = Cloud.weighed(kernels, prior, each["step_loglik"])
-        fields: Fields = {"step_loglik": loglik, "ess": effective_size(cloud.weights)}
-        hidden, observed = GaussianDynamics(model).angles()
-        parts = [
-            (prefix, cloud.weights, angles)
-            for prefix, angles in zip(model._parts, hidden.values(), strict=True)
-        ]
-        for prefix, weights, angles in (*parts, ("observation_", jnp.exp(prior), observed)):
-            mean, spread = moments(each[f"{prefix}mean"], weights, angles)
-            fields[f"{prefix}mean"] = mean
-            fields[f"{prefix}cov"] = spread + average(each[f"{prefix}cov"], weights)
-        return cloud, fields | {"particles": each["mean"], "log_weights": cloud.log_weights}
+        cloud, loglik = Cloud.weighed(kernels, prior, present(each.step_loglik))
+        extras = {"particles": each.mean, "log_weights": cloud.log_weights}
+        out = Estimates(step_loglik=loglik, ess=effective_size(cloud.weights), extras=extras)
+        angles = GaussianDynamics(model).angles()
+        out.mean, out.cov = mixed(each.mean, each.cov, cloud.weights, angles.states)
+        if each.aux_mean is not None:
+            out.aux_mean, out.aux_cov = mixed(
+                each.aux_mean, each.aux_cov, cloud.weights, angles.aux
+            )
+        out.observation_mean, out.observation_cov = mixed(
+            each.observation_mean, each.observation_cov, jnp.exp(prior), angles.observations
+        )
+        return cloud, out

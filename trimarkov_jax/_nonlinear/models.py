@@ -2,24 +2,25 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.algebra import symmetric
-from .._core.angles import as_angles
-from .._core.driver import Fields
-from .._core.functions import as_module, shaped
-from .._core.gaussian import Gaussian
-from .._core.parameters import Parameter, parameter, values_of
+from .._contracts.results import Trajectories
 from .._linear.system import GaussianModel
+from .._numerics.algebra import symmetric
+from .._numerics.gaussian import Gaussian
 from .._particle.dynamics import simulate
+from .._pytrees import checks
+from .._pytrees.checks import as_angles
+from .._pytrees.parameters import Parameter, parameter, values_of
+from .._pytrees.returned import shaped
+from .._runtime.user_code import as_module, invoke
 
-Mean = Callable[[Array, Any], Array]
+Mean = Callable[..., ArrayLike]
 
 
 class NonlinearModel(GaussianModel):
@@ -40,7 +41,7 @@ class NonlinearModel(GaussianModel):
     def _input_dim(self) -> None:
         return None
 
-    def _set_functions(self, transition: Any, noise_gain: Any) -> None:
+    def _set_functions(self, transition: Mean, noise_gain: Mean | None) -> None:
         self.transition = as_module("transition", transition)
         self.noise_gain = None if noise_gain is None else as_module("noise_gain", noise_gain)
 
@@ -57,7 +58,7 @@ class NonlinearModel(GaussianModel):
         return Gaussian(self.initial_mean, symmetric(self.initial_cov))
 
     def _move(self, hidden: Array, u: Array | None) -> Float[Array, " n"]:
-        mean = shaped("transition", self.transition(hidden, u), hidden.shape, hidden.dtype)
+        mean = shaped("transition", invoke(self.transition, hidden, u), hidden.shape, hidden.dtype)
         return mean if self.transition_offset is None else mean + self.transition_offset
 
     def _move_cov(self, hidden: Array, u: Array | None) -> Float[Array, "n n"]:
@@ -65,13 +66,13 @@ class NonlinearModel(GaussianModel):
             return self.transition_cov
         gain = shaped(
             "noise_gain",
-            self.noise_gain(hidden, u),
+            invoke(self.noise_gain, hidden, u),
             (len(hidden), len(self.transition_cov)),
             hidden.dtype,
         )
         return gain @ self.transition_cov @ gain.T
 
-    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
+    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         return simulate(self, key, steps, inputs)
 
 
@@ -96,7 +97,7 @@ class NonlinearGaussian(NonlinearModel):
         observation_angles: those of y.
     """
 
-    observation: Any = None
+    observation: Mean = eqx.field(default=None)
     observation_cov: Float[Array, "*batch ny ny"] = parameter("ny", "ny", kind="cov", default=())
     observation_offset: Float[Array, "*batch ny"] | None = parameter("ny", default=None)
     state_angles: tuple[int, ...] = eqx.field(static=True, default=())
@@ -143,7 +144,10 @@ class NonlinearGaussian(NonlinearModel):
 
     def _measure(self, hidden: Array, u: Array | None) -> Float[Array, " m"]:
         mean = shaped(
-            "observation", self.observation(hidden, u), (self.observation_dim,), hidden.dtype
+            "observation",
+            invoke(self.observation, hidden, u),
+            (self.observation_dim,),
+            hidden.dtype,
         )
         return mean if self.observation_offset is None else mean + self.observation_offset
 

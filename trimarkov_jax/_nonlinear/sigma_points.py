@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import checks
-from .._core.algebra import diagonal, pivots, safe_sqrt, tolerance
-from .._core.angles import wrap
-from .._core.gaussian import Affine, Gaussian
+from .._numerics.algebra import diagonal, pivots, safe_sqrt, tolerance
+from .._numerics.angles import wrap
+from .._numerics.gaussian import Affine, Gaussian
+from .._pytrees import checks
 from .filter import Approximate, Law
 
 _MAX_POINTS = 100_000

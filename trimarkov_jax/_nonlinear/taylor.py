@@ -1,16 +1,14 @@
 """Linearisation by the first derivative, which autodiff provides."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._core import checks
-from .._core.gaussian import Affine, Gaussian
-from .._core.parameters import TimeVarying, parameter, values_of
+from .._numerics.gaussian import Affine, Gaussian
+from .._pytrees import checks
+from .._pytrees.parameters import Parameter, TimeVarying, parameter, values_of
 from .filter import Approximate, Law
 
 
@@ -52,7 +50,7 @@ class Linearized(Approximate):
     nominal: Float[Array, "*batch T n"] = parameter("n", kind="fixed")
     nonlinear_mean: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, nominal: Any, nonlinear_mean: bool = False) -> None:
+    def __init__(self, nominal: Parameter, nonlinear_mean: bool = False) -> None:
         values = checks.as_numbers("nominal", values_of(nominal))
         if values.ndim < 2:
             raise ValueError(f"nominal must have shape (*batch, T, n), not {values.shape}")

@@ -2,38 +2,55 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core.driver import Fields, Observation, Series, sweep
-from .._core.parameters import at_time, changed, map_leaves
+from .._contracts.estimates import present
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Observation, Series, sweep
+from .._pytrees.parameters import at_time, changed, map_leaves
+
+Particle: TypeAlias = PyTree
+"""The state, with whatever else its family must carry along."""
+
+M = TypeVar("M", bound=Model)
 
 
-class Moment(NamedTuple):
+class Angles(NamedTuple):
+    """The indices of the entries that are angles."""
+
+    states: tuple[int, ...] = ()
+    aux: tuple[int, ...] = ()
+    observations: tuple[int, ...] = ()
+
+
+class Moment(NamedTuple, Generic[M]):
     """The model and the data of one step."""
 
-    model: Any
+    model: M
     y: Observation
 
-    def stored(self) -> "Moment":
+    def stored(self) -> "Moment[M]":
         """Without what cannot change with time: functions, maps and networks are not carried along."""
         model = map_leaves(lambda leaf: None if leaf.axes is None else leaf.value, self.model)
         return Moment(model, changed(self.y, key=None, padding=None))
 
-    def restored(self, stored: "Moment") -> "Moment":
+    def restored(self, stored: "Moment[M]") -> "Moment[M]":
         return Moment(eqx.combine(stored.model, self.model), stored.y)
 
 
-class Origin(NamedTuple):
+class Origin(NamedTuple, Generic[M]):
     """The particle that is moved, and the step that it leaves."""
 
-    particle: Any
-    step: Moment
+    particle: Particle
+    step: Moment[M]
 
 
 class Dynamics(abc.ABC):
@@ -45,35 +62,38 @@ class Dynamics(abc.ABC):
     @abc.abstractmethod
     def draw(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
-    ) -> tuple[Any, Float[Array, ""]]:
+    ) -> tuple[Particle, Float[Array, ""]]:
         """A particle for this step, and the log of the weight that y gives it."""
 
     @abc.abstractmethod
-    def simulate(self, key: PRNGKeyArray, origin: Origin | None, now: Moment) -> tuple[Any, Array]:
+    def simulate(
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment
+    ) -> tuple[Particle, Array]:
         """A particle and its observation, without looking at y."""
 
     @abc.abstractmethod
-    def log_density(self, particle: Any, origin: Origin | None, now: Moment) -> Float[Array, ""]:
+    def log_density(
+        self, particle: Particle, origin: Origin | None, now: Moment
+    ) -> Float[Array, ""]:
         """The joint log-density of the particle and of y, given the origin."""
 
     @abc.abstractmethod
-    def paths(self, particle: Any) -> Fields:
-        """What the particle says, as the fields of `Trajectories`."""
+    def paths(self, particle: Particle) -> Trajectories:
+        """What the particle says of its step."""
 
-    def angles(self) -> tuple[dict[str, tuple[int, ...]], tuple[int, ...]]:
-        """The angles of each field, and of y."""
-        return {}, ()
+    def angles(self) -> Angles:
+        return Angles()
 
-    def counts(self) -> dict[str, int]:
-        """The number of values of each discrete field."""
-        return {}
+    def counts(self) -> tuple[int, int]:
+        """The numbers of regimes and of auxiliary labels; 0 for what is not discrete."""
+        return 0, 0
 
     def simulates(self) -> bool:
         return True
 
 
 @functools.singledispatch
-def dynamics_of(model: Any) -> Dynamics | None:
+def dynamics_of(model: Model) -> Dynamics | None:
     """Each family registers its own; None if the model cannot be sampled step by step."""
     return None
 
@@ -83,16 +103,15 @@ def with_gaps(y: Observation) -> Array:
     return jnp.where(y.observed | ~y.observed.any(), y.value, jnp.nan)
 
 
-def blank(model: Any, size: int, u: Array | None, dtype: Any) -> Moment:
+def blank(model: Model, size: int, u: Array | None, dtype: DTypeLike) -> Moment:
     return Moment(model, Observation(jnp.zeros(size, dtype), jnp.ones(size, bool), u, jnp.int32(0)))
 
 
 def trajectory(
-    model: Any, key: PRNGKeyArray, steps: int, inputs: Array | None
-) -> tuple[Any, Array]:
+    model: Model, key: PRNGKeyArray, steps: int, inputs: Array | None
+) -> tuple[Particle, Array]:
     """The particles and observations of one simulated run."""
-    dynamics = dynamics_of(model)
-    assert dynamics is not None
+    dynamics = present(dynamics_of(model))
 
     def seen(now: Moment, y: Array) -> Moment:
         value = y.astype(jnp.result_type(y, float) if y.dtype.kind != "f" else y.dtype)
@@ -100,7 +119,9 @@ def trajectory(
             now.model, changed(now.y, value=value, observed=jnp.ones(y.shape, bool))
         ).stored()
 
-    def step(model: Any, carry: Any, y: Observation, _: None) -> Any:
+    def step(
+        model: Model, carry: tuple[Particle, Moment], y: Observation, _: None
+    ) -> tuple[tuple[Particle, Moment], tuple[Particle, Array]]:
         now, key = Moment(model, y), y.key
         assert key is not None
         particle, value = lax.cond(
@@ -116,8 +137,7 @@ def trajectory(
     return sweep(step, (first[0], seen(start, first[1])), model, series)[1]
 
 
-def simulate(model: Any, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
-    dynamics = dynamics_of(model)
-    assert dynamics is not None
+def simulate(model: Model, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
+    dynamics = present(dynamics_of(model))
     particles, y = trajectory(model, key, steps, inputs)
-    return jax.vmap(dynamics.paths)(particles) | {"observations": y}
+    return changed(jax.vmap(dynamics.paths)(particles), observations=y)

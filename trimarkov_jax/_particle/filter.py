@@ -2,46 +2,75 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.driver import Fields, Method, Observation, Series, predictions, sweep
-from .._core.functions import as_module, like, shaped
-from .._core.weights import normalise, pick
-from .dynamics import Dynamics, Moment, Origin, dynamics_of, with_gaps
+from .._contracts.estimates import Draw, Estimates, Pass, present
+from .._contracts.method import (
+    Forward,
+    Method,
+    Sampler,
+    Smoother,
+    StartsFromData,
+    Verb,
+    forward,
+    with_smoothed,
+)
+from .._contracts.model import Extent, Model
+from .._contracts.series import Observation, Series, sweep
+from .._numerics.weights import normalise, pick
+from .._pytrees import checks
+from .._pytrees.returned import like, shaped
+from .._runtime.user_code import as_module, invoke
+from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, with_gaps
 from .resampling import Scheme, ancestors, as_scheme, effective_size, is_due, zero_with_slope
 from .summary import moments, summarise
+
+M = TypeVar("M", bound=Model)
+B = TypeVar("B")
+Out = TypeVar("Out")
 
 
 class Cloud(NamedTuple):
     """Weighted particles. The weights sum to one; their logarithms keep what underflows."""
 
-    particles: Any
+    particles: Particle
     log_weights: Float[Array, " N"]
     weights: Float[Array, " N"]
 
     @staticmethod
-    def even(particles: Any, dtype: Any) -> "Cloud":
+    def even(particles: Particle, dtype: DTypeLike) -> "Cloud":
         size = len(jax.tree.leaves(particles)[0])
         return Cloud(
             particles, jnp.full(size, -math.log(size), dtype), jnp.full(size, 1 / size, dtype)
         )
 
     @staticmethod
-    def weighed(particles: Any, prior: Array, evidence: Array) -> tuple["Cloud", Array]:
+    def weighed(particles: Particle, prior: Array, evidence: Array) -> tuple["Cloud", Array]:
         """With the log-likelihood. If every weight is zero, the particles go on with equal ones."""
         weights, loglik = normalise(prior + evidence)
         logs = jnp.where(loglik == -jnp.inf, -math.log(len(weights)), prior + evidence - loglik)
         return Cloud(particles, logs, weights), loglik
 
 
-class ParticleMethod(Method):
+class Swarm(NamedTuple):
+    """The particles of a step, and that step's model and data, from which the next move starts."""
+
+    cloud: Cloud
+    step: Moment
+
+    def essential(self) -> Array:
+        """A particle of weight zero may hold NaN."""
+        return self.cloud.weights
+
+
+class ParticleMethod(Method[M, B]):
     random: ClassVar[bool] = True
     particles: int = eqx.field(static=True)
     threshold: float = eqx.field(static=True)
@@ -52,10 +81,15 @@ class ParticleMethod(Method):
         self.threshold = checks.as_fraction("threshold", threshold)
         self.resampling = as_scheme(resampling)
 
-    def _survivors(self, key: PRNGKeyArray, cloud: Cloud) -> tuple[Any, Array, Array]:
+    def _prepare(self, model: M, extent: Extent) -> tuple[Self, M]:
+        if getattr(model, "_diffuse_states", ()):
+            raise ValueError("a diffuse state cannot be sampled: give it an initial_cov")
+        return self, model
+
+    def _survivors(self, key: PRNGKeyArray, cloud: Cloud) -> tuple[Particle, Array, Array]:
         """The particles that go on, their log-weights and their indices."""
 
-        def resampled() -> tuple[Any, Array, Array]:
+        def resampled() -> tuple[Particle, Array, Array]:
             index = ancestors(key, cloud.weights, self.resampling)
             particles, logs = jax.tree.map(
                 lambda x: x.at[index].get(mode="promise_in_bounds"), cloud[:2]
@@ -63,7 +97,7 @@ class ParticleMethod(Method):
             # The weights are equal, but keep their derivative: the gradient of the likelihood needs it.
             return particles, zero_with_slope(logs) - math.log(self.particles), index
 
-        def untouched() -> tuple[Any, Array, Array]:
+        def untouched() -> tuple[Particle, Array, Array]:
             return cloud.particles, cloud.log_weights, jnp.arange(self.particles, dtype=jnp.int32)
 
         due = is_due(cloud.weights, self.threshold)
@@ -73,17 +107,17 @@ class ParticleMethod(Method):
             else lax.cond(due, resampled, untouched)
         )
 
-    def _forward(self, model: Any, series: Series) -> tuple[Any, Any, Fields]:
-        last, beliefs, fields = super()._forward(model, series)
-        failed = ~jnp.isfinite(fields["step_loglik"])
-        return (
-            last,
-            beliefs,
-            fields | {"failed_step": jnp.where(failed.any(), jnp.argmax(failed), -1)},
-        )
+    def _filter(self, model: M, series: Series) -> Pass:
+        return self._forward(model, series).result
+
+    def _forward(self, model: M, series: Series) -> Forward[B]:
+        (steps, outcome), beliefs, last = forward(self, model, series)
+        failed = ~jnp.isfinite(present(steps.step_loglik))
+        outcome = outcome._replace(failed_step=jnp.where(failed.any(), jnp.argmax(failed), -1))
+        return Forward(Pass(steps, outcome), beliefs, last)
 
 
-class Bootstrap(ParticleMethod):
+class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler):
     """The bootstrap particle filter, for any model that can be sampled. `exp(loglik)` is unbiased.
 
     Args:
@@ -95,7 +129,7 @@ class Bootstrap(ParticleMethod):
         paths: the number of paths that `smooth` draws backward, each at a cost of all the particles.
     """
 
-    statistic: Callable[[Any], Any] | None
+    statistic: Callable[[PyTree], PyTree] | None
     paths: int = eqx.field(static=True)
 
     def __init__(
@@ -104,7 +138,7 @@ class Bootstrap(ParticleMethod):
         *,
         threshold: float = 0.5,
         resampling: Scheme = "systematic",
-        statistic: Callable[[Any], Any] | None = None,
+        statistic: Callable[[PyTree], PyTree] | None = None,
         paths: int = 100,
     ) -> None:
         self._configure(particles, threshold, resampling)
@@ -112,30 +146,30 @@ class Bootstrap(ParticleMethod):
         self.paths = checks.as_count("paths", paths)
 
     @classmethod
-    def _serves(cls, model: Any, verb: str) -> bool:
-        return super()._serves(model, verb) and dynamics_of(model) is not None
-
-    def _prepare(self, model: Any) -> Any:
-        if getattr(model, "_diffuse_states", ()):
-            raise ValueError("a diffuse state cannot be sampled: give it an initial_cov")
-        return model
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return super()._accepts(model, verb) and dynamics_of(model) is not None
 
     def _propose(
-        self, dynamics: Dynamics, keys: PRNGKeyArray, particles: Any, before: Moment, now: Moment
-    ) -> Any:
+        self,
+        dynamics: Dynamics,
+        keys: PRNGKeyArray,
+        particles: Particle,
+        before: Moment,
+        now: Moment,
+    ) -> tuple[Particle, Array]:
         return jax.vmap(lambda key, x: dynamics.draw(key, Origin(x, before), now))(keys, particles)
 
-    def _start(self, model: Any, key: PRNGKeyArray | None, y: Observation) -> Any:
+    def _start(self, model: Model, key: PRNGKeyArray | None, y: Observation) -> Swarm:
         dynamics, now = _dynamics(model), Moment(model, y)
         shapes = jax.eval_shape(lambda key: dynamics.draw(key, None, now)[0], key)
         particles = jax.tree.map(lambda x: jnp.zeros((self.particles, *x.shape), x.dtype), shapes)
-        return Cloud.even(particles, y.value.dtype), now.stored()
+        return Swarm(Cloud.even(particles, y.value.dtype), now.stored())
 
-    def init(self, model: Any, key: PRNGKeyArray | None) -> Any:
+    def init(self, model: Model, key: PRNGKeyArray | None) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
         """Nothing yet: the shapes of the belief may depend on those of the data."""
         return None
 
-    def step(self, model: Any, belief: Any, y: Observation) -> tuple[Any, Fields]:
+    def step(self, model: Model, belief: Swarm, y: Observation) -> tuple[Swarm, Estimates[Cloud]]:
         assert y.key is not None
         dynamics, now, (cloud, stored) = _dynamics(model), Moment(model, y), belief
         for_ancestors, for_particles = jax.random.split(y.key)
@@ -151,14 +185,16 @@ class Bootstrap(ParticleMethod):
             lambda: self._propose(dynamics, keys(), survivors, before, now),
         )
         cloud, loglik = Cloud.weighed(particles, prior, evidence)
-        fields = summarise(dynamics, particles, cloud.weights, self.statistic) | {
-            "step_loglik": loglik,
-            "ess": effective_size(cloud.weights),
-            "particles": jax.vmap(dynamics.paths)(particles).get("states", particles),
-            "log_weights": cloud.log_weights,
-            "ancestors": index,
-            "_cloud": cloud[:2],
-        }
+        states = jax.vmap(dynamics.paths)(particles).states
+        estimates = summarise(dynamics, particles, cloud.weights, self.statistic) | Estimates(
+            step_loglik=loglik,
+            ess=effective_size(cloud.weights),
+            extras={
+                "particles": particles if states is None else states,
+                "log_weights": cloud.log_weights,
+                "ancestors": index,
+            },
+        )
         if dynamics.simulates():
             drawn = lax.cond(
                 y.index == 0,
@@ -167,27 +203,26 @@ class Bootstrap(ParticleMethod):
                     keys(), survivors
                 ),
             )
-            fields["observation_mean"], fields["observation_cov"] = moments(
-                drawn, jnp.exp(prior), dynamics.angles()[1]
+            estimates.observation_mean, estimates.observation_cov = moments(
+                drawn, jnp.exp(prior), dynamics.angles().observations
             )
-        return (cloud, now.stored()), fields
-
-    def _essential(self, belief: Any) -> Any:
-        return belief[0].weights
+        return Swarm(cloud, now.stored()), estimates.with_detail(cloud)
 
     def _backward(
-        self, model: Any, series: Series, count: int, use: Callable[[Any], Any]
-    ) -> tuple[Fields, Any]:
-        """The filter's fields, and `use(particles)` for `count` paths at each step."""
+        self, model: Model, series: Series, count: int, use: Callable[[Particle], Out]
+    ) -> tuple[Pass, Out]:
+        """The filter's result, and `use(particles)` for `count` paths at each step."""
         dynamics = _dynamics(model)
 
-        def step(model: Any, carry: Any, y: Observation, now: Any) -> Any:
+        def step(
+            model: Model, carry: tuple[Particle, Moment], y: Observation, now: tuple[Cloud, Array]
+        ) -> tuple[tuple[Particle, Moment], Out]:
             later, stored = carry
-            (particles, log_weights), uniform = now
+            (particles, log_weights, _), uniform = now
             here = Moment(model, y)
             after = here.restored(stored)
 
-            def one(successor: Any, uniform: Array) -> Array:
+            def one(successor: Particle, uniform: Array) -> Array:
                 moves = jax.vmap(lambda x: dynamics.log_density(successor, Origin(x, here), after))(
                     particles
                 )
@@ -204,29 +239,25 @@ class Bootstrap(ParticleMethod):
             chosen = jax.tree.map(lambda x: x[index], particles)
             return (chosen, here.stored()), use(chosen)
 
-        (last, stored), _, fields = self._forward(model, series)
-        key = series.spare_key(1)
-        assert key is not None
+        filtered, _, (last, stored) = self._forward(model, series)
+        key = present(series.spare_key(1))
         uniform = jax.random.uniform(key, (series.steps, count), series.y.dtype)
         start = (jax.tree.map(lambda x: jnp.repeat(x[:1], count, axis=0), last.particles), stored)
-        _, used = sweep(step, start, model, series, (fields["_cloud"], uniform), reverse=True)
-        return fields, used
+        _, used = sweep(step, start, model, series, (filtered.steps.detail, uniform), reverse=True)
+        return filtered, used
 
-    def _smooth(self, model: Any, series: Series) -> Fields:
-        even = jnp.full(self.paths, 1 / self.paths, series.y.dtype)
+    def _smooth(self, model: Model, series: Series) -> Pass[None]:
+        dynamics, even = _dynamics(model), jnp.full(self.paths, 1 / self.paths, series.y.dtype)
         filtered, smoothed = self._backward(
-            model,
-            series,
-            self.paths,
-            lambda x: summarise(_dynamics(model), x, even, self.statistic),
+            model, series, self.paths, lambda x: summarise(dynamics, x, even, self.statistic)
         )
-        return predictions(filtered) | smoothed
+        return with_smoothed(filtered, smoothed)
 
-    def _sample(self, model: Any, series: Series) -> Fields:
-        fields, path = self._backward(
+    def _sample(self, model: Model, series: Series) -> Draw:
+        filtered, paths = self._backward(
             model, series, 1, lambda x: _dynamics(model).paths(jax.tree.map(lambda v: v[0], x))
         )
-        return path | {"ok": fields["ok"]}
+        return Draw(paths, filtered.outcome.ok)
 
 
 class Guided(Bootstrap):
@@ -237,23 +268,28 @@ class Guided(Bootstrap):
     options are those of `Bootstrap`.
     """
 
-    proposal: Callable[..., tuple[Any, Array]]
+    proposal: Callable[..., tuple[PyTree, Array]]
 
     def __init__(
-        self, particles: int, proposal: Callable[..., tuple[Any, Array]], **options: Any
+        self, particles: int, proposal: Callable[..., tuple[PyTree, Array]], **options: Any
     ) -> None:
         super().__init__(particles, **options)
         self.proposal = as_module("proposal", proposal)
 
     @classmethod
-    def _serves(cls, model: Any, verb: str) -> bool:
-        return super()._serves(model, verb) and _dynamics(model).guidable
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return super()._accepts(model, verb) and _dynamics(model).guidable
 
     def _propose(
-        self, dynamics: Dynamics, keys: PRNGKeyArray, particles: Any, before: Moment, now: Moment
-    ) -> Any:
-        def one(key: PRNGKeyArray, x: Any) -> tuple[Any, Array]:
-            out = self.proposal(key, x, with_gaps(now.y), before.y.input)
+        self,
+        dynamics: Dynamics,
+        keys: PRNGKeyArray,
+        particles: Particle,
+        before: Moment,
+        now: Moment,
+    ) -> tuple[Particle, Array]:
+        def one(key: PRNGKeyArray, x: PyTree) -> tuple[PyTree, Array]:
+            out = invoke(self.proposal, key, x, with_gaps(now.y), before.y.input)
             if not isinstance(out, tuple) or len(out) != 2:
                 raise ValueError("proposal must return a pair: the next state and its log-density")
             state = like("proposal", out[0], x)
@@ -268,7 +304,5 @@ class Guided(Bootstrap):
         )
 
 
-def _dynamics(model: Any) -> Dynamics:
-    dynamics = dynamics_of(model)
-    assert dynamics is not None
-    return dynamics
+def _dynamics(model: Model) -> Dynamics:
+    return present(dynamics_of(model))

@@ -9,19 +9,19 @@ estimate unbiased. They differ in the noise that they add:
 - "systematic" does so with one random offset for all slices. It is the cheapest, and the default.
 """
 
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core import checks
+from .._pytrees import checks
 
 Scheme: TypeAlias = Literal["systematic", "stratified", "residual", "multinomial"]
 
 
-def as_scheme(scheme: Any) -> Scheme:
+def as_scheme(scheme: Scheme) -> Scheme:
     return checks.as_choice(
         "resampling", scheme, "systematic", "stratified", "residual", "multinomial"
     )
@@ -31,7 +31,7 @@ def effective_size(weights: Float[Array, " N"]) -> Float[Array, ""]:
     return 1 / (weights**2).sum()
 
 
-def is_due(weights: Float[Array, " N"], threshold: float) -> Any:
+def is_due(weights: Float[Array, " N"], threshold: float) -> Array | bool:
     """Whether the effective size is under `threshold * N`; a Python bool for never and always."""
     return (
         threshold >= 1

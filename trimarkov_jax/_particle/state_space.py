@@ -1,38 +1,38 @@
 """Models given by the user's own samplers and densities."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core.driver import Fields
-from .._core.functions import as_module, like, shaped
-from .._core.model import Model
-from .dynamics import Dynamics, Moment, Origin, dynamics_of, simulate, with_gaps
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
+from .._pytrees.returned import like, shaped
+from .._runtime.user_code import as_module, invoke
+from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, simulate, with_gaps
 
-Function = Callable[..., Any]
+UserFunction = Callable[..., PyTree]
 
 
 class UserModel(Model):
-    sample_initial: Function
-    sample_transition: Function
-    log_likelihood: Function
-    sample_observation: Function | None
-    log_transition: Function | None
-    log_initial: Function | None
+    sample_initial: UserFunction
+    sample_transition: UserFunction
+    log_likelihood: UserFunction
+    sample_observation: UserFunction | None
+    log_transition: UserFunction | None
+    log_initial: UserFunction | None
 
     def __init__(
         self,
-        sample_initial: Function,
-        sample_transition: Function,
-        log_likelihood: Function,
-        sample_observation: Function | None = None,
+        sample_initial: UserFunction,
+        sample_transition: UserFunction,
+        log_likelihood: UserFunction,
+        sample_observation: UserFunction | None = None,
         *,
-        log_transition: Function | None = None,
-        log_initial: Function | None = None,
+        log_transition: UserFunction | None = None,
+        log_initial: UserFunction | None = None,
     ) -> None:
         self.sample_initial = as_module("sample_initial", sample_initial)
         self.sample_transition = as_module("sample_transition", sample_transition)
@@ -54,10 +54,10 @@ class UserModel(Model):
     def _input_dim(self) -> None:
         return None
 
-    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
+    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         return simulate(self, key, steps, inputs)
 
-    def _given(self, name: str, purpose: str) -> Function:
+    def _given(self, name: str, purpose: str) -> UserFunction:
         if (fn := getattr(self, name)) is None:
             raise ValueError(f"{name} is required {purpose}; give it to {type(self).__name__}")
         return fn
@@ -107,24 +107,30 @@ class UserDynamics(Dynamics):
     def simulates(self) -> bool:
         return self._simulates
 
-    def paths(self, particle: Any) -> Fields:
-        return {"states": particle[0] if self.pairwise else particle}
+    def paths(self, particle: Particle) -> Trajectories:
+        return Trajectories(states=particle[0] if self.pairwise else particle)
 
-    def _left(self, origin: Origin) -> tuple[Any, ...]:
+    def _left(self, origin: Origin) -> tuple[PyTree, ...]:
         return tuple(origin.particle) if self.pairwise else (origin.particle,)
 
-    def _previous(self, origin: Origin | None) -> tuple[Any, ...]:
+    def _previous(self, origin: Origin | None) -> tuple[PyTree, ...]:
         return (None if origin is None else origin.particle,) if self.pairwise else ()
 
-    def _state(self, key: PRNGKeyArray, origin: Origin | None, now: Moment) -> Any:
+    def _state(self, key: PRNGKeyArray, origin: Origin | None, now: Moment[UserModel]) -> PyTree:
         if origin is None:
-            return jax.tree.map(jnp.asarray, now.model.sample_initial(key))
-        state = now.model.sample_transition(key, *self._left(origin), origin.step.y.input)
+            return jax.tree.map(jnp.asarray, invoke(now.model.sample_initial, key))
+        state = invoke(now.model.sample_transition, key, *self._left(origin), origin.step.y.input)
         return like("sample_transition", state, self._left(origin)[0])
 
-    def _observation(self, key: PRNGKeyArray, x: Any, origin: Origin | None, now: Moment) -> Array:
-        y = now.model._given("sample_observation", "to draw y")(
-            key, x, now.y.input, *self._previous(origin)
+    def _observation(
+        self, key: PRNGKeyArray, x: PyTree, origin: Origin | None, now: Moment[UserModel]
+    ) -> Array:
+        y = invoke(
+            now.model._given("sample_observation", "to draw y"),
+            key,
+            x,
+            now.y.input,
+            *self._previous(origin),
         )
         if jnp.ndim(y) > 1:
             raise ValueError(
@@ -132,13 +138,13 @@ class UserDynamics(Dynamics):
             )
         return jnp.atleast_1d(y)
 
-    def _weight(self, x: Any, y: Array, origin: Origin | None, now: Moment) -> Array:
-        weight = now.model.log_likelihood(x, y, now.y.input, *self._previous(origin))
+    def _weight(self, x: PyTree, y: Array, origin: Origin | None, now: Moment[UserModel]) -> Array:
+        weight = invoke(now.model.log_likelihood, x, y, now.y.input, *self._previous(origin))
         return shaped("log_likelihood", weight, (), now.y.value.dtype)
 
     def draw(
-        self, key: PRNGKeyArray, origin: Origin | None, now: Moment
-    ) -> tuple[Any, Float[Array, ""]]:
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment[UserModel]
+    ) -> tuple[Particle, Float[Array, ""]]:
         y, seen = with_gaps(now.y), now.y.observed.any()
         key, for_y = jax.random.split(key) if self.pairwise else (key, key)
         x = self._state(key, origin, now)
@@ -148,17 +154,25 @@ class UserDynamics(Dynamics):
         drawn = self._observation(for_y, x, origin, now) if self._simulates else jnp.nan
         return (x, jnp.where(seen, y, drawn).astype(y.dtype)), weight
 
-    def simulate(self, key: PRNGKeyArray, origin: Origin | None, now: Moment) -> tuple[Any, Array]:
+    def simulate(
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment[UserModel]
+    ) -> tuple[Particle, Array]:
         for_x, for_y = jax.random.split(key)
         x = self._state(for_x, origin, now)
         y = self._observation(for_y, x, origin, now)
         return (x, y) if self.pairwise else x, y
 
-    def log_density(self, particle: Any, origin: Origin | None, now: Moment) -> Float[Array, ""]:
+    def log_density(
+        self, particle: Particle, origin: Origin | None, now: Moment[UserModel]
+    ) -> Float[Array, ""]:
         x, y = particle if self.pairwise else (particle, with_gaps(now.y))
         name = "log_initial" if origin is None else "log_transition"
         fn = now.model._given(name, "for smoothing, Guided and cramer_rao")
-        move = fn(x) if origin is None else fn(*self._left(origin), x, origin.step.y.input)
+        move = (
+            invoke(fn, x)
+            if origin is None
+            else invoke(fn, *self._left(origin), x, origin.step.y.input)
+        )
         weight = jnp.where(self.pairwise | now.y.observed.any(), self._weight(x, y, origin, now), 0)
         return shaped(name, move, (), weight.dtype) + weight
 

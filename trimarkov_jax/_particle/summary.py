@@ -1,26 +1,26 @@
 """Weighted moments of particles."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .._core.angles import wrap
-from .._core.driver import Fields
-from .._core.weights import one_hot
-from .dynamics import Dynamics
+from .._contracts.estimates import Estimates
+from .._numerics.angles import wrap
+from .._numerics.weights import one_hot
+from .._runtime.user_code import invoke
+from .dynamics import Dynamics, Particle
 
 
-def average(tree: Any, weights: Float[Array, " N"]) -> Any:
+def average(tree: PyTree, weights: Float[Array, " N"]) -> PyTree:
     return jax.tree.map(lambda x: jnp.tensordot(weights, x.astype(weights.dtype), 1), tree)
 
 
 def moments(
-    values: Any, weights: Float[Array, " N"], angles: tuple[int, ...] = ()
-) -> tuple[Any, Array]:
+    values: PyTree, weights: Float[Array, " N"], angles: tuple[int, ...] = ()
+) -> tuple[PyTree, Array]:
     """The mean, shaped like one particle, and the covariance of all its entries."""
     if angles:
         values = wrap(
@@ -35,23 +35,21 @@ def moments(
 
 def summarise(
     dynamics: Dynamics,
-    particles: Any,
+    particles: Particle,
     weights: Float[Array, " N"],
-    statistic: Callable[[Any], Any] | None,
-) -> Fields:
-    paths = jax.vmap(dynamics.paths)(particles)
-    counts = dynamics.counts()
-    fields = {}
-    for name, values in paths.items():
-        prefix = {"states": "", "aux": "aux_", "regimes": "regime_"}[name]
-        if name in counts:
-            fields[f"{prefix}probs"] = weights @ one_hot(values, counts[name], weights.dtype)
-        else:
-            fields[f"{prefix}mean"], fields[f"{prefix}cov"] = moments(
-                values, weights, dynamics.angles()[0].get(name, ())
-            )
+    statistic: Callable[[PyTree], PyTree] | None,
+) -> Estimates[None]:
+    paths, angles = jax.vmap(dynamics.paths)(particles), dynamics.angles()
+    (regimes, labels), out = dynamics.counts(), Estimates()
+    if paths.states is not None:
+        out.mean, out.cov = moments(paths.states, weights, angles.states)
+    if paths.regimes is not None:
+        out.regime_probs = weights @ one_hot(paths.regimes, regimes, weights.dtype)
+    if paths.aux is not None and labels:
+        out.aux_probs = weights @ one_hot(paths.aux, labels, weights.dtype)
+    elif paths.aux is not None:
+        out.aux_mean, out.aux_cov = moments(paths.aux, weights, angles.aux)
     if statistic is not None:
-        fields["statistic"] = average(
-            jax.vmap(statistic)(paths.get("states", paths.get("regimes"))), weights
-        )
-    return fields
+        hidden = paths.regimes if paths.states is None else paths.states
+        out.extras["statistic"] = average(jax.vmap(lambda x: invoke(statistic, x))(hidden), weights)
+    return out

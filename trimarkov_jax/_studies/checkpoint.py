@@ -6,14 +6,14 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all
+from jaxtyping import PyTree
 
-from .._core.files import atomic, check_version
+from .._io.files import atomic, check_version
 from .moments import Moments, Tally
 
 FORMAT, VERSION = "trimarkov-jax study", 1
@@ -26,17 +26,17 @@ class Ledger:
     identity: str
     done: list[int]
     tallies: list[Tally]
-    probe: dict[str, Any]
+    probe: dict[str, np.ndarray]
 
     def add(self, case: int, runs: int, tally: Tally) -> None:
         old = self.tallies[case]
         merged = {name: old[name].merge(x) if old else x for name, x in tally.items()}
         self.tallies[case], self.done[case] = merged, self.done[case] + runs
 
-    def agrees(self, probe: dict[str, Any]) -> bool:
+    def agrees(self, probe: dict[str, np.ndarray]) -> bool:
         """Whether the first runs score as before. This tells functions apart, which no hash can."""
 
-        def near(old: Any, new: np.ndarray) -> bool:
+        def near(old: np.ndarray, new: np.ndarray) -> bool:
             count, slack = min(len(old), len(new)), np.finfo(new.dtype).eps ** 0.4
             scale = slack * abs(np.nan_to_num(new, posinf=0, neginf=0)).max()
             return np.allclose(old[:count], new[:count], slack, scale, equal_nan=True)
@@ -46,7 +46,7 @@ class Ledger:
         )
 
 
-def identity(*parts: Any) -> str:
+def identity(*parts: object) -> str:
     """A hash of the types, options and numbers that define a study."""
     digest = hashlib.sha256()
     for piece in _pieces(parts):
@@ -54,7 +54,7 @@ def identity(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _pieces(node: Any) -> Iterator[bytes]:
+def _pieces(node: PyTree) -> Iterator[bytes]:
     if eqx.is_array(node):
         is_key = jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(node) if is_key else node)

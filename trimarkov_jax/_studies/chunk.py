@@ -3,26 +3,30 @@
 import functools
 import itertools
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._core.batching import Batched, series_keys, vmap_batch
-from .._core.compiled import Compiled
-from .._core.devices import everywhere, spans_processes
-from .._core.driver import Fields, Method, Series
-from .._core.parameters import TimeVarying, changed
-from .._core.results import Estimate, Trajectories
-from .._verbs.job import select
+from .._contracts.estimates import Pass, present
+from .._contracts.method import Method, smooth_series
+from .._contracts.model import Model
+from .._contracts.results import Estimate, Trajectories
+from .._contracts.series import Series
+from .._pytrees.parameters import TimeVarying, changed
+from .._runtime.batching import Batched, series_keys, vmap_batch
+from .._runtime.compiled import Compiled
+from .._runtime.devices import AnyMesh, everywhere, spans_processes
+from .._runtime.user_code import invoke
+from .._verbs.keep import as_estimate, select
 from .._verbs.simulation import draw_batch
 from .moments import Moments, Tally
 from .plan import Case, Custom, Estimator
-from .scores import NEEDED, score
+from .scores import NEEDED, Metrics, score
 
 PROBED_RUNS = 8
 
@@ -32,14 +36,14 @@ class Settings(NamedTuple):
 
     verb: str
     keep: tuple[str, ...]
-    mesh: Mesh | None
+    mesh: AnyMesh | None
 
 
 class Runner:
     """Runs the chunks of one case. Compiling is done at the first, and is not timed."""
 
     def __init__(
-        self, case: Case, settings: Settings, metrics: dict[str, Any], key: PRNGKeyArray, size: int
+        self, case: Case, settings: Settings, metrics: Metrics, key: PRNGKeyArray, size: int
     ) -> None:
         self._case, self._settings, self._metrics, self._key = case, settings, metrics, key
         self._blank = changed(case.blank, y=np.zeros((size, *case.blank.y.shape), bool))
@@ -88,29 +92,30 @@ def _estimate(
     estimator: Estimator | Custom,
     runs: Trajectories,
     key: PRNGKeyArray,
-    first: Any,
+    first: ArrayLike,
     settings: Settings,
 ) -> Estimate:
-    y: Any = runs.observations
+    y = present(runs.observations)
     keys = series_keys(jax.random.fold_in(key, np.uint32(2**32 - 1)), y.shape[:1], first)
     if isinstance(estimator, Custom):
 
-        def one(custom: Custom, run: Any) -> Estimate:
-            if not isinstance(out := custom.fn(custom.model, *run), Estimate):
+        def one(custom: Custom, run: tuple[Array, PRNGKeyArray]) -> Estimate:
+            if not isinstance(out := invoke(custom.fn, custom.model, *run), Estimate):
                 raise ValueError(f"it must return a tm.Estimate, not a {type(out).__name__}")
             return out
 
         return vmap_batch(one, estimator, Batched((y, keys), 1), mesh=settings.mesh)
 
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        fields = (method._filter if settings.verb == "filter" else method._smooth)(model, series)
-        return select(fields, series.y, None, (*NEEDED, *settings.keep))
+    def task(method: Method, model: Model, series: Series) -> Pass[None]:
+        smooths = settings.verb == "smooth"
+        result = smooth_series(method, model, series) if smooths else method._filter(model, series)
+        return select(result, series.y, None, (*NEEDED, *settings.keep))
 
     job = estimator.job
     if estimator.told:
-        job = changed(job, method=changed(job.method, regimes=TimeVarying(runs.regimes)))
+        job = changed(job, method=changed(job.method, regimes=TimeVarying(present(runs.regimes))))
     series = changed(job.series, y=y, key=keys if job.method.random else None)
-    return Estimate._of(changed(job, series=series).run(task))
+    return as_estimate(*changed(job, series=series).run(task))
 
 
 @Compiled
@@ -118,10 +123,10 @@ def _score(
     runs: Trajectories,
     estimate: Estimate,
     angles: tuple[int, ...],
-    metrics: dict[str, Any],
-    mesh: Mesh | None,
+    metrics: Metrics,
+    mesh: AnyMesh | None,
 ) -> tuple[dict[str, Array], Array]:
-    def one(pair: tuple[Trajectories, Estimate]) -> Any:
+    def one(pair: tuple[Trajectories, Estimate]) -> tuple[dict[str, Array], Array]:
         ok = True if pair[1].ok is None else pair[1].ok
         return score(*pair, angles, metrics), jnp.asarray(ok)
 
@@ -129,7 +134,9 @@ def _score(
 
 
 @Compiled
-def _reduce(scored: list[tuple[dict[str, Array], Array]], count: Any, mesh: Mesh | None) -> Any:
+def _reduce(
+    scored: list[tuple[dict[str, Array], Array]], count: ArrayLike, mesh: AnyMesh | None
+) -> tuple[Tally, dict[str, Array]]:
     """The moments of each device's share, so that the devices need not wait for each other."""
     devices = 1 if mesh is None else mesh.size
     wanted = jnp.arange(len(scored[0][1])) < count

@@ -1,19 +1,22 @@
 """Running means and spreads: reduced on the device for a chunk, and merged on the host in float64."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+Number: TypeAlias = Any
+"""An array of JAX within a chunk; on the host, an array of NumPy or a Python number."""
+
 
 class Moments(NamedTuple):
     """`squares` is the sum of the squared distances from the mean."""
 
-    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
-    mean: Any
-    squares: Any
+    count: Number  # pyright: ignore[reportIncompatibleMethodOverride]
+    mean: Number
+    squares: Number
 
     @staticmethod
     def of(values: Float[Array, "runs ..."], valid: Bool[Array, " runs"]) -> "Moments":

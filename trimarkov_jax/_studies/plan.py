@@ -2,28 +2,35 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax import Array
+from jaxtyping import PyTree
 
-from .._core.driver import Method, Series
-from .._core.functions import as_module
-from .._core.model import Model
-from .._core.parameters import changed, map_leaves
+from .._contracts.estimates import present
+from .._contracts.method import Method, Verb
+from .._contracts.model import Extent, Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Series
 from .._particle.state_space import UserModel
+from .._pytrees.parameters import Leaf, changed, map_leaves
+from .._runtime.devices import AnyMesh
+from .._runtime.user_code import as_module
 from .._switching.single_path import KnownRegimes
 from .._verbs.dispatch import check_model
 from .._verbs.job import Job
 from .._verbs.simulation import blank_series, draw_batch
 
+Tree = TypeVar("Tree")
+
 
 class Custom(eqx.Module):
     """An estimator that the user wrote for one run."""
 
-    fn: Callable[..., Any]
+    fn: Callable[..., object]
     model: Model
 
 
@@ -47,7 +54,7 @@ class Grid(NamedTuple):
     models: list[Model]
 
 
-def lay_out(model: Any, grid: Any) -> Grid:
+def lay_out(model: Model | Callable[..., Model], grid: object) -> Grid:
     if isinstance(model, Model) or not callable(model):
         if grid is not None:
             raise ValueError("grid needs a function that builds the model from its keywords")
@@ -72,7 +79,7 @@ def lay_out(model: Any, grid: Any) -> Grid:
 
 
 def cases(
-    grid: Grid, estimators: Any, steps: Any, inputs: Any, verb: str, mesh: Mesh | None
+    grid: Grid, estimators: object, steps: object, inputs: object, verb: Verb, mesh: AnyMesh | None
 ) -> list[Case]:
     shape, found = tuple(map(len, grid.axes.values())), []
     for index, truth in zip(np.ndindex(shape), grid.models, strict=True):
@@ -90,7 +97,7 @@ def cases(
             raise ValueError(
                 f"inputs must have shape (T, nu), for all runs, not {blank.inputs.shape}"
             )
-        sized = truth._sized(blank.steps, lambda: 0)
+        sized = truth._sized(Extent(blank.steps))
         example = eqx.filter_eval_shape(draw_batch, sized, blank, jax.random.key(0), None)
         ready = {}
         for name, given in named.items():
@@ -104,7 +111,12 @@ def cases(
 
 
 def _estimator(
-    given: Any, truth: Model, example: Any, inputs: Any, verb: str, mesh: Mesh | None
+    given: PyTree,
+    truth: Model,
+    example: Trajectories,
+    inputs: Array | None,
+    verb: Verb,
+    mesh: AnyMesh | None,
 ) -> Estimator | Custom:
     if isinstance(given, tuple) and len(given) == 2:
         model, method = given
@@ -113,7 +125,7 @@ def _estimator(
     elif callable(given) and not isinstance(given, type | Method):
         return Custom(as_module("it", given), truth)
     else:
-        model, method = truth, given
+        model, method = truth, cast(Method | None, given)
     told = isinstance(method, KnownRegimes) and method.regimes is None
     if told:
         if example.regimes is None:
@@ -121,7 +133,13 @@ def _estimator(
         method = KnownRegimes(np.zeros(example.regimes.shape, int))
     u = None if check_model(model)._input_dim == 0 else inputs
     job = Job.of(
-        verb, model, np.zeros(example.observations.shape), method, u, jax.random.key(0), mesh
+        verb,
+        model,
+        np.zeros(present(example.observations).shape),
+        method,
+        u,
+        jax.random.key(0),
+        mesh,
     )
     # Only a sampler of the user's can leave gaps.
     job = changed(
@@ -130,10 +148,10 @@ def _estimator(
     return Estimator(job, told)
 
 
-def _member(tree: Any, batch: tuple[int, ...], index: tuple[int, ...]) -> Any:
+def _member(tree: Tree, batch: tuple[int, ...], index: tuple[int, ...]) -> Tree:
     """The part of a batched tree at one point of the grid."""
 
-    def take(leaf: Any) -> Any:
+    def take(leaf: Leaf) -> Array:
         if not (own := leaf.batch_shape):
             return leaf.value
         if len(own) > len(batch) or any(

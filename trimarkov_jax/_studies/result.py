@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.files import atomic
-from .._core.frames import as_text, choose_library
+from .._io.files import atomic
+from .._tables.frames import Frame, as_text, choose_library
 from .chunk import paired
-from .moments import Moments, Tally
+from .moments import Moments, Number, Tally
 from .scores import BUILT_IN, ROOTED
 
 
@@ -23,10 +23,10 @@ class Measure(NamedTuple):
     Each has the shape of the grid, then that of the metric. `runs` counts those that did not fail.
     """
 
-    mean: Any
-    stderr: Any
-    std: Any
-    runs: Any
+    mean: Number
+    stderr: Number
+    std: Number
+    runs: Number
 
     def __repr__(self) -> str:
         if np.ndim(self.mean):
@@ -76,7 +76,7 @@ class Study(Mapping[str, Scores]):
     _tallies: list[Tally]
 
     @property
-    def bound(self) -> Any:
+    def bound(self) -> Number | None:
         """The Cramér-Rao bound on `rmse`, or None."""
         return (
             None if self.bound_by_step is None else np.sqrt((self.bound_by_step**2).mean(axis=-1))
@@ -117,7 +117,7 @@ class Study(Mapping[str, Scores]):
             }
         )
 
-    def to_frame(self, library: str | None = None) -> Any:
+    def to_frame(self, library: str | None = None) -> Frame:
         """A row for each point and estimator. `library` is "pandas" or "polars"."""
         return choose_library(library).DataFrame(self._columns())
 
@@ -199,7 +199,7 @@ def _cell(mean: float | None, error: float) -> str:
     return "" if mean is None else f"{mean:.4g}" + ("" if np.isnan(error) else f" ± {error:.1g}")
 
 
-def _slope(mean: Any) -> Any:
+def _slope(mean: Number) -> Number:
     """The derivative of the square root, for the delta method."""
     return 0.5 / np.sqrt(np.where(mean > 0, mean, np.inf))
 

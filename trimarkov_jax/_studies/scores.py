@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from .._core.algebra import pivots
-from .._core.angles import wrap
-from .._core.engine import map_flat
-from .._core.results import Estimate, Trajectories
+from .._contracts.results import Estimate, Trajectories
+from .._engine import map_flat
+from .._numerics.algebra import pivots
+from .._numerics.angles import wrap
+from .._runtime.user_code import invoke
+
+Metrics = Mapping[str, Callable[[Trajectories, Estimate], ArrayLike | None]]
 
 NEEDED = ("mean", "cov", "regime_probs", "loglik")
 ROOTED = ("rmse", "rmse_by_step")
@@ -24,7 +28,7 @@ def score(
     run: Trajectories,
     estimate: Estimate,
     angles: tuple[int, ...],
-    metrics: Mapping[str, Callable[..., Any]],
+    metrics: Metrics,
 ) -> dict[str, Array]:
     """Each metric that the run and the estimate allow."""
     assert run.observations is not None
@@ -50,12 +54,12 @@ def score(
     if estimate.loglik is not None:
         out["loglik"] = estimate.loglik
     for name, metric in metrics.items():
-        if (value := metric(run, estimate)) is not None:
+        if (value := invoke(metric, run, estimate)) is not None:
             out[name] = jnp.asarray(value)
     return out
 
 
-def _flat(tree: Any, steps: int) -> Array | None:
+def _flat(tree: PyTree, steps: int) -> Array | None:
     parts = [jnp.reshape(x, (steps, -1)) for x in jax.tree.leaves(tree)]
     return jnp.hstack(parts) if parts else None
 

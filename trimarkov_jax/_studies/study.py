@@ -4,25 +4,26 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core import checks
-from .._core.devices import Devices, as_mesh, spans_processes
-from .._core.functions import as_module
-from .._core.model import Model
-from .._core.progress import progress_bar
+from .._contracts.model import Model
+from .._io.progress import progress_bar
 from .._nonlinear.bound import has_bound
+from .._pytrees import checks
+from .._runtime.devices import Devices, as_mesh, spans_processes
+from .._runtime.user_code import as_module
+from .._tables.arrays import Observations
 from .._verbs.bounds import cramer_rao
-from .._verbs.job import as_names
+from .._verbs.keep import as_names
 from . import checkpoint as stored
 from .chunk import Runner, Settings
-from .plan import Case, Estimator, cases, lay_out
+from .plan import Case, Custom, Estimator, cases, lay_out
 from .result import Study
-from .scores import BUILT_IN
+from .scores import BUILT_IN, Metrics
 
 _CHUNK_RUNS, _CHUNK_ENTRIES = 2048, 2**23
 _SECONDS_BETWEEN_SAVES = 1
@@ -31,15 +32,15 @@ _BOUND_RUNS = 500
 
 def study(
     model: Model | Callable[..., Model],
-    estimators: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
+    estimators: Mapping[str, object] | Callable[..., Mapping[str, object]],
     *,
     key: PRNGKeyArray,
     runs: int,
     steps: int | tuple[int, int],
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, object] | None = None,
     verb: Literal["filter", "smooth"] = "filter",
-    inputs: Any = None,
-    metrics: Mapping[str, Callable[..., Any]] | None = None,
+    inputs: Observations | None = None,
+    metrics: Metrics | None = None,
     keep: Sequence[str] = (),
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -69,9 +70,9 @@ def study(
     key, runs = checks.as_key(key, "study"), checks.as_count("runs", runs)
     if runs >= 2**31:
         raise ValueError(f"runs must be under {2**31:,}, not {runs:,}")
-    mesh = as_mesh(jax.devices() if mesh is None and jax.device_count() > 1 else mesh)
+    devices = as_mesh(jax.devices() if mesh is None and jax.device_count() > 1 else mesh)
     settings = Settings(
-        checks.as_choice("verb", verb, "filter", "smooth"), as_names(keep) or (), mesh
+        checks.as_choice("verb", verb, "filter", "smooth"), as_names(keep) or (), devices
     )
     metrics = {name: as_module(f"metrics[{name!r}]", fn) for name, fn in (metrics or {}).items()}
     points = lay_out(model, grid)
@@ -80,16 +81,16 @@ def study(
         or metrics.keys() & points.axes
     ):
         raise ValueError(f"metrics and grid cannot use the name {min(taken)!r}: it is taken")
-    planned = cases(points, estimators, steps, inputs, verb, mesh)
-    size = _chunk_size(planned[0], runs, chunk_size, 1 if mesh is None else mesh.size)
+    planned = cases(points, estimators, steps, inputs, verb, devices)
+    size = _chunk_size(planned[0], runs, chunk_size, 1 if devices is None else devices.size)
 
     definitions = [*map(_definition, planned), *points.axes.items()]
     identity = stored.identity(definitions, key, runs, verb, metrics)
     ledger = stored.Ledger(identity, [0] * len(planned), [{} for _ in planned], {})
     runners = [Runner(case, settings, metrics, key, size) for case in planned]
-    leads = not spans_processes(mesh) or jax.process_index() == 0
+    leads = not spans_processes(devices) or jax.process_index() == 0
     if checkpoint is not None:
-        ledger = stored.read(checkpoint, ledger, runs, spans_processes(mesh))
+        ledger = stored.read(checkpoint, ledger, runs, spans_processes(devices))
         if ledger.probe and not ledger.agrees(runners[0](0, 1)[1]):
             raise stored.mismatch(checkpoint)
 
@@ -128,8 +129,8 @@ def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int) -> int:
     return devices * -(-runs // (chunks * devices))
 
 
-def _definition(case: Case) -> Any:
-    def one(x: Any) -> Any:
+def _definition(case: Case) -> object:
+    def one(x: Estimator | Custom) -> object:
         return (
             (type(x.job.method).__name__, x.job.method, x.job.model)
             if isinstance(x, Estimator)

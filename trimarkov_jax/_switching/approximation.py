@@ -1,31 +1,33 @@
 """Simpler models with the same low-order moments as a switching one. See Abbassi (2012), §4.6, §5.3."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .._core import checks
-from .._core.algebra import diagonal, safe_log
-from .._core.batching import map_batch
-from .._core.data import read_inputs
-from .._core.driver import Series, each_step
-from .._core.gaussian import Affine, Gaussian, collapse, predict, regress, residual_cov
-from .._core.parameters import TimeVarying, at_time, changed, first_steps, leaves
-from .._core.weights import normalise
+from .._contracts.model import Model
+from .._contracts.series import Series, each_step
 from .._discrete.emissions import Emission, GaussianEmission
 from .._discrete.long_memory import LongMemoryEmission
 from .._linear.conversion import aligned_law, aligned_move
 from .._linear.pairwise import JointModel, Pairwise, Triplet
 from .._linear.system import LinearModel, System
+from .._numerics.algebra import diagonal, safe_log
+from .._numerics.gaussian import Affine, Gaussian, collapse, predict, regress, residual_cov
+from .._numerics.weights import normalise
+from .._pytrees import checks
+from .._pytrees.parameters import TimeVarying, at_time, changed, first_steps, leaves
+from .._runtime.compiled import compiled_map
+from .._tables.arrays import read_inputs
 from .system import JumpModel
+
+Out = TypeVar("Out")
 
 
 class Moments(NamedTuple):
@@ -44,7 +46,9 @@ class Matched(NamedTuple):
     stable: Array
 
 
-def decoupled_regimes(model: JumpModel, inputs: ArrayLike | None) -> Any:
+def decoupled_regimes(
+    model: JumpModel, inputs: ArrayLike | None
+) -> Sequence[Model] | Sequence[Sequence[Model]]:
     _check_linear(model, "decoupled")
     u = read_inputs(inputs, model._input_dim, None)
     steps = (
@@ -52,7 +56,7 @@ def decoupled_regimes(model: JumpModel, inputs: ArrayLike | None) -> Any:
         if u is not None
         else min((x.steps for x in leaves(model) if x.varying), default=0)
     )
-    out = _each(_decouple, first_steps(model, steps), Series.blank((), steps, u))
+    out = compiled_map(_decouple, first_steps(model, steps), Series.blank((), steps, u))
     _check_stable(out.stable, "decoupled")
     first, table = model._table[0][0], []
     for i, line in enumerate(model._table):
@@ -74,8 +78,8 @@ def decoupled_regimes(model: JumpModel, inputs: ArrayLike | None) -> Any:
                 out.priors.mean[..., j, :],
                 out.priors.cov[..., j, :, :],
             )
-            options: Any = {
-                "state_dim": first.state_dim,
+            options: dict[str, PyTree] = {
+                "state_dim": first._state.stop,
                 "transition_offset": wrap(out.moves.offset[..., i, j, :]),
             }
             is_triplet = isinstance(first, Triplet)
@@ -95,16 +99,13 @@ def matching_emission(model: JumpModel, long_memory: bool) -> Emission:
         raise ValueError(
             f"long_memory needs scalar observations, not {model.observation_dim} entries"
         )
-    mean, cov, correlation, stable = _each(_of_observations, model)
+    mean, cov, correlation, stable = compiled_map(_of_observations, model)
     _check_stable(stable, "hidden_markov")
     if not long_memory:
         return GaussianEmission(mean, cov)
     return LongMemoryEmission(
         mean[..., 0], cov[..., 0, 0], -jnp.log2(jnp.clip(correlation, 1e-3, 0.999))
     )
-
-
-_each = eqx.filter_jit(map_batch)
 
 
 def _check_linear(model: JumpModel, asker: str) -> None:
@@ -119,7 +120,7 @@ def _check_stable(stable: Array, asker: str) -> None:
         )
 
 
-def _table(fn: Callable[..., Any]) -> Callable[..., Any]:
+def _table(fn: Callable[..., Out]) -> Callable[..., Out]:
     return jax.vmap(jax.vmap(fn))
 
 
@@ -217,7 +218,9 @@ def _decouple(model: JumpModel, series: Series) -> Matched:
         moves, variances = matched(moments, model.chain.transition, moves)
         return Matched(moves, first.given, variances, stable)
 
-    def step(now: Moments, parameters: Any) -> Any:
+    def step(
+        now: Moments, parameters: tuple[Array, System, Affine]
+    ) -> tuple[Moments, tuple[Affine, Array]]:
         transition, systems, then = parameters
         moves = _joint_moves(model, systems, then)
         return _following(now, transition, moves), matched(now, transition, moves)

@@ -1,19 +1,36 @@
 """Methods that hold one Gaussian for each regime, and Kim's smoother for them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core.algebra import safe_log
-from .._core.control import each
-from .._core.driver import Fields, Observation, Series, predictions, sweep
-from .._core.gaussian import Affine, Gaussian, collapse, invert, log_density, predict, update
-from .._core.weights import normalise, row
+from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
+from .._contracts.method import Smoother, with_smoothed
+from .._contracts.model import Extent
+from .._contracts.series import Observation, Series, sweep
+from .._discrete.forward_backward import PairProbs
 from .._discrete.paths import draw_back, extend_best, trace_back
-from .method import Arrival, Mixture, Seen, SwitchingMethod, merge, observe, sample_along, weigh
+from .._linear.method import PairMoments
+from .._numerics.algebra import safe_log
+from .._numerics.control import choose, each
+from .._numerics.gaussian import Affine, Gaussian, collapse, invert, log_density, predict, update
+from .._numerics.weights import normalise, row
+from .method import (
+    Arrival,
+    Branches,
+    Filtered,
+    Mixture,
+    Seen,
+    SwitchingMethod,
+    describe,
+    merge,
+    observe,
+    sample_along,
+    weigh,
+)
 from .system import JumpModel
 
 
@@ -27,14 +44,22 @@ class Pairs(NamedTuple):
     lag_cov: Float[Array, "K K n n"]
 
 
-class Collapsing(SwitchingMethod):
-    """A step reports `_potentials`: the log of P(r[t] = j, y[t] | r[t-1] = i, earlier y)."""
+class SwitchingPosterior(NamedTuple):
+    """The laws of the regime and of the pair of regimes, and the hidden vector given each."""
 
-    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Any:
+    regimes: PairProbs
+    states: Gaussian
+    moves: PairMoments
+
+
+class Collapsing(SwitchingMethod[PyTree], Smoother):
+    """Each step gives its `Branches`. The belief is the mixture, unless a subclass adds to it."""
+
+    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> PyTree:
         return mixture
 
     def _pairs(
-        self, filtered: Mixture, onward: Arrival, y: Observation, later: Mixture, branches: Any
+        self, filtered: Mixture, onward: Arrival, y: Observation, later: Mixture, branches: Branches
     ) -> Pairs:
         """Kim's approximation: given r[t+1], later data say nothing more about r[t]."""
 
@@ -47,58 +72,59 @@ class Collapsing(SwitchingMethod):
         later_mean = jnp.broadcast_to(later.parts.mean, now.mean.shape)
         return Pairs(kernel, now, later_mean, later.parts.cov @ laws.matrix.mT)
 
-    def _smooth(self, model: JumpModel, series: Series) -> Fields:
-        def step(model: JumpModel, message: Any, y: Observation, now: Any) -> Any:
-            (later, branches), (filtered, own_branches) = message, now
+    def _smooth(self, model: JumpModel, series: Series) -> Pass[SwitchingPosterior]:
+        def step(
+            model: JumpModel, later: Filtered, y: Observation, now: Filtered
+        ) -> tuple[Filtered, Estimates[SwitchingPosterior]]:
+            """`later` holds the smoothed mixture of the next step, with the branches into it."""
             onward = Arrival(model._systems(y.input).move, safe_log(model.chain.transition))
-            pairs = self._pairs(filtered, onward, y, later, branches)
-            log_joint = safe_log(pairs.kernel) + later.log_weights
+            after = later.mixture
+            pairs = self._pairs(now.mixture, onward, y, after, present(later.branches))
+            log_joint = safe_log(pairs.kernel) + after.log_weights
             smoothed = merge(jax.tree.map(lambda x: x.swapaxes(0, 1), pairs.now), log_joint.T)
-            smoothed = jax.tree.map(
-                lambda a, b: jnp.where(y.index + 1 >= series.end, a, b), filtered, smoothed
-            )
-            overall = smoothed.overall()
-            probs, joint = jnp.exp(smoothed.log_weights), jnp.exp(log_joint)
-            after = pairs.later_mean - later.overall().mean
-            before = pairs.now.mean - overall.mean
-            lag_cov = jnp.tensordot(joint, pairs.lag_cov + after[..., None] * before[:, :, None], 2)
+            smoothed = choose(y.index + 1 >= series.end, now.mixture, smoothed)
+            joint, regime = jnp.exp(log_joint), model._table[0][0]
+            ahead = pairs.later_mean - after.overall().mean
+            behind = pairs.now.mean - smoothed.overall().mean
+            lag_cov = jnp.tensordot(joint, pairs.lag_cov + ahead[..., None] * behind[:, :, None], 2)
             then = Gaussian(
-                pairs.later_mean, jnp.broadcast_to(later.parts.cov, pairs.lag_cov.shape)
+                pairs.later_mean, jnp.broadcast_to(after.parts.cov, pairs.lag_cov.shape)
             )
-            regime = model._table[0][0]
-            state = regime._parts[""]
-            fields = regime._moments(overall) | {
-                "regime_probs": probs,
-                "pair_probs": joint,
-                "lag_cov": lag_cov[state, state],
-                "_posterior": (probs, smoothed.parts, joint, (pairs.now, then, pairs.lag_cov)),
-            }
-            return (smoothed, own_branches), fields
+            estimates = describe(regime, smoothed) | Estimates(
+                pair_probs=joint, lag_cov=lag_cov[regime._state, regime._state]
+            )
+            posterior = SwitchingPosterior(
+                PairProbs(present(estimates.regime_probs), joint),
+                smoothed.parts,
+                PairMoments(pairs.now, then, pairs.lag_cov),
+            )
+            return Filtered(smoothed, now.branches), estimates.with_detail(posterior)
 
-        fields = self._forward(model, series)[2]
-        stored = (fields["_mixture"], (fields["_potentials"], fields.get("_shifts")))
+        filtered = self._filter(model, series)
+        stored: Filtered = filtered.steps.detail
         last = jax.tree.map(lambda x: x[-1], stored)
-        return predictions(fields) | sweep(step, last, model, series, stored, reverse=True)[1]
+        return with_smoothed(filtered, sweep(step, last, model, series, stored, reverse=True)[1])
 
-    def _decode(self, model: JumpModel, series: Series) -> Fields:
+    def _decode(self, model: JumpModel, series: Series) -> Decoded:
         def step(scores: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             return extend_best(scores, now[0], now[1] >= series.end)
 
-        fields = self._forward(model, series)[2]
+        steps, outcome = self._filter(model, series)
         start = safe_log(jnp.eye(model.regime_count, dtype=series.y.dtype)[0])
-        scores, parents = lax.scan(step, start, (fields["_potentials"], jnp.arange(series.steps)))
-        return {"regimes": trace_back(parents, jnp.argmax(scores)), "ok": fields["ok"]}
+        scores, parents = lax.scan(
+            step, start, (steps.detail.branches.potentials, jnp.arange(series.steps))
+        )
+        return Decoded(trace_back(parents, jnp.argmax(scores)), outcome.ok)
 
-    def _sample(self, model: JumpModel, series: Series) -> Fields:
+    def _sample(self, model: JumpModel, series: Series) -> Draw:
         def earlier(now: tuple[Array, Array], regime: Array) -> Array:
             return normalise(now[0] + row(now[1].T, regime))[0]
 
-        fields, key = self._forward(model, series)[2], series.spare_key(1)
-        assert key is not None
-        filtered = fields["_mixture"].log_weights
-        steps = (jnp.roll(filtered, 1, axis=0), fields["_potentials"])
+        (estimates, outcome), key = self._filter(model, series), present(series.spare_key(1))
+        filtered = estimates.detail.mixture.log_weights
+        steps = (jnp.roll(filtered, 1, axis=0), estimates.detail.branches.potentials)
         return sample_along(
-            model, series, draw_back(key, earlier, steps, jnp.exp(filtered[-1])), fields["ok"]
+            model, series, draw_back(key, earlier, steps, jnp.exp(filtered[-1])), outcome.ok
         )
 
 
@@ -112,30 +138,29 @@ class GPB2(Collapsing):
         branches, evidence = arrival.over_pairs(lambda *parts: observe(*parts, y=y), own.parts)
         log_weights, loglik = weigh(own.log_weights[:, None] + arrival.log_transition, evidence)
         merged = merge(branches, log_weights)
-        private = {
-            "_potentials": arrival.log_transition + evidence,
-            "_shifts": branches.mean - merged.parts.mean,
-        }
-        return merged, Seen(merged, loglik, private)
+        detail = Branches(arrival.log_transition + evidence, branches.mean - merged.parts.mean)
+        return merged, Seen(merged, loglik, Estimates(detail=detail))
 
 
 class IMM(Collapsing):
     """Interacting multiple models, with Kim's smoother: merge first, then run K Kalman steps."""
 
-    def _prepare(self, model: JumpModel) -> JumpModel:
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
         if len(model._table) > 1 and hasattr(model._table[0][0], "observation"):
             raise ValueError(
                 f"{type(self).__name__} merges before it measures, so it cannot take classical "
                 "regimes that depend on a pair; use GPB2"
             )
-        return model
+        return self, model
 
     def _advance(self, own: Mixture, arrival: Arrival, y: Observation) -> tuple[Mixture, Seen]:
         predicted = interact(own, arrival)
         parts, evidence = measure_each(predicted.parts, arrival, y)
         log_weights, loglik = weigh(predicted.log_weights, evidence)
         merged = Mixture(parts, log_weights)
-        return merged, Seen(merged, loglik, {"_potentials": arrival.log_transition + evidence})
+        return merged, Seen(
+            merged, loglik, Estimates(detail=Branches(arrival.log_transition + evidence))
+        )
 
 
 class MarginalMixing(IMM):
@@ -146,10 +171,10 @@ class MarginalMixing(IMM):
     these probabilities, and `loglik` that of its predictions.
     """
 
-    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Any:
+    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> tuple[Mixture, Gaussian]:
         return mixture, mixture.parts
 
-    def _advance(self, own: Any, arrival: Arrival, y: Observation) -> tuple[Any, Seen]:
+    def _advance(self, own: PyTree, arrival: Arrival, y: Observation) -> tuple[PyTree, Seen]:
         mixture, marginal = own
         predicted = interact(mixture, arrival)
         marginal = interact(Mixture(marginal, mixture.log_weights), arrival).parts
@@ -157,8 +182,8 @@ class MarginalMixing(IMM):
         marginal_evidence = measure_each(marginal, arrival, y)[1]
         merged = Mixture(parts, weigh(predicted.log_weights, marginal_evidence)[0])
         loglik = weigh(predicted.log_weights, evidence)[1]
-        private = {"_potentials": arrival.log_transition + marginal_evidence}
-        return (merged, marginal), Seen(merged, loglik, private)
+        detail = Branches(arrival.log_transition + marginal_evidence)
+        return (merged, marginal), Seen(merged, loglik, Estimates(detail=detail))
 
 
 def interact(mixture: Mixture, arrival: Arrival) -> Mixture:

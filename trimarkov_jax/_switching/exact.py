@@ -6,22 +6,26 @@ depend on x, and merging branches by their moments, as `GPB2` does, loses nothin
 the covariance.
 """
 
-from typing import Any
+from types import ModuleType
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import checks
-from .._core.algebra import tolerance
-from .._core.control import rarely
-from .._core.driver import Fields, Observation
-from .._core.parameters import values_of
-from .._core.weights import normalise
+from .._contracts.estimates import Estimates, present
+from .._contracts.model import Extent
+from .._contracts.series import Observation
 from .._linear.pairwise import JointModel
+from .._numerics.algebra import tolerance
+from .._numerics.control import rarely
+from .._numerics.weights import normalise
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import values_of
 from .collapsing import GPB2, Pairs
-from .method import Arrival, Belief, Mixture
+from .method import Arrival, Belief, Branches, Mixture
 from .system import JumpModel
 
 
@@ -32,7 +36,7 @@ class ExactSwitching(GPB2):
     is that of `GPB2`, and the error fades as the model forgets the gap.
     """
 
-    def _prepare(self, model: JumpModel) -> JumpModel:
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
         for regime in (regime for line in model._table for regime in line):
             if not isinstance(regime, JointModel) or (
                 checks.is_concrete(regime) and _coupled(regime, np)
@@ -41,36 +45,38 @@ class ExactSwitching(GPB2):
                     "ExactSwitching needs pairwise or triplet regimes in which y[t+1] does not "
                     "depend on the hidden state (γ = 0); use model.decoupled(), or GPB2"
                 )
-        return model
+        return self, model
 
-    def step(self, model: JumpModel, belief: Belief, y: Observation) -> tuple[Belief, Fields]:
-        following, fields = super().step(model, belief, y)
-        coupled = model._stacked(lambda regime: _coupled(regime, jnp)).any()
-        loglik = jnp.where(coupled, jnp.nan, fields["step_loglik"])
-        return following, fields | {"step_loglik": loglik}
+    def step(self, model: JumpModel, belief: Belief, y: Observation) -> tuple[Belief, Estimates]:
+        following, estimates = super().step(model, belief, y)
+        coupled = model._stacked(lambda regime: _coupled(cast(JointModel, regime), jnp)).any()
+        estimates.step_loglik = jnp.where(coupled, jnp.nan, present(estimates.step_loglik))
+        return following, estimates
 
     def _pairs(
-        self, filtered: Mixture, onward: Arrival, y: Observation, later: Mixture, branches: Any
+        self, filtered: Mixture, onward: Arrival, y: Observation, later: Mixture, branches: Branches
     ) -> Pairs:
         """Given r[t] and y[t], later data say nothing more about x[t]."""
         potentials, shifts = branches
         count = len(potentials)
         now = jax.tree.map(lambda x: jnp.repeat(x[:, None], count, axis=1), filtered.parts)
         kernel = normalise(filtered.log_weights[:, None] + potentials, axis=0)[0]
-        exact = Pairs(kernel, now, later.parts.mean + shifts, onward.moves.matrix @ now.cov)
+        exact = Pairs(
+            kernel, now, later.parts.mean + present(shifts), onward.moves.matrix @ now.cov
+        )
         approximate = super()._pairs
         return rarely(
             ~y.observed.all(), lambda: approximate(filtered, onward, y, later, branches), exact
         )
 
 
-def _coupled(regime: JointModel, xp: Any) -> Array:
+def _coupled(regime: JointModel, xp: ModuleType) -> Array:
     """Whether any γ is more than rounding, beside the spreads of the variables that it links."""
     hidden = regime._hidden_dim
     matrix = xp.asarray(values_of(regime.transition))
     noise = xp.asarray(values_of(regime.transition_cov))
 
-    def largest(cov: Any) -> Any:
+    def largest(cov: AnyArray) -> AnyArray:
         return xp.diagonal(cov, axis1=-2, axis2=-1).reshape(-1, cov.shape[-1]).max(axis=0)
 
     variance = largest(noise) + largest(xp.asarray(regime.initial_cov))

@@ -2,22 +2,27 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._core.algebra import inverse_where, safe_log
-from .._core.batching import Batched, map_batch
-from .._core.control import each
-from .._core.driver import Fields, Observation, Series
-from .._core.gaussian import collapse
-from .._core.weights import one_hot, pick
+from .._contracts.estimates import Decoded, Draw
+from .._contracts.method import forward
+from .._contracts.series import Observation, Series
 from .._discrete.paths import trace_back
+from .._numerics.algebra import inverse_where, safe_log
+from .._numerics.control import choose, each
+from .._numerics.gaussian import collapse
+from .._numerics.weights import one_hot, pick
+from .._runtime.batching import Batched, map_batch
 from .method import Arrival, Mixture, Path, Seen, SwitchingMethod, first_path, sample_along, weigh
 from .system import JumpModel
+
+Out = TypeVar("Out")
 
 
 class Hypotheses(NamedTuple):
@@ -40,7 +45,7 @@ class Hypotheses(NamedTuple):
         return Mixture(parts, safe_log(totals[:, 0]))
 
 
-def over_paths(fn: Callable[..., Any], mapped: Any, *shared: Any) -> Any:
+def over_paths(fn: Callable[..., Out], mapped: PyTree, *shared: PyTree) -> Out:
     """Map over the first axis of `mapped`: many paths run as a batch of the engine."""
     if len(jax.tree.leaves(mapped)[0]) < 32:
         return each(lambda one: fn(one, *shared))(mapped)
@@ -62,9 +67,9 @@ def extend(own: Hypotheses, arrival: Arrival, y: Observation) -> tuple[Hypothese
     return jax.tree.map(lambda x: x.reshape(size * count, *x.shape[2:]), children), loglik
 
 
-class Exploring(SwitchingMethod):
+class Exploring(SwitchingMethod[Hypotheses]):
     @abc.abstractmethod
-    def _first_weights(self, dtype: Any) -> Float[Array, " N"]: ...
+    def _first_weights(self, dtype: DTypeLike) -> Float[Array, " N"]: ...
 
     @abc.abstractmethod
     def _explore(
@@ -87,38 +92,37 @@ class Exploring(SwitchingMethod):
         )
         if y.padding is not False:
             still = own._replace(parents=jnp.arange(len(own.parents), dtype=jnp.int32))
-            kept = jax.tree.map(lambda old, new: jnp.where(y.padding, old, new), still, kept)
+            kept = choose(y.padding, still, kept)
         history = {
             "particles": kept.paths.state.mean,
             "particle_regimes": kept.paths.regime,
             "log_weights": kept.log_weights,
             "ancestors": kept.parents,
         }
-        return kept, seen._replace(fields=seen.fields | history)
+        return kept, seen._replace(estimates=seen.estimates | history)
 
     def _path(
-        self, model: JumpModel, series: Series, choose: Callable[[Hypotheses], Array]
-    ) -> Fields:
-        last, _, fields = self._forward(model, series)
-        index = trace_back(fields["ancestors"], choose(last.own))
-        return {
-            "regimes": fields["particle_regimes"][jnp.arange(series.steps), index],
-            "ok": fields["ok"],
-        }
+        self, model: JumpModel, series: Series, select: Callable[[Hypotheses], Array]
+    ) -> Decoded:
+        (steps, outcome), _, last = forward(self, model, series)
+        index = trace_back(steps.extras["ancestors"], select(last.own))
+        return Decoded(
+            steps.extras["particle_regimes"][jnp.arange(series.steps), index], outcome.ok
+        )
 
-    def _decode(self, model: JumpModel, series: Series) -> Fields:
+    def _decode(self, model: JumpModel, series: Series) -> Decoded:
         return self._path(
             model,
             series,
             lambda h: jnp.argmax(jnp.where(h.log_weights > -jnp.inf, h.scores, -jnp.inf)),
         )
 
-    def _sample(self, model: JumpModel, series: Series) -> Fields:
+    def _sample(self, model: JumpModel, series: Series) -> Draw:
         key = series.spare_key(1)
         assert key is not None
         uniform = jax.random.uniform(key, (), series.y.dtype)
         return sample_along(
             model,
             series,
-            **self._path(model, series, lambda h: pick(jnp.exp(h.log_weights), uniform)),
+            *self._path(model, series, lambda h: pick(jnp.exp(h.log_weights), uniform)),
         )

@@ -5,22 +5,29 @@ step. Each method extends what it holds by every next regime, then has its own w
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core.algebra import safe_log
-from .._core.control import each
-from .._core.driver import Fields, Method, Observation, Series
-from .._core.gaussian import Affine, Gaussian, collapse, log_density, predict, update
-from .._core.parameters import changed
-from .._core.weights import log_normalise, normalise
+from .._contracts.estimates import Draw, Estimates, present
+from .._contracts.method import Decoder, Sampler, Verb
+from .._contracts.model import Model
+from .._contracts.series import Observation, Series
 from .._linear.kalman import Kalman
-from .._linear.system import LinearModel
+from .._linear.system import GaussianModel, LinearModel
+from .._numerics.algebra import safe_log
+from .._numerics.control import choose, each
+from .._numerics.gaussian import Affine, Gaussian, collapse, log_density, predict, update
+from .._numerics.weights import log_normalise, normalise
+from .._pytrees.parameters import changed
 from .system import Along, JumpModel, entry
+
+Own = TypeVar("Own")
+Out = TypeVar("Out")
 
 
 class Mixture(NamedTuple):
@@ -48,19 +55,19 @@ class Arrival(NamedTuple):
 
     moves: Affine
     log_transition: Float[Array, "K K"]
-    measures: Any = None
+    measures: Affine | None = None
 
     def follow(self, path: Path, regime: Int[Array, ""], y: Observation) -> tuple[Gaussian, Array]:
         """The path extended by one regime, and the log-density of y on it."""
-        move, measure = entry((self.moves, self.measures), path.regime, regime)
+        move, measure = entry((self.moves, present(self.measures)), path.regime, regime)
         return observe(path.state, move, measure, y)
 
     def fork(self, path: Path, y: Observation) -> tuple[Gaussian, Array]:
         """The path extended by each regime."""
-        laws = entry((self.moves, self.measures), path.regime)
+        laws = entry((self.moves, present(self.measures)), path.regime)
         return each(lambda move, measure: observe(path.state, move, measure, y))(*laws)
 
-    def over_pairs(self, fn: Any, parts: Gaussian) -> Any:
+    def over_pairs(self, fn: Callable[..., Out], parts: Gaussian) -> Out:
         """`fn(parts[i], move, measure)` for each pair (i, j) of regimes."""
         laws, axis = (self.moves, self.measures), 0
         if len(self.moves.cov) == 1:
@@ -89,43 +96,64 @@ def merge(branches: Gaussian, log_weights: Float[Array, "N K"]) -> Mixture:
 
 
 class Seen(NamedTuple):
-    """A method's view after y[t]. `fields` may replace those that are derived from `mixture`."""
+    """A method's view after y[t]. `estimates` may replace those that are derived from `mixture`."""
 
     mixture: Mixture
     loglik: Float[Array, ""]
-    fields: Fields
+    estimates: Estimates
 
 
-class Belief(NamedTuple):
+class Branches(NamedTuple):
+    """Of a method that merges: for each pair (r[t-1], r[t]) = (i, j), log P(j, y[t] | i, earlier y).
+
+    `shifts` are the means of the branches less those of their merged Gaussians, if it has branches.
+    """
+
+    potentials: Float[Array, "K K"]
+    shifts: Float[Array, "K K n"] | None = None
+
+
+class Filtered(NamedTuple):
+    """What the backward passes need of a step."""
+
+    mixture: Mixture
+    branches: Branches | None
+
+
+class Belief(NamedTuple, Generic[Own]):
     """`own` is the method's; `mixture` and `path` serve the predictions and `path_mean`."""
 
-    own: Any
+    own: Own
     mixture: Mixture
     path: Path
     arrival: Arrival
 
+    def essential(self) -> Own:
+        return self.own
 
-class SwitchingMethod(Method):
+
+class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief[Own]]):
     models: ClassVar[tuple[type, ...]] = (JumpModel,)
 
     @abc.abstractmethod
-    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Any:
+    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Own:
         """The method's own belief, from a mixture that stands for the time before the start."""
 
     @abc.abstractmethod
-    def _advance(self, own: Any, arrival: Arrival, y: Observation) -> tuple[Any, Seen]: ...
+    def _advance(self, own: Own, arrival: Arrival, y: Observation) -> tuple[Own, Seen]: ...
 
-    def _log_transition(self, own: Any, arrival: Arrival) -> Float[Array, "K K"]:
+    def _log_transition(self, own: Own, arrival: Arrival) -> Float[Array, "K K"]:
         return arrival.log_transition
 
-    def _essential(self, belief: Belief) -> Any:
-        return belief.own
-
     @classmethod
-    def _serves(cls, model: Any, verb: str) -> bool:
-        return super()._serves(model, verb) and isinstance(model._table[0][0], LinearModel)
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return (
+            isinstance(model, JumpModel)
+            and super()._accepts(model, verb)
+            and isinstance(model._table[0][0], LinearModel)
+        )
 
-    def init(self, model: JumpModel, key: PRNGKeyArray | None) -> Belief:
+    def init(self, model: JumpModel, key: PRNGKeyArray | None) -> Belief[Own]:
         priors, count, lines = model._priors(), model.regime_count, len(model._table)
         moves = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (lines, *x.shape)), Affine(0 * priors.cov, *priors)
@@ -135,44 +163,41 @@ class SwitchingMethod(Method):
         mixture = Mixture(nothing, safe_log(jnp.eye(count, dtype=priors.mean.dtype)[0]))
         return Belief(self._begin(mixture, key), mixture, first_path(mixture), arrival)
 
-    def step(self, model: JumpModel, belief: Belief, y: Observation) -> tuple[Belief, Fields]:
+    def step(
+        self, model: JumpModel, belief: Belief[Own], y: Observation
+    ) -> tuple[Belief[Own], Estimates]:
         moves, measures, _ = model._systems(y.input)
         arrival = belief.arrival._replace(
             measures=jax.tree.map(lambda x: _at_start(x, y), measures)
         )
         arrival = arrival._replace(log_transition=self._log_transition(belief.own, arrival))
-        own, (mixture, loglik, fields) = self._advance(belief.own, arrival, y)
+        own, (mixture, loglik, given) = self._advance(belief.own, arrival, y)
         predicted, expected = _predict(belief.mixture, arrival)
         regime = model._table[0][0]
-        report = (
-            regime._moments(mixture.overall())
-            | {"regime_probs": jnp.exp(mixture.log_weights)}
-            | fields
-        )
+        estimates, blind = describe(regime, mixture) | given, describe(regime, predicted)
         if y.padding is not False:
             # Past the data nothing needs to be pruned or drawn: the moments propagate exactly.
-            blind = regime._moments(predicted.overall()) | {
-                "regime_probs": jnp.exp(predicted.log_weights)
-            }
-            seen = (mixture, {name: report[name] for name in blind})
-            mixture, blind = jax.tree.map(
-                lambda a, b: jnp.where(y.padding, a, b), (predicted, blind), seen
-            )
-            report |= blind
-        best = jnp.argmax(report["regime_probs"]).astype(jnp.int32)
+            seen = Estimates.of({name: estimates[name] for name in blind})
+            mixture, seen = choose(y.padding, (predicted, blind), (mixture, seen))
+            estimates |= seen
+        best = jnp.argmax(present(estimates.regime_probs)).astype(jnp.int32)
         path = Path(arrival.follow(belief.path, best, y)[0], best)
-        before = regime._moments(predicted.overall())
-        report |= {
-            "path_mean": regime._moments(path.state)["mean"],
-            "predicted_mean": before["mean"],
-            "predicted_cov": before["cov"],
-            "predicted_probs": jnp.exp(predicted.log_weights),
-            "observation_mean": expected.mean,
-            "observation_cov": expected.cov,
-            "step_loglik": loglik,
-            "_mixture": mixture,
-        }
-        return Belief(own, mixture, path, Arrival(moves, safe_log(model.chain.transition))), report
+        estimates |= Estimates(
+            path_mean=path.state.mean[regime._state],
+            predicted_mean=blind.mean,
+            predicted_cov=blind.cov,
+            predicted_probs=blind.regime_probs,
+            observation_mean=expected.mean,
+            observation_cov=expected.cov,
+            step_loglik=loglik,
+        )
+        following = Belief(own, mixture, path, Arrival(moves, safe_log(model.chain.transition)))
+        return following, estimates.with_detail(Filtered(mixture, given.detail))
+
+
+def describe(regime: GaussianModel, mixture: Mixture) -> Estimates[None]:
+    """The laws of the hidden vector and of the regime."""
+    return regime._moments(mixture.overall()) | Estimates(regime_probs=jnp.exp(mixture.log_weights))
 
 
 def first_path(mixture: Mixture) -> Path:
@@ -186,10 +211,10 @@ def only(path: Path, count: int) -> Mixture:
     )
 
 
-def sample_along(model: JumpModel, series: Series, regimes: Int[Array, " T"], ok: Array) -> Fields:
+def sample_along(model: JumpModel, series: Series, regimes: Int[Array, " T"], ok: Array) -> Draw:
     """States drawn given the regimes and the series."""
-    paths = Kalman()._sample(Along.of(model, regimes), changed(series, key=series.spare_key(2)))
-    return paths | {"regimes": regimes, "ok": ok & paths["ok"]}
+    draw = Kalman()._sample(Along.of(model, regimes), changed(series, key=series.spare_key(2)))
+    return Draw(changed(draw.paths, regimes=regimes), ok & draw.ok, draw.hidden)
 
 
 def _at_start(table: Array, y: Observation) -> Array:

@@ -1,11 +1,11 @@
 """The switching model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from .._core.model import Model
+from .._contracts.model import Model
 from .._discrete.chain import MarkovChain, check_chain
 from .._discrete.hidden import HiddenMarkov
 from .._linear.system import GaussianModel
@@ -62,7 +62,7 @@ class Switching(JumpModel):
         return HiddenMarkov(self.chain, matching_emission(self, long_memory))
 
 
-def _listed(name: str, items: Any, count: int) -> tuple[Any, ...]:
+def _listed(name: str, items: object, count: int) -> tuple[PyTree, ...]:
     if not isinstance(items, list | tuple) or len(items) != count:
         raise ValueError(
             f"{name} must be a list of {count} entries, one for each state of the chain"
@@ -70,8 +70,8 @@ def _listed(name: str, items: Any, count: int) -> tuple[Any, ...]:
     return tuple(items)
 
 
-def _check_regimes(named: dict[str, Any]) -> None:
-    def summary(regime: Any) -> str:
+def _check_regimes(named: dict[str, GaussianModel]) -> None:
+    def summary(regime: GaussianModel) -> str:
         sizes = (
             f"{n} = {getattr(regime, n)}"
             for n in ("state_dim", "aux_dim", "observation_dim")

@@ -1,18 +1,20 @@
 """The Rao-Blackwellised particle filter: regimes are drawn, states are integrated out."""
 
 import math
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.driver import Observation
-from .._core.weights import normalise, pick
+from .._contracts.estimates import Estimates
+from .._contracts.series import Observation
+from .._numerics.weights import normalise, pick
 from .._particle.resampling import Scheme, ancestors, as_scheme, effective_size, is_due
+from .._pytrees import checks
 from .hypotheses import Exploring, Hypotheses, extend, over_paths
 from .method import Arrival, Path, Seen, weigh
 
@@ -48,7 +50,7 @@ class RaoBlackwell(Exploring):
         self.threshold = checks.as_fraction("threshold", threshold)
         self.resampling = as_scheme(resampling)
 
-    def _first_weights(self, dtype: Any) -> Float[Array, " N"]:
+    def _first_weights(self, dtype: DTypeLike) -> Float[Array, " N"]:
         return jnp.full(self.particles, 1 / self.particles, dtype)
 
     def _explore(
@@ -67,7 +69,7 @@ class RaoBlackwell(Exploring):
             children, loglik = _from_prior(own, arrival, y, uniform)
             index, log_weights, ess = self._resample(for_ancestors, children.log_weights)
         kept = children.take(index)._replace(log_weights=log_weights)
-        return kept, Seen(children.by_regime(count), loglik, {"ess": ess})
+        return kept, Seen(children.by_regime(count), loglik, Estimates(ess=ess))
 
     def _resample(self, key: PRNGKeyArray, log_weights: Array) -> tuple[Array, Array, Array]:
         weights = jnp.exp(log_weights)

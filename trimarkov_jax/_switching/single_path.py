@@ -1,22 +1,26 @@
 """Kalman along one path of regimes, which is given or estimated without the states."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.data import read_inputs
-from .._core.driver import Fields, Method, Observation, Series, predictions
-from .._core.parameters import TimeVarying, changed, parameter, values_of
-from .._core.weights import one_hot
+from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
+from .._contracts.method import Decoder, Method, Sampler, Smoother, Verb, serves, smooth_series
+from .._contracts.model import Extent
+from .._contracts.series import Observation, Series
 from .._discrete.forward_backward import ForwardBackward
 from .._discrete.hidden import HiddenMarkov
+from .._discrete.statistics import along
 from .._linear.kalman import Kalman
+from .._linear.method import PairMoments
+from .._pytrees import checks
+from .._pytrees.parameters import Numbers, TimeVarying, changed, parameter, values_of
+from .._runtime.user_code import invoke
+from .._tables.arrays import read_inputs
 from .method import (
     Arrival,
     Mixture,
@@ -31,7 +35,7 @@ from .method import (
 from .system import Along, JumpModel, entry
 
 
-class KnownRegimes(SwitchingMethod):
+class KnownRegimes(SwitchingMethod[Path], Smoother):
     """The Kalman filter and smoother given the regimes: the best that any method could do.
 
     `regimes` holds integers, of shape `(*batch, T)`. In `tm.study` it may be left out, and is then
@@ -40,11 +44,14 @@ class KnownRegimes(SwitchingMethod):
 
     regimes: Int[Array, "*batch T"] | None = parameter(kind="fixed", default=None)
 
-    def __init__(self, regimes: Any = None) -> None:
+    def __init__(self, regimes: Numbers | None = None) -> None:
+        self.regimes = None
         if regimes is not None:
-            is_list = isinstance(regimes, list | tuple) and all(np.ndim(item) for item in regimes)
+            is_list = isinstance(regimes, list | tuple) and all(
+                checks.as_numbers("regimes", x).ndim for x in regimes
+            )
             values = (
-                read_inputs(regimes, 1, None)[..., 0]
+                present(read_inputs(regimes, 1, None))[..., 0]
                 if is_list
                 else checks.as_numbers("regimes", regimes)
             )
@@ -52,54 +59,52 @@ class KnownRegimes(SwitchingMethod):
                 checks.is_concrete(values) and (np.asarray(values) % 1 != 0).any()
             ):
                 raise ValueError("regimes must be integers of shape (*batch, T)")
-            regimes = TimeVarying(jnp.asarray(values, jnp.int32))
-        self.regimes = regimes
+            self.regimes = cast(Array, TimeVarying(jnp.asarray(values, jnp.int32)))
 
-    def _prepare(self, model: JumpModel) -> JumpModel:
+    @property
+    def _path(self) -> Array:
+        return values_of(present(self.regimes))
+
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
         if self.regimes is None:
             raise ValueError("regimes are required: KnownRegimes() without them is for tm.study")
         if checks.is_concrete(self.regimes):
-            values = np.asarray(values_of(self.regimes))
+            values = np.asarray(self._path)
             if (bad := (values < 0) | (values >= model.regime_count)).any():
                 raise ValueError(
                     f"regimes must lie between 0 and {model.regime_count - 1}, "
                     f"but hold {values[bad][0]}{checks.first_index(bad)}"
                 )
-        return model
+        return self, model
 
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Path:
         return first_path(mixture)
 
     def _log_transition(self, own: Path, arrival: Arrival) -> Float[Array, "K K"]:
-        certain = only(Path(own.state, values_of(self.regimes)), len(arrival.log_transition))
+        certain = only(Path(own.state, self._path), len(arrival.log_transition))
         return jnp.broadcast_to(certain.log_weights, arrival.log_transition.shape)
 
     def _advance(self, own: Path, arrival: Arrival, y: Observation) -> tuple[Path, Seen]:
-        regime, count = values_of(self.regimes), len(arrival.log_transition)
+        regime, count = self._path, len(arrival.log_transition)
         state, loglik = arrival.follow(own, regime, y)
         path = Path(state, regime)
         loglik = jnp.where((regime >= 0) & (regime < count), loglik, jnp.nan)
-        return path, Seen(only(path, count), loglik, {})
+        return path, Seen(only(path, count), loglik, Estimates())
 
-    def _smooth(self, model: JumpModel, series: Series) -> Fields:
-        path = values_of(self.regimes)
-        probs = one_hot(path, model.regime_count, series.y.dtype)
-        pairs = probs[:, :, None] * jnp.roll(probs, -1, axis=0)[:, None]
-        fields = Kalman()._smooth(Along.of(model, path), series)
-        return fields | {
-            "regime_probs": probs,
-            "pair_probs": pairs,
-            "ok": fields["ok"] & probs.any(axis=1).all(),
-        }
+    def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:
+        probs, pairs = along(self._path, model.regime_count, series.y.dtype)
+        steps, outcome = Kalman()._smooth(Along.of(model, self._path), series)
+        steps |= Estimates(regime_probs=probs, pair_probs=pairs)
+        return Pass(steps, outcome._replace(ok=outcome.ok & probs.any(axis=1).all()))
 
-    def _sample(self, model: JumpModel, series: Series) -> Fields:
-        return sample_along(model, series, values_of(self.regimes), jnp.array(True))
+    def _sample(self, model: JumpModel, series: Series) -> Draw:
+        return sample_along(model, series, self._path, jnp.array(True))
 
-    def _decode(self, model: JumpModel, series: Series) -> Fields:
-        return {"regimes": values_of(self.regimes), "ok": self._filter(model, series)["ok"]}
+    def _decode(self, model: JumpModel, series: Series) -> Decoded:
+        return Decoded(self._path, self._filter(model, series).outcome.ok)
 
 
-class RegimesFirst(SwitchingMethod):
+class RegimesFirst(SwitchingMethod[tuple[Path, PyTree]], Smoother):
     """Estimate the regimes with a hidden chain that ignores the states, then run Kalman along them.
 
     This is §4.6 of Abbassi (2012). `model.hidden_markov()` derives such a chain, with independent
@@ -121,14 +126,7 @@ class RegimesFirst(SwitchingMethod):
                 "hidden_markov must be a tm.HiddenMarkov, such as model.hidden_markov()"
             )
 
-    def _sized(self, steps: int | None, gaps: Callable[[], int]) -> "RegimesFirst":
-        return changed(
-            self,
-            hidden_markov=self.hidden_markov._sized(steps, gaps),
-            method=self.method._sized(steps, gaps),
-        )
-
-    def _prepare(self, model: JumpModel) -> JumpModel:
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
         given = (
             self.hidden_markov.chain.regime_count,
             self.hidden_markov.observation_dim or model.observation_dim,
@@ -137,44 +135,43 @@ class RegimesFirst(SwitchingMethod):
             raise ValueError(
                 f"hidden_markov has (regimes, observed entries) = {given}, but the model {needed}"
             )
-        self.method._prepare(self.hidden_markov)
-        return model
+        method, chain = self.method._prepare(self.hidden_markov._sized(extent), extent)
+        return changed(self, hidden_markov=chain, method=method), model
 
-    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Any:
-        return first_path(mixture), self.method.init(self.hidden_markov, key)
+    def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> tuple[Path, PyTree]:
+        return first_path(mixture), invoke(self.method.init, self.hidden_markov, key)
 
-    def _log_transition(self, own: Any, arrival: Arrival) -> Float[Array, "K K"]:
+    def _log_transition(self, own: tuple[Path, PyTree], arrival: Arrival) -> Float[Array, "K K"]:
         return jnp.broadcast_to(own[1][0].logs(), arrival.log_transition.shape)
 
-    def _advance(self, own: Any, arrival: Arrival, y: Observation) -> tuple[Any, Seen]:
-        chain, fields = self.method.step(self.hidden_markov, own[1], y)
+    def _advance(
+        self, own: tuple[Path, PyTree], arrival: Arrival, y: Observation
+    ) -> tuple[tuple[Path, PyTree], Seen]:
+        chain, fields = invoke(self.method.step, self.hidden_markov, own[1], y)
         states, evidence = arrival.fork(own[0], y)
         regime = jnp.argmax(fields["regime_probs"]).astype(jnp.int32)
         path = Path(entry(states, regime), regime)
         loglik = weigh(arrival.log_transition[0], evidence)[1]
-        shown = {name: fields[name] for name in ("regime_probs", "params") if name in fields}
+        shown = Estimates.of({name: fields.get(name) for name in ("regime_probs", "params")})
         return (path, chain), Seen(only(path, len(evidence)), loglik, shown)
 
-    def _smooth(self, model: JumpModel, series: Series) -> Fields:
-        chain = self._able("smooth")._smooth(self.hidden_markov, series)
-        path = jnp.argmax(chain["regime_probs"], axis=1).astype(jnp.int32)
-        probs = {name: chain[name] for name in ("regime_probs", "pair_probs")}
-        return (
-            Kalman()._smooth(Along.of(model, path), series)
-            | probs
-            | predictions(self._filter(model, series))
-        )
+    def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:
+        chain = smooth_series(self._able("smooth"), self.hidden_markov, series).steps
+        path = jnp.argmax(present(chain.regime_probs), axis=1).astype(jnp.int32)
+        steps = Kalman()._smooth(Along.of(model, path), series).steps
+        filtered = self._filter(model, series)
+        steps |= Estimates(regime_probs=chain.regime_probs, pair_probs=chain.pair_probs)
+        return Pass(steps | filtered.steps.predictions(), filtered.outcome)
 
-    def _sample(self, model: JumpModel, series: Series) -> Fields:
-        chain = self._able("sample")._sample(
-            self.hidden_markov, changed(series, key=series.spare_key(1))
-        )
-        return sample_along(model, series, chain["regimes"], chain["ok"])
+    def _sample(self, model: JumpModel, series: Series) -> Draw:
+        sampler = cast(Sampler, self._able("sample"))
+        chain = sampler._sample(self.hidden_markov, changed(series, key=series.spare_key(1)))
+        return sample_along(model, series, present(chain.paths.regimes), chain.ok)
 
-    def _decode(self, model: JumpModel, series: Series) -> Fields:
-        return self._able("decode")._decode(self.hidden_markov, series)
+    def _decode(self, model: JumpModel, series: Series) -> Decoded:
+        return cast(Decoder, self._able("decode"))._decode(self.hidden_markov, series)
 
-    def _able(self, verb: str) -> Method:
-        if not self.method._serves(self.hidden_markov, verb):
+    def _able(self, verb: Verb) -> Method:
+        if not serves(type(self.method), self.hidden_markov, verb):
             raise ValueError(f"method {type(self.method).__name__} of RegimesFirst cannot {verb}")
         return self.method

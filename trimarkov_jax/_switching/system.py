@@ -1,22 +1,25 @@
 """The regimes of a switching model side by side, and the linear model along one path of them."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core.algebra import root
-from .._core.driver import Fields
-from .._core.gaussian import Gaussian
-from .._core.model import Model
-from .._core.parameters import TimeVarying
-from .._core.weights import row
+from .._contracts.estimates import present
+from .._contracts.model import Model
+from .._contracts.results import Trajectories
 from .._discrete.chain import MarkovChain
-from .._linear.system import LinearModel, System
+from .._linear.system import GaussianModel, LinearModel, System
+from .._numerics.algebra import root
+from .._numerics.gaussian import Gaussian
+from .._numerics.weights import row
 from .._particle.dynamics import simulate
+from .._pytrees.parameters import TimeVarying, changed, values_of
+
+Tree = TypeVar("Tree")
 
 
 class JumpModel(Model):
@@ -26,7 +29,7 @@ class JumpModel(Model):
     """
 
     chain: MarkovChain
-    regimes: tuple[Any, ...]
+    regimes: tuple[GaussianModel, ...] | tuple[tuple[GaussianModel, ...], ...]
 
     @property
     def regime_count(self) -> int:
@@ -41,13 +44,15 @@ class JumpModel(Model):
     @property
     def _input_dim(self) -> int | None:
         sizes = [regime._input_dim for line in self._table for regime in line]
-        return None if None in sizes else max(sizes)
+        return None if None in sizes else max(size or 0 for size in sizes)
 
     @property
-    def _table(self) -> tuple[tuple[Any, ...], ...]:
-        return self.regimes if isinstance(self.regimes[0], tuple) else (self.regimes,)
+    def _table(self) -> tuple[tuple[LinearModel, ...], ...]:
+        """Only particle filters take nonlinear regimes, and they do not call `_system`."""
+        table = self.regimes if isinstance(self.regimes[0], tuple) else (self.regimes,)
+        return cast(tuple[tuple[LinearModel, ...], ...], table)
 
-    def _stacked(self, fn: Callable[[Any], Any]) -> Any:
+    def _stacked(self, fn: Callable[[LinearModel], Tree]) -> Tree:
         return stack([stack([fn(regime) for regime in line]) for line in self._table])
 
     def _systems(self, u: Array | None) -> System:
@@ -58,19 +63,19 @@ class JumpModel(Model):
         table = self._table
         return stack([table[j % len(table)][j]._prior() for j in range(self.regime_count)])
 
-    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Fields:
+    def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         if not isinstance(self._table[0][0], LinearModel):
             return simulate(self, key, steps, inputs)
         for_chain, for_rest = jax.random.split(key)
-        path = self.chain._simulate(for_chain, steps, None)
-        return Along.of(self, path["regimes"])._simulate(for_rest, steps, inputs) | path
+        path = present(self.chain._simulate(for_chain, steps, None).regimes)
+        return changed(Along.of(self, path)._simulate(for_rest, steps, inputs), regimes=path)
 
 
-def stack(trees: list[Any]) -> Any:
+def stack(trees: list[Tree]) -> Tree:
     return jax.tree.map(lambda *parts: jnp.stack(parts), *trees)
 
 
-def entry(table: Any, *indices: Int[Array, ""]) -> Any:
+def entry(table: Tree, *indices: Int[Array, ""]) -> Tree:
     """One entry of every array of a table. An axis of length one serves every index."""
     for index in indices:
         table = jax.tree.map(lambda x, index=index: row(x, index), table)
@@ -82,7 +87,7 @@ class Along(LinearModel):
 
     model: JumpModel
     first: Int[Array, ""]
-    around: Any
+    around: TimeVarying | Array
     """r[t-1], r[t] and r[t+1]."""
 
     @classmethod
@@ -95,8 +100,12 @@ class Along(LinearModel):
         return self.model.observation_dim
 
     @property
-    def _parts(self) -> dict[str, slice]:
-        return self.model._table[0][0]._parts
+    def _state(self) -> slice:
+        return self.model._table[0][0]._state
+
+    @property
+    def _aux(self) -> slice | None:
+        return self.model._table[0][0]._aux
 
     def _prior(self) -> Gaussian:
         return entry(self.model._priors(), self.first)
@@ -110,6 +119,6 @@ class Along(LinearModel):
         move, measure = self._choose(*roots)
         return jax.scipy.linalg.block_diag(measure, move)
 
-    def _choose(self, moves: Any, measures: Any) -> tuple[Any, Any]:
-        before, now, after = self.around
+    def _choose(self, moves: Tree, measures: Tree) -> tuple[Tree, Tree]:
+        before, now, after = values_of(self.around)
         return entry(moves, now, after), entry(measures, before, now)

@@ -5,18 +5,20 @@ branches that are kept, and `dropped` is the probability of the others.
 """
 
 import abc
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from .._core import checks
-from .._core.algebra import safe_log
-from .._core.driver import Observation
-from .._core.parameters import TimeVarying, parameter, values_of
-from .._core.weights import log_normalise
+from .._contracts.estimates import Estimates
+from .._contracts.series import Observation
+from .._numerics.algebra import safe_log
+from .._numerics.weights import log_normalise
+from .._pytrees import checks
+from .._pytrees.parameters import TimeVarying, parameter, values_of
 from .hypotheses import Exploring, Hypotheses, extend
 from .method import Arrival, Seen
 
@@ -30,7 +32,7 @@ class Pruning(Exploring):
     ) -> Float[Array, " NK"]:
         """The log-weight of each child if it is kept; -inf to refuse it."""
 
-    def _first_weights(self, dtype: Any) -> Float[Array, " N"]:
+    def _first_weights(self, dtype: DTypeLike) -> Float[Array, " N"]:
         return (jnp.arange(self.width) == 0).astype(dtype)
 
     def _explore(
@@ -44,8 +46,8 @@ class Pruning(Exploring):
         kept = children.take(index)
         dropped = jnp.maximum(1 - jnp.where(merit[index] > -jnp.inf, weights[index], 0).sum(), 0)
         kept = kept._replace(log_weights=log_normalise(merit[index], own.log_weights)[0])
-        fields = {"regime_probs": probs, "dropped": dropped}
-        return kept, Seen(kept.by_regime(len(probs)), loglik, fields)
+        estimates = Estimates(regime_probs=probs, dropped=dropped)
+        return kept, Seen(kept.by_regime(len(probs)), loglik, estimates)
 
 
 class GreedyPath(Pruning):
@@ -98,8 +100,8 @@ class Beam(Pruning):
         return jnp.where(children.log_weights >= least, children.log_weights, -jnp.inf)
 
 
-def _as_threshold(threshold: Any) -> Any:
+def _as_threshold(threshold: float | Array | TimeVarying) -> Array:
     values = jnp.asarray(checks.as_numbers("threshold", values_of(threshold)), float)
     if checks.is_concrete(inside := ((values >= 0) & (values <= 1)).all()) and not inside:
         raise ValueError("threshold must be a probability, from 0 to 1")
-    return TimeVarying(values) if isinstance(threshold, TimeVarying) else values
+    return cast(Array, TimeVarying(values)) if isinstance(threshold, TimeVarying) else values

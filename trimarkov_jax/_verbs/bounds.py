@@ -1,24 +1,28 @@
 """The best error that any filter could have."""
 
-from typing import Any
-
-import equinox as eqx
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.batching import vmap_batch
-from .._core.driver import Series
-from .._core.model import Model
-from .._core.parameters import changed, first_steps
+from .._contracts.model import Model
+from .._contracts.series import Series
 from .._nonlinear.bound import bound, has_bound
+from .._pytrees import checks
+from .._pytrees.parameters import changed, first_steps
+from .._runtime.batching import vmap_batch
+from .._runtime.compiled import Compiled
+from .._tables.arrays import Observations
 from .dispatch import check_model
 from .job import in_one_type
 from .simulation import blank_series
 
 
 def cramer_rao(
-    model: Model, key: PRNGKeyArray, steps: int, runs: int = 1000, *, inputs: Any = None
+    model: Model,
+    key: PRNGKeyArray,
+    steps: int,
+    runs: int = 1000,
+    *,
+    inputs: Observations | None = None,
 ) -> Float[Array, "*batch T nx nx"]:
     """The posterior Cramér-Rao bound on the error covariance of any filter, at each step.
 
@@ -34,7 +38,7 @@ def cramer_rao(
     return _bound(model, series, checks.as_count("runs", runs))
 
 
-@eqx.filter_jit
+@Compiled
 def _bound(model: Model, series: Series, runs: int) -> Array:
     _, model, series = in_one_type(None, first_steps(model, series.steps), series)
     return vmap_batch(lambda model, series: bound(model, series, runs), model, series)

@@ -1,17 +1,20 @@
 """Decisions about the regimes."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._core import checks
-from .._core.compiled import Compiled
-from .._core.devices import Devices
-from .._core.driver import Fields, Method, Series
-from .._core.model import Model
+from .._contracts.estimates import Outcome
+from .._contracts.method import Decoder, Method, smooth_series
+from .._contracts.model import Model
+from .._contracts.series import Series
 from .._discrete.hidden import DiscreteModel
+from .._pytrees import checks
+from .._runtime.compiled import Compiled
+from .._runtime.devices import Devices
+from .._tables.arrays import Observations
 from .inference import filter
 from .job import Job
 
@@ -25,11 +28,11 @@ class Detection(NamedTuple):
 
 def decode(
     model: Model,
-    y: Any,
+    y: Observations,
     *,
     criterion: Literal["map", "mpm"] = "map",
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     mesh: Devices = None,
 ) -> Int[Array, "*batch T"]:
@@ -43,12 +46,12 @@ def decode(
     return _decode(Job.of(verb, model, y, method, inputs, key, mesh), criterion)
 
 
-def detect(model: Model, y: Any, *, inputs: Any = None) -> Detection:
+def detect(model: Model, y: Observations, *, inputs: Observations | None = None) -> Detection:
     """Sequential Bayesian detection between the two regimes of a hidden chain.
 
     The decision is the more probable regime so far: 0 where `log_odds` is at least zero.
     """
-    if not isinstance(model, DiscreteModel) or model._layout.regimes != 2:
+    if not isinstance(model, DiscreteModel) or model._axes.regimes != 2:
         raise ValueError("model must be a hidden chain with two regimes")
     logs = filter(model, y, inputs=inputs, keep=("log_regime_probs",)).log_regime_probs
     assert logs is not None
@@ -58,15 +61,15 @@ def detect(model: Model, y: Any, *, inputs: Any = None) -> Detection:
 
 @Compiled
 def _decode(job: Job, criterion: str) -> Array:
-    def task(method: Method, model: Any, series: Series) -> Fields:
+    def task(method: Method, model: Model, series: Series) -> tuple[Array, Outcome]:
         if criterion == "map":
-            out = method._decode(model, series)
+            regimes, ok = cast(Decoder, method)._decode(model, series)
         else:
-            out = method._smooth(model, series)
-            if "regime_probs" not in out:
+            steps, outcome = smooth_series(method, model, series)
+            if steps.regime_probs is None:
                 raise ValueError(f"model: a {type(model).__name__} has no regimes to decode")
-            out["regimes"] = jnp.argmax(out["regime_probs"], axis=-1)
-        valid = out["ok"] & (jnp.arange(series.steps) < series.end)
-        return {"regimes": jnp.where(valid, out["regimes"], -1).astype(jnp.int32), "ok": out["ok"]}
+            regimes, ok = jnp.argmax(steps.regime_probs, axis=-1), outcome.ok
+        valid = ok & (jnp.arange(series.steps) < series.end)
+        return jnp.where(valid, regimes, -1).astype(jnp.int32), Outcome(ok)
 
-    return job.run(task)["regimes"]
+    return job.run(task)[0]

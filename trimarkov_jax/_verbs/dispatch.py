@@ -1,10 +1,9 @@
 """Which methods serve which models."""
 
 import functools
-from typing import Any
 
-from .._core.driver import Method
-from .._core.model import Model
+from .._contracts.method import Method, Verb, serves
+from .._contracts.model import Model
 from .._discrete.forward_backward import ForwardBackward
 from .._field.iterative import ConjugateGradient
 from .._field.methods import Causal, HorizontalFilter, VerticalFilter
@@ -34,7 +33,7 @@ METHODS: tuple[type[Method], ...] = (
 """The first method that serves a model is its default."""
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a model such as tm.LinearGaussian, not {type(model).__name__}"
@@ -42,15 +41,16 @@ def check_model(model: Any) -> Model:
     return model
 
 
-def choose_method(model: Any, method: Any, verb: str = "filter") -> Method:
+def choose_method(model: object, method: object, verb: Verb = "filter") -> Method:
     """The method to run, or an error that lists those that can."""
-    name = type(check_model(model)).__name__
-    suitable = (cls for cls in METHODS if cls._serves(model, verb))
+    model = check_model(model)
+    name = type(model).__name__
+    suitable = (cls for cls in METHODS if serves(cls, model, verb))
     if method is None:
         if (first := next(suitable, None)) is None:
             raise ValueError(f"model: no method can {verb} a {name}")
         return _default(first)
-    if isinstance(method, Method) and method._serves(model, verb):
+    if isinstance(method, Method) and serves(type(method), model, verb):
         return method
     choices = ", ".join(cls.__name__ for cls in suitable)
     advice = f"use one of {choices}" if choices else "no method does"

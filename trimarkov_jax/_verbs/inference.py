@@ -1,40 +1,32 @@
 """Filtering, smoothing, the likelihood, forecasts and posterior draws."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.compiled import Compiled
-from .._core.devices import Devices
-from .._core.driver import Fields, Method, Series
-from .._core.model import Model
-from .._core.results import Estimate, Trajectories
-from .job import Job, as_names, likelihood, select
-
-STATE_FIELDS = (
-    "mean",
-    "cov",
-    "aux_mean",
-    "aux_cov",
-    "regime_probs",
-    "aux_probs",
-    "ess",
-    "dropped",
-    "failed_step",
-    "statistic",
-)
+from .._contracts.estimates import Estimates, Outcome, Pass, present
+from .._contracts.method import Method, Sampler, smooth_series
+from .._contracts.model import Model
+from .._contracts.results import Estimate, Trajectories
+from .._contracts.series import Series
+from .._pytrees import checks
+from .._pytrees.parameters import changed
+from .._runtime.compiled import Compiled
+from .._runtime.devices import Devices
+from .._tables.arrays import Observations
+from .job import Job
+from .keep import HIDDEN_LAW, Keep, as_estimate, as_names, select
 
 
 def filter(
     model: Model,
-    y: Any,
+    y: Observations,
     *,
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     keep: Sequence[str] | None = None,
     mesh: Devices = None,
@@ -58,10 +50,10 @@ def filter(
 
 def smooth(
     model: Model,
-    y: Any,
+    y: Observations,
     *,
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     keep: Sequence[str] | None = None,
     mesh: Devices = None,
@@ -76,10 +68,10 @@ def smooth(
 
 def loglik(
     model: Model,
-    y: Any,
+    y: Observations,
     *,
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     mesh: Devices = None,
 ) -> Float[Array, "*batch"]:
@@ -93,11 +85,11 @@ def loglik(
 
 def forecast(
     model: Model,
-    y: Any,
+    y: Observations,
     steps: int,
     *,
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     keep: Sequence[str] | None = None,
     mesh: Devices = None,
@@ -114,12 +106,12 @@ def forecast(
 
 def sample_posterior(
     model: Model,
-    y: Any,
+    y: Observations,
     *,
     key: PRNGKeyArray | None = None,
     samples: int | Sequence[int] | None = None,
     method: Method | None = None,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     mesh: Devices = None,
 ) -> Trajectories:
     """Hidden paths drawn from their joint law given the whole series.
@@ -132,52 +124,48 @@ def sample_posterior(
 
 
 @Compiled
-def _filter(job: Job, keep: tuple[str, ...] | None) -> Estimate:
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        return select(method._filter(model, series), series.y, keep, (*STATE_FIELDS, "loglik"))
+def _filter(job: Job, keep: Keep) -> Estimate:
+    def task(method: Method, model: Model, series: Series) -> Pass[None]:
+        return select(method._filter(model, series), series.y, keep, (*HIDDEN_LAW, "loglik"))
 
-    return Estimate._of(job.run(task))
+    return as_estimate(*job.run(task))
 
 
 @Compiled
 def _loglik(job: Job) -> Array:
-    return job.run(likelihood)["loglik"]
+    return present(job.likelihood().loglik)
 
 
 @Compiled
-def _smooth(job: Job, keep: tuple[str, ...] | None) -> Estimate:
-    pairs = ("lag_cov", "pair_probs")
+def _smooth(job: Job, keep: Keep) -> Estimate:
+    def task(method: Method, model: Model, series: Series) -> Pass[None]:
+        usual = (*HIDDEN_LAW, "lag_cov", "pair_probs", "loglik")
+        steps, outcome = select(smooth_series(method, model, series), series.y, keep, usual)
+        # The last step has no pair.
+        pairs = Estimates(lag_cov=steps.lag_cov, pair_probs=steps.pair_probs)
+        return Pass(steps | jax.tree.map(lambda x: x[:-1], pairs), outcome)
 
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        fields = select(
-            method._smooth(model, series), series.y, keep, (*STATE_FIELDS, *pairs, "loglik")
-        )
-        return fields | {name: fields[name][:-1] for name in pairs if name in fields}
-
-    return Estimate._of(job.run(task))
+    return as_estimate(*job.run(task))
 
 
 @Compiled
-def _forecast(job: Job, keep: tuple[str, ...] | None) -> Estimate:
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        usual = (*STATE_FIELDS, "observation_mean", "observation_cov", "observation_probs")
-        fields = select(method._filter(model, series), series.y, keep, usual)
-        whole = {
-            name: fields.pop(name) for name in ("loglik", "ok", "failed_step") if name in fields
-        }
-        return (
-            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, series.end, series.horizon), fields)
-            | whole
+def _forecast(job: Job, keep: Keep) -> Estimate:
+    def task(method: Method, model: Model, series: Series) -> Pass[None]:
+        usual = (*HIDDEN_LAW, "observation_mean", "observation_cov", "observation_probs")
+        steps, outcome = select(method._filter(model, series), series.y, keep, usual)
+        ahead = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, series.end, series.horizon), steps
         )
+        return Pass(ahead, outcome)
 
-    return Estimate._of(job.run(task))
+    return as_estimate(*job.run(task))
 
 
 @Compiled
 def _sample(job: Job, draws: tuple[int, ...]) -> Trajectories:
-    def task(method: Method, model: Any, series: Series) -> Fields:
-        return {
-            name: x for name, x in method._sample(model, series).items() if not name.startswith("_")
-        }
+    def task(method: Method, model: Model, series: Series) -> tuple[Trajectories, Outcome]:
+        draw = cast(Sampler, method)._sample(model, series)
+        return draw.paths, Outcome(draw.ok)
 
-    return Trajectories(**job.run(task, draws))
+    paths, outcome = job.run(task, draws)
+    return changed(paths, ok=outcome.ok)

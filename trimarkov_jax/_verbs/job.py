@@ -1,50 +1,50 @@
-"""A checked call of an inference verb, and how it runs over its batch."""
+"""A checked call of an inference verb."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.sharding import Mesh
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.batching import batch_shape, map_batch, series_keys, vmap_batch
-from .._core.compiled import Module
-from .._core.data import read_inputs
-from .._core.devices import as_mesh
-from .._core.driver import Fields, Method, Series
-from .._core.frames import Labels, labels_of
-from .._core.model import Model
-from .._core.parameters import first_steps, unchecked
+from .._contracts.estimates import Outcome
+from .._contracts.method import Method, Verb, likelihood
+from .._contracts.model import Extent, Model
+from .._contracts.series import Series
+from .._pytrees import checks
+from .._pytrees.module import Module
+from .._pytrees.parameters import first_steps, unchecked
+from .._runtime.batching import batch_shape, series_keys
+from .._runtime.devices import AnyMesh, Devices, as_mesh
+from .._tables.arrays import Observations, read_inputs
+from .._tables.frames import Labels, labels_of
+from . import schedule
 from .dispatch import choose_method
+
+Out = TypeVar("Out")
+Tree = TypeVar("Tree")
+M = TypeVar("M", bound=Model)
 
 
 class Job(Module):
-    """`complete` is whether the data have no gaps, or None if only a trace can tell.
-
-    As an array it selects between two compiled versions; as a Python bool, only one is compiled.
-    """
-
     method: Method
     model: Model
     series: Series
-    key: Array | None
-    complete: Any
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    key: PRNGKeyArray | None
+    complete: schedule.Completeness
+    mesh: AnyMesh | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(
-        verb: str,
-        model: Any,
-        y: Any,
-        method: Any,
-        inputs: Any,
-        key: Any,
-        mesh: Any = None,
+        verb: Verb,
+        model: Model,
+        y: Observations,
+        method: Method | None,
+        inputs: Observations | None,
+        key: PRNGKeyArray | None,
+        mesh: Devices | AnyMesh = None,
         horizon: int = 0,
     ) -> "Job":
         method = choose_method(model, method, verb)
@@ -56,102 +56,49 @@ class Job(Module):
         key = checks.as_key(key, needed_by) if method.random or verb == "sample" else None
         options = {"key": None, "complete": False, "horizon": horizon}
         series = unchecked(model._series, y=data.values, inputs=u, length=data.length, **options)
-        steps, gaps = series.steps + horizon, lambda: data.gaps(horizon)
-        method, model = method._sized(steps, gaps), model._sized(steps, gaps)
-        model = method._prepare(model)
-        complete = method._plan(model, series, data.complete, verb)
+        method, model = prepared(
+            method, model, Extent(series.steps + horizon, lambda: data.gaps(horizon))
+        )
+        complete = schedule.completeness(method, model, series, data.complete, verb)
         parts = {"method": method, "model": model, "series": series, "key": key}
         return unchecked(Job, **parts, complete=complete, mesh=as_mesh(mesh, data.values))
 
-    def labels(self, y: Any) -> Labels | None:
+    def labels(self, y: Observations) -> Labels | None:
         return labels_of(y, self.series.length is not None, self.series.horizon)
 
-    def run(
-        self, task: Callable[[Method, Any, Series], Fields], draws: tuple[int, ...] = ()
-    ) -> Fields:
+    def run(self, task: schedule.Task[Out], draws: tuple[int, ...] = ()) -> tuple[Out, Outcome]:
         """`task` for each series; `draws` are extra leading batch axes that only keys differ on."""
         self.model._check_shapes()
         method, model, series = in_one_type(self.method, self.model, self.series)
-        y = series.y
         if series.horizon:
-            widths = [(0, 0)] * (y.ndim - 2) + [(0, series.horizon), (0, 0)]
-            series = dataclasses.replace(series, y=jnp.pad(y, widths, constant_values=jnp.nan))
-        method = first_steps(method, series.steps)
-        model = first_steps(model, series.steps)
+            widths = [(0, 0)] * (series.y.ndim - 2) + [(0, series.horizon), (0, 0)]
+            series = dataclasses.replace(
+                series, y=jnp.pad(series.y, widths, constant_values=jnp.nan)
+            )
+        method, model = first_steps(method, series.steps), first_steps(model, series.steps)
         batch = batch_shape(model=model, method=method, y=series)
         if self.key is not None:
             series = dataclasses.replace(series, key=series_keys(self.key, draws + batch))
+        return schedule.run_batch(task, method, model, series, self.complete, self.mesh)
 
-        def by(method: Method, complete: bool) -> Fields:
-            marked = dataclasses.replace(series, complete=complete)
-            if method._calls_engine(complete):
-                return vmap_batch(task, method, model, marked, mesh=self.mesh)
-            adjoint = not complete or math.prod(batch) < 128
-            return map_batch(task, method, model, marked, adjoint=adjoint, mesh=self.mesh)
-
-        if not method._shares_work(model, draws + batch):
-            out = by(method, False)
-        elif isinstance(self.complete, bool):
-            out = by(method, self.complete)
-        else:
-            complete = _has_no_gaps(y) if self.complete is None else self.complete
-            out = lax.cond(complete, lambda: by(method, True), lambda: by(method, False))
-        if (other := method._fallback()) is not None:
-            out = lax.cond(out["ok"].all(), lambda: out, lambda: by(other, False))
-        return out
+    def likelihood(self) -> Outcome:
+        return self.run(lambda *one: (None, likelihood(*one)))[1]
 
 
-def likelihood(method: Method, model: Any, series: Series) -> Fields:
-    """The task that gives `loglik` and `ok` alone."""
-    fields = method._likelihood(model, series)
-    return {name: fields[name] for name in ("loglik", "ok")}
+def prepared(method: Method, model: Model, extent: Extent) -> tuple[Method, Model]:
+    return method._prepare(model._sized(extent), extent)
 
 
-def in_one_type(method: Any, model: Any, series: Series) -> tuple[Any, Any, Series]:
-    """Cast parameters and data to their common floating type."""
-    arrays = [
-        leaf for leaf in jax.tree.leaves((model, series.y, series.inputs)) if eqx.is_array(leaf)
-    ]
-    dtype = checks.float_type(*(x.dtype for x in arrays))
-    method, model = jax.tree.map(
-        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, (method, model)
-    )
+def in_one_type(other: Tree, model: M, series: Series) -> tuple[Tree, M, Series]:
+    """Cast to the common floating type of the model and the data. Complex arrays stay complex."""
+    own = jax.tree.leaves((model, series.y, series.inputs))
+    dtype = checks.float_type(*(x.dtype for x in own if eqx.is_array(x)))
+
+    def converted(x: PyTree) -> PyTree:
+        if not eqx.is_inexact_array(x):
+            return x
+        return x.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
+
+    other, model = jax.tree.map(converted, (other, model))
     inputs = None if series.inputs is None else jnp.asarray(series.inputs, dtype)
-    return method, model, dataclasses.replace(series, y=jnp.asarray(series.y, dtype), inputs=inputs)
-
-
-def as_names(keep: Any) -> tuple[str, ...] | None:
-    if keep is None:
-        return None
-    names = (
-        (keep,) if isinstance(keep, str) else tuple(keep) if isinstance(keep, Iterable) else None
-    )
-    if names is None or not all(isinstance(name, str) for name in names):
-        raise ValueError(
-            f"keep must be names of result fields, such as ('mean', 'loglik'), not {keep!r}"
-        )
-    return names
-
-
-def select(fields: Fields, y: Array, keep: tuple[str, ...] | None, usual: Iterable[str]) -> Fields:
-    """The fields named in `keep`, or else the usual ones, and `ok`."""
-    if "observation_mean" in fields:
-        innovation = y - fields["observation_mean"]
-        fields = {"innovation": innovation, "innovation_cov": fields["observation_cov"]} | fields
-    offered = sorted(name for name in fields if not name.startswith("_"))
-    if unknown := [name for name in keep or () if name not in offered]:
-        raise ValueError(f"keep names {unknown[0]!r}, but the fields here are {', '.join(offered)}")
-    return {
-        name: fields[name] for name in (*(usual if keep is None else keep), "ok") if name in fields
-    }
-
-
-def _has_no_gaps(y: Array) -> Array:
-    """Looks at a bounded number of entries at a time, so that it needs no memory of its own."""
-    flat = lax.stop_gradient(y).reshape(-1)
-    size = min(flat.size, 2**14)
-
-    def look(i: Array, found: Array) -> Array:
-        return found | jnp.isnan(lax.dynamic_slice_in_dim(flat, i * size, size)).any()
-
-    return ~lax.fori_loop(0, -(-flat.size // size), look, False)
+    return other, model, dataclasses.replace(series, y=jnp.asarray(series.y, dtype), inputs=inputs)

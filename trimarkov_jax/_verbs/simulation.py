@@ -2,23 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
-from jax.sharding import Mesh
+from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._core import checks
-from .._core.batching import batch_shape, map_batch, series_keys
-from .._core.compiled import Compiled
-from .._core.data import read_inputs
-from .._core.devices import Devices, as_mesh
-from .._core.driver import Fields, Series
-from .._core.model import Model
-from .._core.parameters import first_steps
-from .._core.results import Trajectories
+from .._contracts.model import Extent, Model
+from .._contracts.results import Trajectories
+from .._contracts.series import Series
 from .._field.image import Image
 from .._field.model import Field
+from .._pytrees import checks
+from .._pytrees.parameters import first_steps
+from .._runtime.batching import batch_shape, map_batch, series_keys
+from .._runtime.compiled import Compiled
+from .._runtime.devices import AnyMesh, Devices, as_mesh
+from .._tables.arrays import Observations, read_inputs
 from .dispatch import check_model
 from .job import in_one_type
 
@@ -29,7 +30,7 @@ def simulate(
     steps: int | tuple[int, int],
     batch: int | Sequence[int] | None = None,
     *,
-    inputs: Any = None,
+    inputs: Observations | None = None,
     mesh: Devices = None,
 ) -> Trajectories:
     """Independent trajectories of a model.
@@ -43,22 +44,22 @@ def simulate(
         mesh: as for `filter`.
     """
     series = blank_series(model, steps, checks.as_shape("batch", batch), inputs)
-    model = model._sized(series.steps, lambda: 0)
+    model = model._sized(Extent(series.steps))
     return draw_batch(model, series, checks.as_key(key, "simulate"), as_mesh(mesh))
 
 
-def blank_series(model: Any, steps: Any, batch: tuple[int, ...], inputs: Any) -> Series:
+def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: object) -> Series:
     """The checked size and inputs of a simulation."""
     if isinstance(check_model(model), Field):
         if len(shape := checks.as_shape("steps", steps)) != 2:
             raise ValueError(f"steps must be (rows, columns) for a field, not {steps!r}")
-        nothing: Any = np.zeros((*batch, *shape, 0), bool)
-        return Image(nothing, read_inputs(inputs, 0, None))
+        read_inputs(inputs, 0, None)  # refuses any
+        return Image(cast(Array, np.zeros((*batch, *shape, 0), bool)))
     steps = checks.as_count("steps", steps)
     return Series.blank(batch, steps, read_inputs(inputs, model._input_dim, steps))
 
 
-def _draw(model: Model, series: Series) -> Fields:
+def _draw(model: Model, series: Series) -> Trajectories:
     """One trajectory, of the size of the series and from its key."""
     assert series.key is not None
     size = series.y.shape[:2] if isinstance(series, Image) else series.steps
@@ -67,11 +68,11 @@ def _draw(model: Model, series: Series) -> Fields:
 
 @Compiled
 def draw_batch(
-    model: Model, series: Series, key: PRNGKeyArray, mesh: Mesh | None, first: Any = 0
+    model: Model, series: Series, key: PRNGKeyArray, mesh: AnyMesh | None, first: ArrayLike = 0
 ) -> Trajectories:
     """The trajectories numbered from `first`."""
     model._check_shapes()
     _, model, series = in_one_type(None, first_steps(model, series.steps), series)
     batch = batch_shape(model=model, batch=series)
     series = dataclasses.replace(series, key=series_keys(key, batch, first))
-    return Trajectories(**map_batch(_draw, model, series, mesh=mesh))
+    return map_batch(_draw, model, series, mesh=mesh)

@@ -1,32 +1,37 @@
 """Filtering one observation at a time."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._core import checks
-from .._core.batching import Batched, batch_shape, map_batch, series_keys
-from .._core.compiled import Compiled, Module
-from .._core.data import as_one_step, read_inputs, read_observations
-from .._core.driver import Fields, Method, Series, Total, outcome
-from .._core.model import Model
-from .._core.parameters import at_time, leaves
-from .._core.results import Estimate
+from .._contracts.estimates import Outcome, Pass, present
+from .._contracts.method import Method, first_belief, take_step
+from .._contracts.model import Extent, Model
+from .._contracts.results import Estimate
+from .._contracts.series import Series
+from .._numerics.summation import Total
+from .._pytrees import checks
+from .._pytrees.module import Module
+from .._pytrees.parameters import Numbers, at_time, changed, leaves
+from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
+from .._runtime.compiled import Compiled
+from .._runtime.user_code import invoke
+from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .dispatch import choose_method
-from .inference import STATE_FIELDS
-from .job import as_names, in_one_type, select
+from .job import in_one_type, prepared
+from .keep import HIDDEN_LAW, Keep, as_estimate, as_names, select
+
+_NO_DATA = Series.blank((), 1)
 
 
 class StreamState(Module):
     """Where a stream stands: `index` observations are in, with log-likelihood `loglik`."""
 
     method: Method
-    belief: Any
+    belief: PyTree
     index: Int[Array, ""]
     _total: Total
     _key: PRNGKeyArray | None
@@ -51,17 +56,16 @@ def init(
     method = choose_method(model, method, "stream")
     key = checks.as_key(key, type(method).__name__) if method.random else None
     series = Series.blank(checks.as_shape("batch", batch), 1)
-    method = method._sized(None, lambda: 0)
-    model = model._sized(None, lambda: 0)
-    return _init(method, method._prepare(model), series, key)
+    method, model = prepared(method, model, Extent(None))
+    return changed(_init(method, model, series, key), method=method)
 
 
 def step(
     model: Model,
     state: StreamState,
-    y: Any,
+    y: Numbers,
     *,
-    inputs: Any = None,
+    inputs: Numbers | None = None,
     keep: Sequence[str] | None = None,
 ) -> tuple[StreamState, Estimate]:
     """Take in one observation, of shape `(*batch, ny)`: the next state and the filtered estimate.
@@ -76,22 +80,24 @@ def step(
     if data.complete is not None:
         model._check_data(data.values)
     u = None if inputs is None else as_one_step("inputs", inputs, model._input_dim)
-    series = Series(data.values, read_inputs(u, model._input_dim, 1))
+    series = changed(_NO_DATA, y=data.values, inputs=read_inputs(u, model._input_dim, 1))
     for leaf in leaves(state.method) + leaves(model):
         if leaf.varying and checks.is_concrete(state.index) and state.index >= leaf.steps:
             raise ValueError(f"{leaf.name} varies over {leaf.steps} steps, and all are used up")
-    return _step(model, state, series, as_names(keep))
+    following, estimate = _step(model, state, series, as_names(keep))
+    # With the very same method and model, the next step need not trace their functions again.
+    return changed(following, method=state.method), estimate
 
 
-@eqx.filter_jit
+@Compiled
 def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None) -> StreamState:
     method, model, series = in_one_type(method, model, series)
     batch = batch_shape(model=model, method=method, batch=series)
     keys = None if key is None else series_keys(key, batch)
 
-    def one(method: Method, model: Model, series: Series) -> Any:
+    def one(method: Method, model: Model, series: Series) -> PyTree:
         method, model = at_time((method, model), 0)
-        return method.init(model, series.spare_key())
+        return invoke(method.init, model, series.spare_key())
 
     belief = map_batch(one, method, model, Series(series.y, key=keys))
     zero = jnp.zeros(batch, series.y.dtype)
@@ -100,7 +106,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
 
 @Compiled
 def _step(
-    model: Model, state: StreamState, series: Series, keep: tuple[str, ...] | None
+    model: Model, state: StreamState, series: Series, keep: Keep
 ) -> tuple[StreamState, Estimate]:
     (method, *carry), model, series = in_one_type(
         (state.method, state.belief, state._total), model, series
@@ -110,20 +116,24 @@ def _step(
     keys = None if state._key is None else jnp.broadcast_to(state._key, batch)
     limit = min((leaf.steps for leaf in leaves((method, model)) if leaf.varying), default=None)
 
-    def one(method: Method, model: Model, carry: Any, series: Series, index: Array) -> Any:
+    def one(
+        method: Method, model: Model, carry: tuple[PyTree, Total], series: Series, index: Array
+    ) -> tuple[PyTree, Total, Pass[None]]:
         (belief, total), (method, model) = carry, at_time((method, model), index)
         u = None if series.inputs is None else series.inputs[0]
-        belief = (
-            method._start(model, series.spare_key(), series.first()) if belief is None else belief
+        belief = first_belief(method, model, series) if belief is None else belief
+        following, estimates = take_step(
+            method, model, belief, series.observation(index, series.y[0], u)
         )
-        following, fields = method.step(model, belief, series.observation(index, series.y[0], u))
         if jax.tree.map(jnp.shape, following) != jax.tree.map(jnp.shape, belief):
             raise ValueError("model does not have the sizes of the one that started this stream")
-        term = fields["step_loglik"]
+        term = present(estimates.step_loglik)
         total = total.add(term if limit is None else jnp.where(index < limit, term, jnp.nan))
-        fields: Fields = fields | outcome(total.value, method._essential(following))
-        return following, total, select(fields, series.y[0], keep, (*STATE_FIELDS, "loglik"))
+        result = Pass(estimates, Outcome.of(total.value, following))
+        return following, total, select(result, series.y[0], keep, (*HIDDEN_LAW, "loglik"))
 
     series = Series(series.y, series.inputs, key=keys)
-    belief, total, fields = map_batch(one, method, model, carry, series, state.index)
-    return StreamState(method, belief, state.index + 1, total, keys), Estimate._of(fields)
+    belief, total, result = map_batch(
+        one, method, model, carry, series, state.index, ok=lambda out: out[2].outcome.ok
+    )
+    return StreamState(method, belief, state.index + 1, total, keys), as_estimate(*result)

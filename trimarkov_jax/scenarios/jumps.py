@@ -1,9 +1,9 @@
 """The switching models of N. Abbassi's thesis (Télécom SudParis, 2012)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from .._discrete.chain import MarkovChain
 from .._linear.classical import LinearGaussian
@@ -12,12 +12,12 @@ from .._switching.model import Switching
 
 
 def sign_flips(
-    switch: Any = 0.1,
+    switch: ArrayLike = 0.1,
     *,
-    transition: Any = 0.5,
-    observation: Any = -2.0,
-    state_noise: Sequence[Any] = (2.0, 0.2),
-    observation_noise: Sequence[Any] = (0.0, 0.0),
+    transition: ArrayLike = 0.5,
+    observation: ArrayLike = -2.0,
+    state_noise: Sequence[ArrayLike] = (2.0, 0.2),
+    observation_noise: Sequence[ArrayLike] = (0.0, 0.0),
 ) -> Switching:
     """The scalar model of §4.5.2, by default that of Table 4.1.
 
@@ -31,7 +31,7 @@ def sign_flips(
     return Switching(symmetric_chain(switch), regimes)
 
 
-def jump_variances(switch: Any = 0.1) -> Switching:
+def jump_variances(switch: ArrayLike = 0.1) -> Switching:
     """The example of §4.6, where the regimes differ mainly in their variances."""
     return sign_flips(
         switch,
@@ -42,7 +42,7 @@ def jump_variances(switch: Any = 0.1) -> Switching:
     )
 
 
-def jump_pairwise(gamma: Any = 0.0, stay: Any = 0.8) -> Switching:
+def jump_pairwise(gamma: ArrayLike = 0.0, stay: ArrayLike = 0.8) -> Switching:
     """The pairwise model of §5.3 and Tables 5.1 and 5.2.
 
     `gamma`, from 0 to 0.4, is the weight of x[t] in y[t+1]; `stay` is the probability of keeping
@@ -56,5 +56,5 @@ def jump_pairwise(gamma: Any = 0.0, stay: Any = 0.8) -> Switching:
     return Switching(symmetric_chain(1 - stay), regimes)
 
 
-def symmetric_chain(switch: Any) -> MarkovChain:
+def symmetric_chain(switch: ArrayLike) -> MarkovChain:
     return MarkovChain(jnp.array([[1 - switch, switch], [switch, 1 - switch]]), [0.5, 0.5])

@@ -1,6 +1,6 @@
 """Finding one's position on a map. See Le Gland, "Filtrage linéaire et non-linéaire", §2.1 and §2.4."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +11,12 @@ from jax.scipy.ndimage import map_coordinates
 from jax.scipy.stats import norm
 from jaxtyping import Float, PRNGKeyArray
 
-from .._core import checks
+from .._contracts.estimates import present
+from .._engine import package_settings
 from .._nonlinear.models import NonlinearGaussian
 from .._particle.state_space import StateSpace
+from .._pytrees import checks
+from .._pytrees.parameters import Numbers
 from .._verbs.simulation import simulate
 from .series import as_state_space
 
@@ -28,7 +31,7 @@ class Run(NamedTuple):
     inputs: Float[Array, "T nu"] | None = None
 
 
-def as_map(name: str, values: Any, rank: int = 2) -> Array:
+def as_map(name: str, values: Numbers, rank: int = 2) -> Array:
     array = checks.as_numbers(name, values)
     if array.ndim != rank or min(array.shape[:2]) < 2:
         raise ValueError(f"{name} must be a grid with {rank} axes, not of shape {array.shape}")
@@ -40,7 +43,7 @@ def as_map(name: str, values: Any, rank: int = 2) -> Array:
 class _Drift(eqx.Module):
     interval: Array = eqx.field(metadata=FIXED)
 
-    def __call__(self, x: Array, u: Any) -> Array:
+    def __call__(self, x: Array, u: Array | None) -> Array:
         return jnp.concatenate([x[:2] + self.interval * x[2:], x[2:]])
 
 
@@ -56,7 +59,7 @@ class _Terrain(eqx.Module):
 
 
 def terrain_navigation(
-    elevation: Any,
+    elevation: Numbers,
     spacing: float,
     *,
     interval: float = 1.0,
@@ -79,14 +82,16 @@ def terrain_navigation(
     )
 
 
-def simulate_flight(model: NonlinearGaussian, key: PRNGKeyArray, route: Any) -> Run:
+@package_settings()
+def simulate_flight(model: NonlinearGaussian, key: PRNGKeyArray, route: Numbers) -> Run:
     """A flight along `route`, the true positions of shape (T, 2), under `terrain_navigation`."""
     route = jnp.asarray(route, float)
     for_errors, for_noise = jax.random.split(key)
-    errors: Any = simulate(model, for_errors, len(route), inputs=route).states
+    errors = present(simulate(model, for_errors, len(route), inputs=route).states)
     inertial = route + errors[:, :2]
     noise = jnp.sqrt(model.observation_cov[0, 0]) * jax.random.normal(for_noise, (len(route),))
-    return Run(errors, (jax.vmap(model.observation)(errors, inertial) + noise)[:, None], inertial)
+    heights = jnp.asarray(jax.vmap(model.observation)(errors, inertial))
+    return Run(errors, (heights + noise)[:, None], inertial)
 
 
 class _Building(eqx.Module):
@@ -126,12 +131,12 @@ class _Building(eqx.Module):
         end = x[:2] + distance * jnp.stack([jnp.cos(heading), jnp.sin(heading)])
         return jnp.concatenate([end, jnp.stack([heading, x[3] * self._clear(x[:2], end)])])
 
-    def sample_observation(self, key: PRNGKeyArray, x: Array, u: Any) -> Array:
+    def sample_observation(self, key: PRNGKeyArray, x: Array, u: Array | None) -> Array:
         distances = self._distances(x)
         measured = abs(distances + self.range_noise * jax.random.normal(key, distances.shape))
         return jnp.where(distances <= self.reach, measured, -1)
 
-    def log_likelihood(self, x: Array, y: Array, u: Any) -> Array:
+    def log_likelihood(self, x: Array, y: Array, u: Array | None) -> Array:
         distances = self._distances(x)
         heard = jnp.logaddexp(
             *(norm.logpdf(sign * y, distances, self.range_noise) for sign in (1, -1))
@@ -143,12 +148,12 @@ class _Building(eqx.Module):
 
 
 def indoor_navigation(
-    walls: Any,
+    walls: Numbers,
     spacing: float,
-    beacons: Any,
-    start: Any,
+    beacons: Numbers,
+    start: Numbers,
     *,
-    start_error: Any = (1.0, 1.0, 0.1),
+    start_error: Numbers = (1.0, 1.0, 0.1),
     reach: float = 4.0,
     turn_noise: float = 0.05,
     walk_noise: float = 0.1,
@@ -167,9 +172,12 @@ def indoor_navigation(
     )
 
 
-def simulate_walk(model: StateSpace, key: PRNGKeyArray, route: Any) -> Run:
+@package_settings()
+def simulate_walk(model: StateSpace, key: PRNGKeyArray, route: Numbers) -> Run:
     """A walk along `route`, the true positions of shape (T, 2), under `indoor_navigation`."""
-    building: Any = getattr(model.log_likelihood, "__self__", None)
+    building = getattr(model.log_likelihood, "__self__", None)
+    if not isinstance(building, _Building):
+        raise ValueError("model must come from indoor_navigation")
     route = jnp.asarray(route, float)
     for_motion, for_ranges = jax.random.split(key)
     moves = jnp.diff(route, axis=0, append=2 * route[-1:] - route[-2:-1])

@@ -1,7 +1,5 @@
 """Small models of one series."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,13 +8,13 @@ from jax import Array
 from jax.scipy.stats import norm
 from jaxtyping import PRNGKeyArray
 
-from .._core.parameters import TimeVarying
 from .._linear.classical import LinearGaussian
 from .._nonlinear.models import NonlinearGaussian
 from .._particle.state_space import StateSpace
+from .._pytrees.parameters import Numbers, TimeVarying
 
 
-def as_state_space(parts: Any) -> StateSpace:
+def as_state_space(parts: eqx.Module) -> StateSpace:
     """The model of a module whose methods have the names of the arguments of `StateSpace`."""
     names = (
         "sample_initial",
@@ -60,13 +58,13 @@ class _Volatility(eqx.Module):
 
 
 def stochastic_volatility(
-    mean: Any = -1.0, persistence: Any = 0.95, noise: Any = 0.3
+    mean: Numbers = -1.0, persistence: Numbers = 0.95, noise: Numbers = 0.3
 ) -> StateSpace:
     """y ~ N(0, exp(x)), where x is a stationary autoregression; `noise` is a standard deviation."""
     return as_state_space(_Volatility(*(jnp.asarray(x, float) for x in (mean, persistence, noise))))
 
 
-def driven_linear(observation_noise: Any = 1.0, steps: int = 500) -> LinearGaussian:
+def driven_linear(observation_noise: float = 1.0, steps: int = 500) -> LinearGaussian:
     """Example 1 of §3.4 of Abbassi's thesis: a scalar system with sinusoidal offsets."""
     phase = np.pi * np.arange(steps + 1) / steps
     offsets = {
@@ -103,16 +101,18 @@ def exponential_noise(
     return as_state_space(law), twin
 
 
-def _coast(x: Array, u: Any) -> Array:
+def _coast(x: Array, u: Array | None) -> Array:
     return jnp.concatenate([x[:2] + x[2:], x[2:]])
 
 
-def _range_and_bearing(x: Array, u: Any) -> Array:
+def _range_and_bearing(x: Array, u: Array | None) -> Array:
     return jnp.stack([jnp.sqrt(x[0] ** 2 + x[1] ** 2), jnp.arctan2(x[1], x[0])])
 
 
 def range_and_bearing(
-    start: Any = (100.0, 50.0, 0.5, 1.0), acceleration: float = 0.02, noise: Any = (1.0, 0.01)
+    start: Numbers = (100.0, 50.0, 0.5, 1.0),
+    acceleration: float = 0.02,
+    noise: Numbers = (1.0, 0.01),
 ) -> NonlinearGaussian:
     """A target of nearly constant velocity in the plane, seen from the origin.
 

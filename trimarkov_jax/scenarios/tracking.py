@@ -3,7 +3,7 @@
 A step's observation is one image, flattened: `frames.reshape(T, -1)`. Positions are (column, row).
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from .._core import checks
+from .._engine import package_settings
 from .._particle.state_space import StateSpace
+from .._pytrees import checks
+from .._pytrees.parameters import Numbers
 from .navigation import FIXED, Run, as_map
 from .series import as_state_space
 
@@ -55,10 +57,10 @@ class _Region(eqx.Module):
     def sample_initial(self, key: PRNGKeyArray) -> Array:
         return jnp.append(self.box[:2], 1)
 
-    def sample_transition(self, key: PRNGKeyArray, x: Array, u: Any) -> Array:
+    def sample_transition(self, key: PRNGKeyArray, x: Array, u: Array | None) -> Array:
         return x + self.motion_noise * jax.random.normal(key, (3,))
 
-    def log_likelihood(self, x: Array, y: Array, u: Any) -> Array:
+    def log_likelihood(self, x: Array, y: Array, u: Array | None) -> Array:
         reference = self._histogram(jnp.append(self.box[:2], 1), self.first)
         return -self.sharpness * (
             1 - jnp.sqrt(reference * self._histogram(x, _unflattened(y, self.first.shape))).sum()
@@ -66,11 +68,11 @@ class _Region(eqx.Module):
 
 
 def colour_tracking(
-    first_frame: Any,
-    box: Any,
+    first_frame: Numbers,
+    box: Numbers,
     *,
     colours: int = 16,
-    motion_noise: Any = (2.0, 2.0, 0.01),
+    motion_noise: Numbers = (2.0, 2.0, 0.01),
     sharpness: float = 30.0,
 ) -> StateSpace:
     """A box that keeps its colour histogram. The state is (centre, scale), a random walk.
@@ -80,13 +82,15 @@ def colour_tracking(
     `-sharpness` times the squared Bhattacharyya distance, so `loglik` is only a score.
     """
     frame = np.asarray(as_map("first_frame", first_frame, 3))
-    x, y, width, height = box
+    x, y, width, height = np.asarray(box).tolist()
     region = frame[
         max(round(y - height / 2), 0) : round(y + height / 2) + 1,
         max(round(x - width / 2), 0) : round(x + width / 2) + 1,
     ]
     if not region.size:
-        raise ValueError(f"box {tuple(box)} lies outside first_frame, of shape {frame.shape}")
+        raise ValueError(
+            f"box {(x, y, width, height)} lies outside first_frame, of shape {frame.shape}"
+        )
     count = checks.as_count("colours", colours, 2) // 2
     palette = np.vstack(
         [_representative(part.reshape(-1, frame.shape[-1]), count) for part in (region, frame)]
@@ -110,8 +114,9 @@ def _representative(pixels: np.ndarray, count: int) -> np.ndarray:
     return np.array([group.mean(axis=0) for group in groups])
 
 
+@package_settings()
 def simulate_video(
-    key: PRNGKeyArray, route: Any, background: Any, radius: float = 6.0, noise: float = 0.05
+    key: PRNGKeyArray, route: Numbers, background: Numbers, radius: float = 6.0, noise: float = 0.05
 ) -> Run:
     """A red and yellow ball that moves along `route` over `background`, an RGB image from 0 to 1."""
     image = as_map("background", background, 3)
@@ -162,12 +167,12 @@ class _Echo(eqx.Module):
             ]
         )
 
-    def sample_transition(self, key: PRNGKeyArray, x: Array, u: Any) -> Array:
+    def sample_transition(self, key: PRNGKeyArray, x: Array, u: Array | None) -> Array:
         return jnp.concatenate(
             [x[:2] + x[2:], x[2:] + self.acceleration * jax.random.normal(key, (2,))]
         )
 
-    def sample_observation(self, key: PRNGKeyArray, x: Array, u: Any) -> Array:
+    def sample_observation(self, key: PRNGKeyArray, x: Array, u: Array | None) -> Array:
         line, column, intensity = self._echo(x)
         return (
             (self.noise * jax.random.normal(key, self.shape))
@@ -176,7 +181,7 @@ class _Echo(eqx.Module):
             .reshape(-1)
         )
 
-    def log_likelihood(self, x: Array, y: Array, u: Any) -> Array:
+    def log_likelihood(self, x: Array, y: Array, u: Array | None) -> Array:
         line, column, intensity = self._echo(x)
         pixels = _unflattened(y, self.shape)[line, column]
         return (
@@ -186,12 +191,12 @@ class _Echo(eqx.Module):
 
 
 def track_before_detect(
-    shape: Any = (32, 32),
+    shape: Sequence[int] = (32, 32),
     snr: float = 14.0,
     *,
     spread: float = 0.5,
     acceleration: float = 0.005,
-    speeds: Any = (0.05, 0.2),
+    speeds: Numbers = (0.05, 0.2),
 ) -> StateSpace:
     """A faint point that moves through noisy images; `tm.simulate` draws them.
 

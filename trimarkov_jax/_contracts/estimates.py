@@ -1,0 +1,172 @@
+"""What a method reports: of one step, of a pass over a series, and of a drawn path."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, MutableMapping
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .results import Trajectories
+
+Detail = TypeVar("Detail")
+Other = TypeVar("Other")
+Value = TypeVar("Value")
+
+_DETAIL_KEY = "_detail"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class Estimates(MutableMapping[str, PyTree], Generic[Detail]):
+    """The estimates of one step, or of all steps stacked. `Estimate` describes the fields.
+
+    `extras` holds those that it lacks. `detail` is what the method's family keeps for its own later
+    passes and for EM; no result shows it.
+
+    A user's method sees this as the dict that it may itself return, with a key for each field that
+    is set. `a | b` is `a` with the fields of `b` in place of its own.
+    """
+
+    mean: PyTree | None = None
+    cov: Array | None = None
+    aux_mean: Array | None = None
+    aux_cov: Array | None = None
+    regime_probs: Array | None = None
+    aux_probs: Array | None = None
+    log_regime_probs: Array | None = None
+    path_mean: Array | None = None
+    lag_cov: Array | None = None
+    pair_probs: Array | None = None
+    predicted_mean: Array | None = None
+    predicted_cov: Array | None = None
+    predicted_probs: Array | None = None
+    observation_mean: Array | None = None
+    observation_cov: Array | None = None
+    observation_probs: Array | None = None
+    innovation: Array | None = None
+    innovation_cov: Array | None = None
+    step_loglik: Array | None = None
+    ess: Array | None = None
+    dropped: Array | None = None
+    extras: dict[str, PyTree] = dataclasses.field(default_factory=dict)
+    detail: Detail = None  # pyright: ignore[reportAssignmentType]
+
+    @staticmethod
+    def of(fields: "Mapping[str, PyTree]") -> "Estimates":
+        """A copy of a record, or the record of a dict."""
+        estimates = Estimates()
+        estimates.update(fields)
+        return estimates
+
+    def with_detail(self, detail: Other) -> "Estimates[Other]":
+        return cast(Estimates[Other], dataclasses.replace(self, detail=detail))
+
+    def predictions(self) -> "Estimates[None]":
+        """What rests on the earlier observations alone, and so is the same after smoothing."""
+        kept = {name: x for name, x in self.items() if name in _PREDICTIONS}
+        # A user's own predictions are known by their names.
+        own = {name: x for name, x in self.extras.items() if name.startswith(_USERS_PREDICTIONS)}
+        return Estimates(**kept, extras=own)
+
+    def __getitem__(self, name: str) -> PyTree:
+        value = getattr(self, _FIELDS[name]) if name in _FIELDS else self.extras[name]
+        if value is None:
+            raise KeyError(name)
+        return value
+
+    def __setitem__(self, name: str, value: PyTree) -> None:
+        if name in _FIELDS:
+            setattr(self, _FIELDS[name], value)
+        elif value is not None:
+            self.extras[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        if name not in self:
+            raise KeyError(name)
+        self.extras.pop(name, None)
+        self[name] = None
+
+    def __iter__(self) -> Iterator[str]:
+        named = [name for name, field in _FIELDS.items() if getattr(self, field) is not None]
+        return iter([*named, *self.extras])
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __or__(self, other: Mapping[str, PyTree]) -> Self:
+        return cast(Self, Estimates.of({**self, **other}))
+
+    def __ror__(self, other: Mapping[str, PyTree]) -> Self:
+        return cast(Self, Estimates.of({**other, **self}))
+
+    def copy(self) -> Self:
+        return self | {}
+
+
+_FIELDS = {
+    _DETAIL_KEY if field.name == "detail" else field.name: field.name
+    for field in dataclasses.fields(Estimates)
+    if field.name != "extras"
+}
+_PREDICTIONS = (
+    *("predicted_mean", "predicted_cov", "predicted_probs"),
+    *("observation_mean", "observation_cov", "observation_probs"),
+    *("innovation", "innovation_cov", "step_loglik", "ess", "dropped"),
+)
+_USERS_PREDICTIONS = ("predicted_", "observation_", "loglik", "ok", "failed_step", *_PREDICTIONS)
+
+
+class Outcome(NamedTuple):
+    """Of a whole series: whether its numbers can be trusted, and its log-likelihood if there is one."""
+
+    ok: Bool[Array, ""]
+    loglik: Float[Array, ""] | None = None
+    failed_step: Int[Array, ""] | None = None
+
+    @staticmethod
+    def of(loglik: Array, belief: PyTree) -> "Outcome":
+        """A NaN in the last belief is a failure too. A belief may say which part of it counts."""
+        ok = jnp.isfinite(loglik)
+        for leaf in jax.tree.leaves(
+            belief.essential() if isinstance(belief, HasEssentialPart) else belief
+        ):
+            if eqx.is_inexact_array(leaf):
+                ok &= ~jnp.isnan(leaf).any()
+        return Outcome(ok, loglik)
+
+
+@runtime_checkable
+class HasEssentialPart(Protocol):
+    """A belief with parts in which a NaN is no failure."""
+
+    def essential(self) -> PyTree: ...
+
+
+class Pass(NamedTuple, Generic[Detail]):
+    """The result of filtering or smoothing one series."""
+
+    steps: Estimates[Detail]
+    outcome: Outcome
+
+
+class Draw(NamedTuple):
+    """One hidden path. `hidden` is the same path in the family's own terms, as EM takes it."""
+
+    paths: Trajectories
+    ok: Bool[Array, ""]
+    hidden: Array | None = None
+
+
+class Decoded(NamedTuple):
+    regimes: Int[Array, " T"]
+    ok: Bool[Array, ""]
+
+
+def present(value: Value | None) -> Value:
+    """An optional field that is known to be set here."""
+    assert value is not None
+    return value

@@ -1,0 +1,180 @@
+"""What a method is, the abilities that it may add, and the passes that its steps make.
+
+A method says what is computed for one series. `_verbs/schedule.py` decides how a batch of them runs.
+"""
+
+import abc
+from collections.abc import Mapping
+from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._numerics.summation import Total
+from .._pytrees.module import Definition
+from .._pytrees.parameters import at_time
+from .._runtime.user_code import invoke
+from .estimates import Decoded, Draw, Estimates, Outcome, Pass, present
+from .model import Extent, Model
+from .series import Observation, Series, sweep
+
+M = TypeVar("M", bound=Model)
+B = TypeVar("B")
+Detail = TypeVar("Detail")
+Verb: TypeAlias = Literal["filter", "stream", "smooth", "sample", "decode"]
+
+
+class Method(Definition, Generic[M, B]):
+    """An inference algorithm: how to start a belief, and how to take in one observation.
+
+    The belief is any pytree of arrays; it describes step `t` before `y[t]` is seen. Both functions
+    are written for one series, and `model` holds the parameters of step `t` alone. A method that
+    smooths also defines `end` and `backward`. For a type checker it is `Method[Model, Belief]`.
+    """
+
+    models: ClassVar[tuple[type, ...]] = (object,)
+    """The classes of model that the method serves."""
+
+    random: ClassVar[bool] = False
+    """Whether the method needs a key."""
+
+    @abc.abstractmethod
+    def init(self, model: M, key: PRNGKeyArray | None) -> B:
+        """The belief before any observation."""
+
+    @abc.abstractmethod
+    def step(self, model: M, belief: B, y: Observation) -> tuple[B, Mapping[str, PyTree]]:
+        """The belief for the next step, and this step's estimates, `step_loglik` among them."""
+
+    def end(self, model: M, belief: B) -> PyTree:
+        """The message with which the backward pass starts, from the belief after the last step."""
+        raise NotImplementedError
+
+    def backward(
+        self, model: M, belief: B, y: Observation, message: PyTree
+    ) -> tuple[PyTree, Mapping[str, PyTree]]:
+        """The message for the step before, and the smoothed estimates of this one."""
+        raise NotImplementedError
+
+    @classmethod
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return isinstance(model, cls.models)
+
+    def _prepare(self, model: M, extent: Extent) -> tuple[Self, M]:
+        """Check the whole, batched model. Return the method and the model to run on such data."""
+        return self, model
+
+    def _filter(self, model: M, series: Series) -> Pass:
+        return forward(self, model, series).result
+
+
+class Smoother(Method[M, B]):
+    """A method that smooths by a pass of its own, in place of `end` and `backward`."""
+
+    @abc.abstractmethod
+    def _smooth(self, model: M, series: Series) -> Pass: ...
+
+
+class Sampler(Method[M, B]):
+    @abc.abstractmethod
+    def _sample(self, model: M, series: Series) -> Draw:
+        """One draw of the hidden path given the series."""
+
+
+class Decoder(Method[M, B]):
+    @abc.abstractmethod
+    def _decode(self, model: M, series: Series) -> Decoded:
+        """The most probable path of regimes."""
+
+
+class Scorer(Method[M, B]):
+    """A method that has a shorter way to the likelihood than its filter."""
+
+    @abc.abstractmethod
+    def _likelihood(self, model: M, series: Series) -> Outcome: ...
+
+
+class StartsFromData(Method[M, B]):
+    """A method whose belief has shapes that only the data tell. Its `init` gives None."""
+
+    @abc.abstractmethod
+    def _start(self, model: M, key: PRNGKeyArray | None, y: Observation) -> B: ...
+
+
+def serves(cls: type[Method], model: Model, verb: Verb) -> bool:
+    able = {
+        "smooth": issubclass(cls, Smoother) or cls.backward is not Method.backward,
+        "sample": issubclass(cls, Sampler),
+        "decode": issubclass(cls, Decoder),
+    }
+    return able.get(verb, True) and cls._accepts(model, verb)
+
+
+def first_belief(method: Method[M, B], model: M, series: Series) -> B:
+    """`method` and `model` are those of the first step."""
+    belief = invoke(method.init, model, series.spare_key())
+    if belief is None and isinstance(method, StartsFromData):
+        return method._start(model, series.spare_key(), series.first())
+    return belief
+
+
+def take_step(method: Method[M, B], model: M, belief: B, y: Observation) -> tuple[B, Estimates]:
+    following, fields = invoke(method.step, model, belief, y)
+    if not isinstance(fields, Mapping) or fields.get("step_loglik") is None:
+        raise ValueError(
+            f"method {type(method).__name__}: step must return the next belief, and a dict of "
+            "estimates that includes step_loglik"
+        )
+    return following, Estimates.of(fields)
+
+
+class Forward(NamedTuple, Generic[B]):
+    """A filter's result, with its belief before each step and after the last."""
+
+    result: Pass
+    beliefs: B
+    last: B
+
+
+def forward(method: Method[M, B], model: M, series: Series) -> Forward[B]:
+    def step(
+        now: tuple[Method[M, B], M], carry: tuple[B, Total], y: Observation, _: None
+    ) -> tuple[tuple[B, Total], tuple[B, Estimates]]:
+        belief, total = carry
+        following, estimates = take_step(*now, belief, y)
+        return (following, total.add(present(estimates.step_loglik))), (belief, estimates)
+
+    zero = jnp.zeros((), series.y.dtype)
+    start = (first_belief(*at_time((method, model), 0), series), Total(zero, zero))
+    (last, total), (beliefs, steps) = sweep(step, start, (method, model), series)
+    return Forward(Pass(steps, Outcome.of(total.value, last)), beliefs, last)
+
+
+def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forward[B]) -> Pass:
+    def step(
+        now: tuple[Method[M, B], M], message: PyTree, y: Observation, belief: B
+    ) -> tuple[PyTree, Estimates]:
+        message, fields = invoke(now[0].backward, now[1], belief, y, message)
+        return message, Estimates.of(fields)
+
+    last, final = at_time((method, model), -1)
+    message = invoke(last.end, final, filtered.last)
+    _, smoothed = sweep(step, message, (method, model), series, filtered.beliefs, reverse=True)
+    return with_smoothed(filtered.result, smoothed)
+
+
+def with_smoothed(filtered: Pass, smoothed: Estimates[Detail]) -> Pass[Detail]:
+    """A filter's predictions and outcome, beside the smoothed estimates."""
+    return Pass(Estimates.of({**filtered.steps.predictions(), **smoothed}), filtered.outcome)
+
+
+def smooth_series(method: Method[M, B], model: M, series: Series) -> Pass:
+    if isinstance(method, Smoother):
+        return method._smooth(model, series)
+    return backward_pass(method, model, series, forward(method, model, series))
+
+
+def likelihood(method: Method[M, B], model: M, series: Series) -> Outcome:
+    if isinstance(method, Scorer):
+        return method._likelihood(model, series)
+    return Outcome(*method._filter(model, series).outcome[:2])

@@ -1,0 +1,115 @@
+"""What the verbs ask of a model of any family."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.module import Definition
+from .._pytrees.parameters import Parameter, TimeVarying, Varying, values_of
+from .._runtime.batching import batch_shape
+from .._tables.arrays import Data, read_observations
+from .results import Record, Trajectories
+from .series import Series
+
+
+class Extent(NamedTuple):
+    """The size of the data that a model is to meet."""
+
+    steps: int | None
+    """With those of a forecast; None for a stream."""
+    gaps: Callable[[], int] = lambda: 0
+    """The most missing steps in one series. Counting them takes a pass over the data."""
+
+
+class Parameterised(Record, Definition):
+    """A module whose fields are declared with `parameter`."""
+
+    _varying: ClassVar[type[Varying]] = TimeVarying
+
+    def _assign(self, **given: Parameter | None) -> None:
+        """Convert the arguments of a constructor to one floating type, check them and store them."""
+        raw = {name: values_of(value) for name, value in given.items() if value is not None}
+        arrays = {name: checks.as_numbers(name, value) for name, value in raw.items()}
+        # As in JAX, Python numbers take the type of the arrays beside them.
+        typed = (
+            n for n, x in raw.items() if hasattr(x, "dtype") and not getattr(x, "weak_type", 0)
+        )
+        dtype = checks.float_type(*(arrays[name].dtype for name in typed))
+        for name, value in given.items():
+            declared = self.__dataclass_fields__[name]
+            if value is None:
+                if declared.default is not None:
+                    raise ValueError(f"{name} is required")
+                setattr(self, name, None)
+                continue
+            array, varying = arrays[name], isinstance(value, Varying)
+            if varying and not isinstance(value, self._varying):
+                raise ValueError(
+                    f"{name} of a {type(self).__name__} cannot be {type(value).__name__}; "
+                    f"use tm.{self._varying.__name__}"
+                )
+            rank = len(declared.metadata["axes"])
+            if varying and name.startswith("initial"):
+                raise ValueError(f"{name} cannot be TimeVarying: it describes the first step only")
+            if array.ndim == varying * len(self._varying.grid):
+                array = array.reshape(array.shape + (1,) * rank)
+            if checks.is_concrete(array) and array.ndim >= rank:
+                checks.check_values(name, np.asarray(array), declared.metadata["kind"])
+                if abs(np.asarray(array, float)).max(initial=0) > float(jnp.finfo(dtype).max):
+                    raise ValueError(f"{name} is too large for {dtype}")
+            array = jnp.asarray(array.copy() if isinstance(array, np.ndarray) else array, dtype)
+            setattr(self, name, self._varying(array) if varying else array)
+
+    def __check_init__(self) -> None:
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        checks.check_shapes(self)
+        batch_shape(model=self)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the batch axes of the parameters broadcast."""
+        return batch_shape(model=self)
+
+
+class Model(Parameterised):
+    """The law of a hidden process and of its observations. A model holds no algorithm."""
+
+    _series: ClassVar[type[Series]] = Series
+
+    @property
+    @abc.abstractmethod
+    def observation_dim(self) -> int | None:
+        """The number of entries of one observation, or None if the data decide."""
+
+    @property
+    def _input_dim(self) -> int | None:
+        """The number of entries of one input: 0 if there are none, None if any will do."""
+        return 0
+
+    def _read(self, y: object) -> Data:
+        return read_observations(y, self.observation_dim)
+
+    def _check_free(self, masks: dict[str, np.ndarray]) -> None:
+        """Refuse a fit whose free entries cannot move without breaking the model."""
+
+    def _check_data(self, y: AnyArray) -> None:
+        """Refuse concrete observations that are outside the model's domain."""
+
+    def _sized(self, extent: Extent) -> Self:
+        """The model with buffers for such data."""
+        return self
+
+    @abc.abstractmethod
+    def _simulate(
+        self, key: PRNGKeyArray, steps: Any, inputs: Float[Array, "T nu"] | None
+    ) -> Trajectories:
+        """One trajectory. `steps` is its length, or for a field its shape."""

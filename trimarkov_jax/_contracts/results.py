@@ -1,0 +1,188 @@
+"""What the verbs return. A field that does not apply, or that was not asked for, is None."""
+
+import textwrap
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.module import Module
+from .._pytrees.parameters import Varying
+from .._tables.frames import Frame, Labels, long_frame
+
+_LABELS: dict[int, Labels] = {}
+"""By the identity of each living result. In its pytree, an index would make `jit` compile again."""
+
+
+class Record(Module):
+    """A module that prints the fields that it has: the values of a small array, or else its shape."""
+
+    def __repr__(self) -> str:
+        given = (
+            (name, getattr(self, name)) for name in self.__dataclass_fields__ if name[0] != "_"
+        )
+        shown = [f"{name}={_brief(value)}" for name, value in given if value is not None]
+        line = f"{type(self).__name__}({', '.join(shown)})"
+        if len(line) <= 100 and "\n" not in line:
+            return line
+        return f"{type(self).__name__}(\n" + textwrap.indent(",\n".join(shown), "  ") + "\n)"
+
+
+class Estimate(Record):
+    """The result of `filter`, `smooth`, `forecast` or `step`; the last has no time axis.
+
+    Attributes:
+        mean: the mean of the state x[t].
+        cov: its covariance.
+        aux_mean: the mean of a triplet model's auxiliary process.
+        aux_cov: its covariance.
+        lag_cov: Cov(x[t+1], x[t]) given the whole series, for T - 1 steps.
+        regime_probs: the probability of each regime r[t].
+        aux_probs: that of each auxiliary label of a discrete triplet chain.
+        pair_probs: P(r[t] = i, r[t+1] = j) given the whole series, for T - 1 steps.
+        log_regime_probs: the logarithm of a hidden chain's filtered `regime_probs`; it cannot underflow.
+        path_mean: in a switching model, the mean of x[t] given the regimes estimated so far.
+        predicted_probs: the probability of each regime given the observations before t.
+        observation_probs: that of each symbol, for categorical observations.
+        predicted_mean: the mean of x[t] given the observations before t.
+        predicted_cov: its covariance.
+        observation_mean: the mean of y[t] given the observations before t.
+        observation_cov: its covariance.
+        innovation: y[t] less `observation_mean`; NaN where y[t] is missing.
+        innovation_cov: its covariance, the same as `observation_cov`.
+        ess: the effective sample size of a particle method.
+        dropped: the probability that a tree method pruned at each step.
+        step_loglik: the log-density of y[t] given the observations before t.
+        loglik: the log-likelihood of each series.
+        ok: False for a series that failed numerically or is impossible under the model.
+        failed_step: for a particle filter, the first step at which every weight was zero, or -1.
+        extras: any other field that the method gives, by name.
+    """
+
+    mean: Float[Array, "*batch T nx"] | None = None
+    cov: Float[Array, "*batch T nx nx"] | None = None
+    aux_mean: Float[Array, "*batch T nr"] | None = None
+    aux_cov: Float[Array, "*batch T nr nr"] | None = None
+    lag_cov: Float[Array, "*batch T-1 nx nx"] | None = None
+    regime_probs: Float[Array, "*batch T K"] | None = None
+    aux_probs: Float[Array, "*batch T L"] | None = None
+    pair_probs: Float[Array, "*batch T-1 K K"] | None = None
+    log_regime_probs: Float[Array, "*batch T K"] | None = None
+    path_mean: Float[Array, "*batch T nx"] | None = None
+    predicted_probs: Float[Array, "*batch T K"] | None = None
+    observation_probs: Float[Array, "*batch T M"] | None = None
+    predicted_mean: Float[Array, "*batch T nx"] | None = None
+    predicted_cov: Float[Array, "*batch T nx nx"] | None = None
+    observation_mean: Float[Array, "*batch T ny"] | None = None
+    observation_cov: Float[Array, "*batch T ny ny"] | None = None
+    innovation: Float[Array, "*batch T ny"] | None = None
+    innovation_cov: Float[Array, "*batch T ny ny"] | None = None
+    ess: Float[Array, "*batch T"] | None = None
+    dropped: Float[Array, "*batch T"] | None = None
+    step_loglik: Float[Array, "*batch T"] | None = None
+    loglik: Float[Array, "*batch"] | None = None
+    ok: Bool[Array, "*batch"] | None = None
+    failed_step: Int[Array, "*batch"] | None = None
+    extras: dict[str, PyTree] | None = None
+
+    def to_frame(self, library: str | None = None) -> Frame:
+        """A row for each series and step, with means, standard deviations and probabilities.
+
+        The index and the `library`, "pandas" or "polars", are by default those of the data.
+        """
+        return long_frame(self._columns(), self._labels, library)
+
+    @property
+    def _batch_rank(self) -> int:
+        return 0 if self.ok is None else self.ok.ndim
+
+    @property
+    def _labels(self) -> Labels | None:
+        return _LABELS.get(id(self))
+
+    def _labelled(self, labels: Labels | None) -> "Estimate":
+        if labels is not None:
+            _LABELS[id(self)] = labels
+            weakref.finalize(self, _LABELS.pop, id(self))
+        return self
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """An array of shape (*batch, T) for each entry of the fields that go by step."""
+        columns, rank = {}, self._batch_rank + 1
+
+        def add(name: str, values: AnyArray, own: int = 1) -> None:
+            if not eqx.is_array(values) or values.ndim != rank + own:
+                raise ValueError(
+                    f"to_frame needs series of vectors, but {name} is {_brief(values)}"
+                )
+            values = np.asarray(values).reshape(*values.shape[:rank], -1)
+            for i in range(count := values.shape[-1]):
+                columns[name if count == 1 else f"{name}_{i}"] = values[..., i]
+
+        for prefix in ("observation_", "", "aux_", "predicted_", "path_"):
+            if (mean := getattr(self, f"{prefix}mean")) is not None:
+                add(f"{prefix}mean", mean)
+            if (cov := getattr(self, f"{prefix}cov", None)) is not None:
+                add(f"{prefix}sd", np.sqrt(np.maximum(np.diagonal(np.asarray(cov), 0, -2, -1), 0)))
+        if self.regime_probs is not None:
+            add("regime", np.argmax(np.asarray(self.regime_probs), axis=-1), 0)
+        for name in (
+            "regime_probs",
+            "aux_probs",
+            "predicted_probs",
+            "observation_probs",
+            "innovation",
+        ):
+            if (values := getattr(self, name)) is not None:
+                add(name.removesuffix("s"), values)
+        for name in ("ess", "dropped", "step_loglik"):
+            if (values := getattr(self, name)) is not None:
+                add(name, values, 0)
+        if not columns:
+            raise ValueError("to_frame needs a field that goes by step, but `keep` left none")
+        return columns
+
+    @staticmethod
+    def _of(fields: Mapping[str, PyTree]) -> "Estimate":
+        named = {
+            name: value for name, value in fields.items() if name in Estimate.__dataclass_fields__
+        }
+        extras = {name: value for name, value in fields.items() if name not in named}
+        return Estimate(**named, extras=extras or None)
+
+
+class Trajectories(Record):
+    """The result of `simulate` or `sample_posterior`.
+
+    Attributes:
+        states: x.
+        observations: y; `simulate` only.
+        aux: the auxiliary process of a triplet model.
+        regimes: the discrete hidden process.
+        ok: False where the posterior failed or is improper; `sample_posterior` only.
+    """
+
+    states: PyTree | None = None
+    observations: Float[Array, "*batch T ny"] | None = None
+    aux: Array | None = None
+    regimes: Int[Array, "*batch T"] | None = None
+    ok: Bool[Array, "*batch"] | None = None
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, Record):
+        return repr(value)
+    if isinstance(value, Varying):
+        return f"{type(value).__name__}({eqx.tree_pformat(value.values)})"
+    if isinstance(value, tuple) and any(isinstance(item, Record | tuple) for item in value):
+        return "(\n" + textwrap.indent(",\n".join(map(_brief, value)), "  ") + "\n)"
+    if isinstance(value, Array | np.ndarray) and value.size <= 9 and checks.is_concrete(value):
+        style: Any = {"float_kind": "{:.6g}".format, "bool": str, "int_kind": str}
+        return " ".join(np.array2string(np.asarray(value), separator=", ", formatter=style).split())
+    return eqx.tree_pformat(value, width=10_000)

@@ -1,0 +1,108 @@
+"""What EM and its relatives ask of a family: sufficient statistics, and the model that they imply.
+
+A posterior has one entry for each step. It comes from a smoother, or from one path taken as certain.
+"""
+
+import abc
+import functools
+from typing import Generic, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._pytrees.parameters import at_time
+from .estimates import Draw
+from .model import Model
+from .results import Trajectories
+from .series import Observation, Series, sweep
+
+M = TypeVar("M", bound=Model)
+Posterior = TypeVar("Posterior")
+Sums = TypeVar("Sums")
+
+Masks: TypeAlias = dict[str, np.ndarray]
+"""The free entries of each free field, by the field's dotted name."""
+
+
+def within(masks: Masks, prefix: str) -> Masks:
+    return {
+        name.removeprefix(prefix): mask for name, mask in masks.items() if name.startswith(prefix)
+    }
+
+
+class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
+    """The closed-form estimate of the free fields of a model. Sums add over steps and series."""
+
+    def __init__(self, masks: Masks) -> None:
+        self.masks = masks
+
+    @abc.abstractmethod
+    def check(self, model: M, gaps: int) -> None:
+        """Refuse what has no closed form, for series with at most so many gaps."""
+
+    @abc.abstractmethod
+    def of_step(
+        self, model: M, memory: PyTree, y: Observation, posterior: Posterior, end: Array | int
+    ) -> tuple[PyTree, Sums]:
+        """The next memory and the terms of one step, in a series of `end` steps."""
+
+    @abc.abstractmethod
+    def maximise(self, model: M, sums: Sums) -> tuple[M, Sums]:
+        """The best model, and the statistics restated for it."""
+
+    @abc.abstractmethod
+    def certain(self, model: M, draw: Draw) -> Posterior:
+        """The posterior that is sure of one path."""
+
+    @abc.abstractmethod
+    def path_shapes(self, model: M) -> dict[str, tuple[int, ...]]:
+        """The fields of `Trajectories` that a whole path has, and their shapes at one step.
+
+        A field with the shape () holds labels.
+        """
+
+    @abc.abstractmethod
+    def hidden_path(self, model: M, series: Series, paths: Trajectories) -> Array:
+        """Those fields as the `hidden` of a `Draw`."""
+
+    def first_memory(self, model: M) -> PyTree:
+        """What the terms of a step need of the steps before it."""
+        return None
+
+    def can_average(self, model: M) -> bool:
+        """Whether sums that were taken under different parameters can be averaged."""
+        return True
+
+    def total(self, model: M, series: Series, posterior: Posterior) -> Sums:
+        """The statistics of one series."""
+
+        def step(
+            model: M, carry: tuple[PyTree, Sums], y: Observation, now: Posterior
+        ) -> tuple[tuple[PyTree, Sums], None]:
+            memory, term = self.of_step(model, carry[0], y, now, series.end)
+            return (memory, jax.tree.map(jnp.add, carry[1], term)), None
+
+        first, now = at_time(model, 0), jax.tree.map(lambda x: x[0], posterior)
+        y, memory = series.first(), self.first_memory(first)
+        shapes = jax.eval_shape(lambda: self.of_step(first, memory, y, now, series.end)[1])
+        zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return sweep(step, (memory, zero), model, series, posterior)[0][1]
+
+
+class RegimeStatistics(Statistics[M, Posterior, Sums]):
+    """Those of a model that can start from guessed regimes."""
+
+    @abc.abstractmethod
+    def guessed(self, model: M, series: Series, regimes: Array, doubt: float) -> Posterior:
+        """A posterior that gives the other regimes the probability `doubt`, shared evenly."""
+
+
+@functools.singledispatch
+def statistics_of(model: Model, masks: Masks) -> Statistics:
+    """Each family with a closed form registers its own."""
+    raise ValueError(
+        f"a {type(model).__name__} has no closed-form estimate; use LBFGS or an Optax optimiser"
+    )

@@ -1,0 +1,253 @@
+"""The sufficient statistics and the M-step of each emission that has a closed form."""
+
+import abc
+from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from .._contracts.estimates import present
+from .._contracts.series import Observation
+from .._contracts.statistics import Masks
+from .._numerics.algebra import inverse_where
+from .._numerics.control import each
+from .._numerics.gaussian import Gaussian
+from .._numerics.regression import Regression, complete_noise, from_counts
+from .._numerics.weights import one_hot
+from .._pytrees.parameters import changed, leaves
+from .autoregressive import AutoregressiveEmission
+from .emissions import CategoricalEmission, Emission, GaussianEmission, PoissonEmission
+from .long_memory import LongMemoryEmission, Past
+
+_DECAY_FACTORS = np.exp([0, -1, -0.4, -0.15, -0.05, -0.01, 0.01, 0.05, 0.15, 0.4, 1])
+
+E = TypeVar("E", bound=Emission)
+Sums = TypeVar("Sums")
+
+
+class EmissionStatistics(abc.ABC, Generic[E, Sums]):
+    """Sums have a first axis for the regimes."""
+
+    can_average = True
+
+    def __init__(self, masks: Masks) -> None:
+        self.masks = masks
+
+    @abc.abstractmethod
+    def of_step(
+        self, emission: E, memory: PyTree, y: Observation, probs: Float[Array, " K"]
+    ) -> tuple[PyTree, Sums]:
+        """The next memory, and the terms of one step."""
+
+    @abc.abstractmethod
+    def maximise(self, emission: E, sums: Sums) -> tuple[E, Sums]:
+        """The fitted emission, and the statistics for its new residuals."""
+
+    def first_memory(self, emission: E) -> PyTree:
+        return None
+
+    def check(self, emission: E, gaps: int) -> None:
+        if any(leaf.varying for leaf in leaves(emission)):
+            raise ValueError("EM needs an emission with constant parameters; use LBFGS")
+
+
+class _Categorical(EmissionStatistics[CategoricalEmission, Array]):
+    def of_step(
+        self, emission: CategoricalEmission, memory: None, y: Observation, probs: Array
+    ) -> tuple[None, Array]:
+        symbol = one_hot(y.value[0].astype(jnp.int32), emission.probs.shape[1], probs.dtype)
+        return None, jnp.outer(probs * y.observed.any(), symbol)
+
+    def maximise(
+        self, emission: CategoricalEmission, sums: Array
+    ) -> tuple[CategoricalEmission, Array]:
+        return changed(emission, probs=from_counts(emission.probs, sums, self.masks["probs"])), sums
+
+
+class _Poisson(EmissionStatistics[PoissonEmission, tuple[Array, Array]]):
+    def of_step(
+        self, emission: PoissonEmission, memory: None, y: Observation, probs: Array
+    ) -> tuple[None, tuple[Array, Array]]:
+        return None, (jnp.outer(probs, y.value), jnp.outer(probs, y.observed))
+
+    def maximise(
+        self, emission: PoissonEmission, sums: tuple[Array, Array]
+    ) -> tuple[PoissonEmission, tuple[Array, Array]]:
+        total, count = sums
+        least = jnp.finfo(total.dtype).eps ** 2
+        rate = jnp.maximum(total * inverse_where(count > 1e-8, count), least)
+        rate = jnp.where(self.masks["rate"] & (count > 1e-8), rate, emission.rate)
+        return changed(emission, rate=rate), sums
+
+
+class _Gaussian(EmissionStatistics[GaussianEmission, Regression]):
+    """A regression on a constant."""
+
+    def of_step(
+        self, emission: GaussianEmission, memory: None, y: Observation, probs: Array
+    ) -> tuple[None, Regression]:
+        return None, _terms(
+            y.value - emission.mean, emission.cov, jnp.ones(1, probs.dtype), y, probs
+        )
+
+    def maximise(
+        self, emission: GaussianEmission, sums: Regression
+    ) -> tuple[GaussianEmission, Regression]:
+        free = np.broadcast_to(self.masks.get("mean", False), emission.mean.shape)[..., None]
+        change, cov, sums = _solve(sums, emission.cov, free, self.masks.get("cov"))
+        return changed(emission, mean=emission.mean + change[..., 0], cov=cov), sums
+
+
+class _Autoregressive(EmissionStatistics[AutoregressiveEmission, Regression]):
+    """A regression on the lags and a constant. A step with a missing lag is left out."""
+
+    def first_memory(self, emission: AutoregressiveEmission) -> Array:
+        return jnp.full_like(emission._laws().matrix[0, 0], jnp.nan)
+
+    def of_step(
+        self, emission: AutoregressiveEmission, memory: Array, y: Observation, probs: Array
+    ) -> tuple[Array, Regression]:
+        laws = emission._laws()
+        errors = y.value - laws.matrix @ memory - laws.offset
+        sums = _terms(errors, laws.cov, jnp.append(memory, jnp.ones(1, probs.dtype)), y, probs)
+        return jnp.concatenate([jnp.where(y.observed, y.value, jnp.nan), memory])[
+            : len(memory)
+        ], sums
+
+    def maximise(
+        self, emission: AutoregressiveEmission, sums: Regression
+    ) -> tuple[AutoregressiveEmission, Regression]:
+        count, order, size, _ = emission.coefficients.shape
+        free = np.zeros((count, size, order * size + 1), bool)
+        free[..., -1] = self.masks.get("offset", False)
+        if "coefficients" in self.masks:
+            free[..., :-1] = self.masks["coefficients"].swapaxes(1, 2).reshape(count, size, -1)
+        change, cov, sums = _solve(sums, emission.cov, free, self.masks.get("cov"))
+        slopes = change[..., :-1].reshape(count, size, order, size).swapaxes(1, 2)
+        offset = None if emission.offset is None else emission.offset + change[..., -1]
+        return changed(
+            emission, coefficients=emission.coefficients + slopes, cov=cov, offset=offset
+        ), sums
+
+
+class _LongMemory(EmissionStatistics[LongMemoryEmission, Array]):
+    """Sums for several decays around the current one, which is why they cannot be averaged."""
+
+    can_average = False
+
+    def check(self, emission: LongMemoryEmission, gaps: int) -> None:
+        super().check(emission, gaps)
+        if gaps:
+            raise ValueError(
+                "a long-memory emission has no closed-form estimate with gaps; use LBFGS"
+            )
+
+    def first_memory(self, emission: LongMemoryEmission) -> Past:
+        return _candidates(emission)._start()
+
+    def of_step(
+        self, emission: LongMemoryEmission, memory: Past, y: Observation, probs: Array
+    ) -> tuple[Past, Array]:
+        # For a given decay, the prediction error is `error - slope * (change of the mean)`.
+        _, expected, following = _candidates(emission)._observe(memory, y)
+        mean, cov = present(expected)
+        error, variance = y.value[0] - mean[:, 0], cov[:, 0, 0]
+        slope = 1 - memory.predictor.weights.sum(axis=1)
+        squares = jnp.stack([error**2, error * slope, slope**2]) / variance
+        terms = jnp.vstack([squares, jnp.log(variance), jnp.ones_like(slope)])
+        return following, terms.reshape(5, -1, len(probs)) * (probs * y.observed.any())
+
+    def maximise(
+        self, emission: LongMemoryEmission, sums: Array
+    ) -> tuple[LongMemoryEmission, Array]:
+        return _fit_long_memory(emission, sums, self.masks), sums
+
+
+_BY_CLASS: dict[type[Emission], type[EmissionStatistics]] = {
+    GaussianEmission: _Gaussian,
+    AutoregressiveEmission: _Autoregressive,
+    CategoricalEmission: _Categorical,
+    PoissonEmission: _Poisson,
+    LongMemoryEmission: _LongMemory,
+}
+
+
+def emission_statistics(emission: Emission, masks: Masks) -> EmissionStatistics:
+    for cls, statistics in _BY_CLASS.items():
+        if isinstance(emission, cls):
+            return statistics(masks)
+    raise ValueError(f"emission {type(emission).__name__} has no closed-form estimate; use LBFGS")
+
+
+def _terms(errors: Array, covs: Array, known: Array, y: Observation, probs: Array) -> Regression:
+    """Of each regime's regression on the `known` values. A missing entry is completed."""
+
+    def term(error: Array, cov: Array, weight: Array) -> Regression:
+        scalar = len(error) == 1
+        noise = Gaussian(error, 0 * cov) if scalar else complete_noise(error, cov, y.observed)[1]
+        uncertain = ~y.observed.all() & ~jnp.isnan(known).any()
+        whole = Regression.of(Gaussian(noise.mean, noise.cov * uncertain), known, weight)
+        return Regression(whole.of_means + whole.of_covs, jnp.zeros((), cov.dtype), whole.weight)
+
+    return each(term)(errors, covs, probs * y.observed.any())
+
+
+def _solve(
+    sums: Regression, covs: Array, free: np.ndarray, free_noise: np.ndarray | None
+) -> tuple[Array, Array, Regression]:
+    """`Regression.solve` for each regime."""
+    noise = np.zeros(covs.shape, bool) if free_noise is None else free_noise
+    if (free == free[0]).all() and (noise == noise[0]).all():
+        change, cov, shifted = jax.vmap(lambda s, cov: s.solve(cov, free[0], noise[0]))(sums, covs)
+    else:
+        parts = [
+            jax.tree.map(lambda x, k=k: x[k], sums).solve(covs[k], free[k], noise[k])
+            for k in range(len(covs))
+        ]
+        change, cov, shifted = jax.tree.map(lambda *x: jnp.stack(x), *parts)
+    return change, cov, shifted._replace(of_covs=sums.of_covs)
+
+
+def _candidates(emission: LongMemoryEmission) -> LongMemoryEmission:
+    """The regimes again and again, with unit variance and decays around the current ones."""
+    decay = (jnp.asarray(_DECAY_FACTORS, emission.decay.dtype)[:, None] * emission.decay).reshape(
+        -1
+    )
+    return changed(
+        emission,
+        mean=jnp.tile(emission.mean, len(_DECAY_FACTORS)),
+        variance=jnp.ones_like(decay),
+        decay=decay,
+        gaps=0,
+    )
+
+
+def _fit_long_memory(emission: LongMemoryEmission, sums: Array, masks: Masks) -> LongMemoryEmission:
+    """Given the decay, the mean and the variance have closed forms; take the best nearby decay."""
+    errors, products, slopes, log_variances, count = sums
+    free = {
+        name: masks.get(name, False) & (count[0] > 1e-8) for name in ("mean", "variance", "decay")
+    }
+    shift = free["mean"] * products * inverse_where(slopes > 0, slopes)
+    squares = errors - 2 * shift * products + shift**2 * slopes
+    least = jnp.finfo(squares.dtype).eps * emission.variance
+    variance = jnp.where(
+        free["variance"],
+        jnp.maximum(squares * inverse_where(count > 0, count), least),
+        emission.variance,
+    )
+    cost = jnp.nan_to_num(
+        count * jnp.log(variance) + log_variances + squares / variance, nan=jnp.inf
+    )
+    best = jnp.where(free["decay"], jnp.argmin(cost, axis=0), 0)
+    regimes = jnp.arange(count.shape[1])
+    decay = _candidates(emission).decay.reshape(count.shape)[best, regimes]
+    return changed(
+        emission,
+        mean=emission.mean + shift[best, regimes],
+        variance=variance[best, regimes],
+        decay=decay,
+    )

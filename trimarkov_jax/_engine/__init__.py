@@ -1,0 +1,12 @@
+"""The batch engine: `jax.vmap`, tuned for long loops over small matrices.
+
+Methods are written for one series in plain `jax.numpy`. The engine traces them, and runs the trace
+on the CPU's fast path if it knows every operation in it, or else through `jax.vmap`.
+docs/architecture.md gives the reasons.
+"""
+
+from .mapping import map_flat
+from .program import Flat, Program, package_settings
+from .support import fast_path
+
+__all__ = ["Flat", "Program", "fast_path", "map_flat", "package_settings"]

@@ -1,0 +1,135 @@
+"""A block of series: where they lie in each array, and one operation on all of them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from . import lane_rules, threefry
+from .elementary import FUNCTIONS
+from .kernel import fence, running_sum
+from .values import Lanes, Steps, Value, Window, laned_flags, wrap
+
+_MIN_RUNNING_SUM = 256
+_MAX_FLOAT64_RUNNING_SUM = 2**14
+"""Added in order, this many terms lose under 1e-12 of their size."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """`width` series. `packed` puts them last and makes each loop one kernel; else they are first."""
+
+    width: int
+    packed: bool
+    looping: bool = False
+    """Whether this is inside a loop."""
+
+    @property
+    def axis(self) -> int:
+        return -1 if self.packed else 0
+
+    def array(self, value: Value, laned: bool) -> Array:
+        """The array of a value, repeated along the lanes if `laned` and it is shared."""
+        if isinstance(value, Window):
+            rows = lax.dynamic_slice_in_dim(
+                value.source, value.start, self.width, allow_negative_indices=False
+            )
+            return jnp.moveaxis(rows, 0, self.axis)
+        if isinstance(value, Steps):
+            return jnp.moveaxis(value.array, 1, self.axis)
+        if isinstance(value, Lanes):
+            return value.array
+        if not laned:
+            return value
+        return jnp.moveaxis(lax.broadcast(value, (self.width,)), 0, self.axis)
+
+    def arrays(self, values: Sequence[Value], laned: Sequence[bool]) -> list[Array]:
+        return [self.array(value, flag) for value, flag in zip(values, laned, strict=True)]
+
+    def store(self, value: Value, target: Window) -> Array:
+        """The target's array, with the block's rows replaced."""
+        if isinstance(value, Window) and value.filled is target:
+            return value.source
+        if isinstance(value, Steps):
+            rows = jnp.swapaxes(value.array, 0, 1)
+        else:
+            rows = jnp.moveaxis(self.array(value, True), self.axis, 0)
+        return lax.dynamic_update_slice_in_dim(
+            target.source, rows, target.start, 0, allow_negative_indices=False
+        )
+
+    def at(self, sequence: Value, time: Array) -> Value:
+        """One step of a value whose first axis, for one series, is time."""
+        if isinstance(sequence, Window):
+
+            def read(source: Array, start: Array, time: Array) -> Array:
+                return jnp.moveaxis(Window(source, start).step(time, self.width), 0, self.axis)
+
+            return Lanes(
+                (fence(read) if self.packed else read)(sequence.source, sequence.start, time)
+            )
+        if isinstance(sequence, Steps):
+            rows = lax.dynamic_index_in_dim(
+                sequence.array, time, 0, False, allow_negative_indices=False
+            )
+            return Lanes(jnp.moveaxis(rows, 0, self.axis))
+        laned = isinstance(sequence, Lanes)
+        axis = int(laned and not self.packed)
+        step = lax.dynamic_index_in_dim(
+            self.array(sequence, laned), time, axis, False, allow_negative_indices=False
+        )
+        return Lanes(step) if laned else step
+
+    def select(self, chosen: Array, new: Array, old: Array) -> Array:
+        """`new` for the chosen series, and `old` for the others."""
+        return jnp.where(chosen, new, old) if self.packed else jax.vmap(jnp.where)(chosen, new, old)
+
+    def apply(self, eqn: JaxprEqn, values: Sequence[Value]) -> list[Value]:
+        """An equation that is neither a loop nor a branch."""
+        if lane_rules.is_idle(eqn):
+            return list(values)
+        laned = laned_flags(values)
+        args = self.arrays(values, laned)
+        out = self._by_own_rule(eqn, args, laned)
+        if out is None:
+            bind = threefry.rule(eqn, self.width if any(laned) else 1) or functools.partial(
+                eqn.primitive.bind, **eqn.primitive.get_bind_params(eqn.params)
+            )
+            axes = tuple(self.axis if flag else None for flag in laned)
+            with jax.threefry_partitionable(eqn.ctx.threefry_partitionable):
+                out = (jax.vmap(bind, axes, self.axis) if any(laned) else bind)(*args)
+        outputs = list(out) if isinstance(out, list | tuple) else [out]
+        return wrap(outputs, [any(laned)] * len(outputs))
+
+    def _by_own_rule(
+        self, eqn: JaxprEqn, args: Sequence[Array], laned: Sequence[bool]
+    ) -> Array | list[Array] | None:
+        """None where JAX's own batching rule is as good."""
+        if (function := _elementary(eqn, args, laned)) is not None:
+            return fence(function)(*args)
+        if not self.packed:
+            if eqn.primitive.name != "cumsum":
+                return None
+            (x,), axis = args, eqn.params["axis"] + laned[0]
+            accurate = jnp.issubdtype(x.dtype, jnp.integer) or (
+                x.dtype == jnp.float64 and x.shape[axis] <= _MAX_FLOAT64_RUNNING_SUM
+            )
+            worthwhile = accurate and x.size >= _MIN_RUNNING_SUM
+            return running_sum(x, axis, eqn.params["reverse"]) if worthwhile else None
+        if lane_rules.terms(eqn) and lane_rules.fits_kernel(eqn):
+            return lane_rules.written_out(eqn, args, laned)
+        return lane_rules.apply(eqn, args, laned, self.width) if any(laned) else None
+
+
+def _elementary(
+    eqn: JaxprEqn, args: Sequence[Array], laned: Sequence[bool]
+) -> Callable[..., Array] | None:
+    """Our own version of a function, where it is the faster."""
+    if eqn.primitive.name not in FUNCTIONS or len(set(laned)) > 1:
+        return None
+    fit = all(x.dtype == jnp.float64 and x.size >= 8 and x.shape == args[0].shape for x in args)
+    return FUNCTIONS[eqn.primitive.name] if fit else None

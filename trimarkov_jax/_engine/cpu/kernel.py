@@ -1,0 +1,67 @@
+"""The two hints that the engine gives to XLA's CPU compiler. Neither changes a result.
+
+XLA runs each fused operation of a loop body as a task of its own, which costs more than a 4×4
+product. It compiles a loop into one function only when the loop is tiny or carries the attribute
+that `one_kernel` sets.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.experimental import scheduling_groups, xla_metadata
+from jaxtyping import PyTree
+
+from ..program import Program
+
+Out = TypeVar("Out")
+
+# JAX 0.10 has it in the second module.
+_annotated_call: Callable[..., Callable[..., Any]] = (
+    getattr(xla_metadata, "xla_metadata_call", None) or scheduling_groups.xla_metadata_call
+)
+
+
+def one_kernel(fn: Callable[..., Out]) -> Callable[..., Out]:
+    """Compile `fn`, loops included, into one native function.
+
+    XLA aborts if a kernel has a parameter that nothing reads, which its own simplifications can
+    bring about. So an inner call reads them all, and a barrier stops constants from replacing them.
+    """
+
+    def call(*args: PyTree) -> Out:
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+        jaxpr, consts = Program.of(traced)
+        inner = fence(lambda consts, flat: Program(jaxpr, consts)(*flat))
+        kernel = _annotated_call(inner, xla_cpu_small_call="true", inlineable="false")
+        out = kernel(*jax.lax.optimization_barrier((list(consts), jax.tree.leaves(args))))
+        return jax.tree.structure(shapes).unflatten(out)
+
+    return call
+
+
+def fence(fn: Callable[..., Out]) -> Callable[..., Out]:
+    """Store the operands and the result of `fn`, which fusion would compute again at every use.
+
+    The second result keeps the call's root a tuple. XLA splits any other large root across
+    threads, which a kernel cannot do.
+    """
+    call: Callable[..., tuple[Out, Array]] = _annotated_call(
+        lambda *args: (fn(*args), jax.numpy.int32(0)), inlineable="false"
+    )
+    return lambda *args: call(*args)[0]
+
+
+def running_sum(x: jax.Array, axis: int, reverse: bool) -> jax.Array:
+    """`cumsum` as one loop. XLA's is a tree of windows: several times slower, but it rounds less."""
+
+    def loop(x: jax.Array) -> list[jax.Array]:
+        zero = jax.numpy.zeros_like(x[0])
+        return [
+            jax.lax.scan(
+                lambda total, term: (total + term, total + term), zero, x, reverse=reverse
+            )[1]
+        ]
+
+    return jax.numpy.moveaxis(one_kernel(loop)(jax.numpy.moveaxis(x, axis, 0))[0], 0, axis)

@@ -1,0 +1,162 @@
+"""How each primitive acts on arrays whose last axis runs over the series of a block.
+
+With the series last, the innermost loop of every operation is the same for any matrix size, and
+the compiler turns it into vector instructions. Products and reductions are written out term by
+term, so that none becomes a library call.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from ..program import spec_of
+from . import graph
+
+_MAX_ENTRIES = 600
+"""The largest array of a step for which written-out products beat the library's."""
+
+MAX_TERMS = 64
+"""The longest sum that is written out."""
+
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not one_minus_square
+    or pow reduce_precision rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub
+    tan tanh xor""".split()  # noqa: SIM905
+)
+VIEWS = frozenset({"broadcast_in_dim", "iota", "reshape", "slice", "squeeze", "transpose"})
+"""Primitives that cost nothing once they are fused into their consumer."""
+
+_SAME_PARAMS = frozenset({"argmax", "argmin", "concatenate", "rev", "split", "stack", "unstack"})
+REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "pmax": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_INDEXING = frozenset(
+    {"dynamic_slice", "empty", "empty2", "gather", "pad", "platform_index", "tile"}
+)
+IN_KERNEL = ELEMENTWISE | VIEWS | _SAME_PARAMS | _INDEXING
+"""What a kernel can hold, beside short products and reductions."""
+
+
+def terms(eqn: JaxprEqn) -> int | None:
+    """The number of terms of each sum of a product or a reduction."""
+    if eqn.primitive.name == "dot_general":
+        axes = eqn.params["dimension_numbers"][0][0]
+    elif eqn.primitive.name in REDUCTIONS:
+        axes = eqn.params["axes"]
+    else:
+        return None
+    return math.prod(spec_of(eqn.invars[0]).shape[axis] for axis in axes)
+
+
+def is_idle(eqn: JaxprEqn) -> bool:
+    """Inside `shard_map`, JAX marks arrays with the mesh by a move that moves nothing."""
+    return eqn.primitive.name == "reshard" and not any(eqn.params["dst_sharding"].spec)
+
+
+def fits_kernel(eqn: JaxprEqn) -> bool:
+    """Whether the equation can be part of a loop that is compiled as one kernel."""
+    if (count := terms(eqn)) is not None:
+        return 0 < count <= MAX_TERMS
+    return eqn.primitive.name in IN_KERNEL or is_idle(eqn)
+
+
+def all_fit(eqns: Iterable[JaxprEqn]) -> bool:
+    """Whether the equations can all be in one kernel, and are small enough to gain by it."""
+    return all(
+        (
+            eqn.primitive.name in ("scan", "cond")
+            or graph.callee(eqn) is not None
+            or fits_kernel(eqn)
+        )
+        and all(graph.entries(var) <= _MAX_ENTRIES for var in eqn.outvars)
+        for eqn in eqns
+    )
+
+
+def written_out(eqn: JaxprEqn, args: Sequence[Array], laned: Sequence[bool]) -> Array:
+    """A product or a reduction as an explicit sum."""
+    if eqn.primitive.name in REDUCTIONS:
+        return functools.reduce(REDUCTIONS[eqn.primitive.name], _parts(args[0], eqn.params["axes"]))
+    return _product(eqn, laned, *args)
+
+
+def apply(
+    eqn: JaxprEqn, args: Sequence[Array], laned: Sequence[bool], width: int
+) -> Array | list[Array] | None:
+    """Apply the equation lane by lane, or return None if it has no rule here."""
+    name, params, x = eqn.primitive.name, eqn.params, args[0]
+    shape = (*spec_of(eqn.outvars[0]).shape, width)
+    if name in ELEMENTWISE:
+        full = [_stretch(arg, flag, shape) for arg, flag in zip(args, laned, strict=True)]
+        return eqn.primitive.bind(*full, **params)
+    if name in _SAME_PARAMS:
+        pairs = zip(args, laned, strict=True)
+        full = [arg if flag else _stretch(arg, False, (*arg.shape, width)) for arg, flag in pairs]
+        return eqn.primitive.bind(*full, **params)
+    if any(laned[1:]):
+        return None
+    if name == "broadcast_in_dim":
+        return lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return lax.reshape(x, shape)
+    if name == "transpose":
+        return lax.transpose(x, (*params["permutation"], x.ndim - 1))
+    if name == "slice":
+        start, limit, strides = params["start_indices"], params["limit_indices"], params["strides"]
+        return lax.slice(x, (*start, 0), (*limit, width), strides and (*strides, 1))
+    if name == "dynamic_slice":
+        start = (*args[1:], jnp.zeros_like(args[1]))
+        return lax.dynamic_slice(x, start, shape, allow_negative_indices=False)
+    if name == "pad":
+        return lax.pad(x, args[1], (*params["padding_config"], (0, 0, 0)))
+    return None
+
+
+def _stretch(x: Array, laned: bool, shape: tuple[int, ...]) -> Array:
+    if x.shape == shape and laned:
+        return x
+    own = tuple(range(x.ndim - laned))
+    return lax.broadcast_in_dim(x, shape, (*own, len(shape) - 1) if laned else own)
+
+
+def _parts(x: Array, axes: Sequence[int]) -> list[Array]:
+    """`x` at every index of `axes`, with those axes dropped."""
+    parts = []
+    for index in itertools.product(*(range(x.shape[axis]) for axis in axes)):
+        start, limit = [0] * x.ndim, list(x.shape)
+        for axis, position in zip(axes, index, strict=True):
+            start[axis], limit[axis] = position, position + 1
+        parts.append(lax.squeeze(lax.slice(x, start, limit), axes))
+    return parts
+
+
+def _product(eqn: JaxprEqn, laned: Sequence[bool], left: Array, right: Array) -> Array:
+    summed, shared = eqn.params["dimension_numbers"]
+    out = spec_of(eqn.outvars[0])
+    lane = [x.shape[-1] for x, flag in zip((left, right), laned, strict=True) if flag][:1]
+    shape = (*out.shape, *lane)
+    free = itertools.count(len(shared[0]))
+    factors = []
+    for side, x in enumerate((left, right)):
+        kept = [axis for axis in range(x.ndim - laned[side]) if axis not in summed[side]]
+        target = [shared[side].index(a) if a in shared[side] else next(free) for a in kept]
+        target += [len(shape) - 1] * laned[side]
+        order = sorted(range(len(target)), key=target.__getitem__)
+        parts = _parts(x.astype(out.dtype), summed[side])
+        factors.append(
+            [lax.broadcast_in_dim(lax.transpose(p, order), shape, sorted(target)) for p in parts]
+        )
+    return functools.reduce(lax.add, map(lax.mul, *factors))

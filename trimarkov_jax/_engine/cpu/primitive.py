@@ -1,0 +1,135 @@
+"""The fast path as one JAX primitive, and how that composes with JAX's transformations.
+
+A transformation rewrites only that equation. The blocks are laid out once, when the program is
+lowered and its device is known.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax._src.checkify import Error, checkify_jaxpr, error_checks
+from jax.core import ShapedArray, eval_context
+from jax.extend.core import JaxprEqn, Primitive, get_opaque_trace_state
+from jax.interpreters import ad, mlir
+from jax.interpreters.batching import primitive_batchers
+from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
+
+from ..program import Batch, package_settings, spec_of
+from .coverage import PRIMITIVE, is_covered
+from .schedule import run_blocks
+
+with eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is tracing the caller."""
+    return get_opaque_trace_state() == _NO_TRACE
+
+
+def pruned(batch: Batch) -> Batch:
+    """Without the work that its outputs do not need."""
+    wanted = [True] * len(batch.jaxpr.outvars)
+    return batch._replace(jaxpr=dce_jaxpr(batch.jaxpr, wanted, instantiate=True)[0])
+
+
+def run(batch: Batch, args: Sequence[Array]) -> list[Array]:
+    """On the fast path if that is known to handle the program, and else through `jax.vmap`."""
+    if batch.size and is_covered(batch.jaxpr):
+        return _map.bind(*args, **batch._asdict())
+    return batch.by_vmap(*args)
+
+
+def _eagerly(*args: Array, **params: Any) -> list[Array]:
+    """The verbs are compiled, so this serves `jax.disable_jit`."""
+    return Batch(**params).by_vmap(*args)
+
+
+def _shapes(*_: ShapedArray, **params: Any) -> list[ShapedArray]:
+    batch = Batch(**params)
+    outputs = map(spec_of, batch.jaxpr.outvars)
+    return [ShapedArray((batch.size, *x.shape), x.dtype) for x in outputs]
+
+
+def _lower(context: mlir.LoweringRuleContext, *args: Any, cpu: bool = False, **params: Any) -> Any:
+    # XLA cannot split a kernel between devices, which it would do for sharded arguments.
+    partitioned = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    batch = Batch(**params)
+    fn = functools.partial(run_blocks, batch) if cpu and not partitioned else batch.by_vmap
+    with package_settings(batch.x64):
+        return mlir.lower_fun(fn)(context, *args)
+
+
+def _merge(
+    args: Sequence[Array], axes: Sequence[int | None], **params: Any
+) -> tuple[list[Array], list[int]]:
+    """A caller's `vmap` only makes the batch larger."""
+    batch = Batch(**params)
+    outer = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    merged, flags = [], []
+    with package_settings(batch.x64):
+        for arg, axis, inner in zip(args, axes, batch.mapped, strict=True):
+            arg = arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
+            arg = arg if inner else arg[:, None]
+            own = arg.shape[2:]
+            flags.append(axis is not None or arg.shape[1] > 1)
+            if flags[-1]:
+                arg = jnp.broadcast_to(arg, (outer, batch.size, *own))
+            merged.append(arg.reshape((outer * batch.size, *own) if flags[-1] else own))
+        results = run(batch._replace(mapped=tuple(flags), size=outer * batch.size), merged)
+        return [x.reshape(outer, batch.size, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _derivative(
+    args: Sequence[Array], tangents: Sequence[Array | ad.Zero], **params: Any
+) -> tuple[list[Array], list[Array]]:
+    batch = Batch(**params)
+    moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+
+    def whole(some: dict[int, Array]) -> list[Array]:
+        return batch.by_vmap(*(some.get(i, arg) for i, arg in enumerate(args)))
+
+    with package_settings(batch.x64):
+        return jax.jvp(whole, ({i: args[i] for i in moving},), (moving,))
+
+
+def _without_unused(used: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """Outputs that the caller drops are neither computed nor stored."""
+    if not any(used):
+        return [False] * len(eqn.invars), None
+    batch = Batch(**eqn.params)
+    jaxpr, needed = dce_jaxpr(batch.jaxpr, used)
+    smaller = batch._replace(jaxpr=jaxpr, mapped=tuple(itertools.compress(batch.mapped, needed)))
+    return needed, eqn.replace(
+        invars=list(itertools.compress(eqn.invars, needed)),
+        outvars=list(itertools.compress(eqn.outvars, used)),
+        params=smaller._asdict(),
+    )
+
+
+def _checked(*operands: Any, **params: Any) -> tuple[Error, list[Array]]:
+    """`checkify` looks at the plain path. Some releases put a context before its error."""
+    at = next(i for i, x in enumerate(operands) if isinstance(x, Error))
+    error, enabled, *args = operands[at:]
+    plain = jax.make_jaxpr(Batch(**params).without_checkpoints().by_vmap)(*args)
+    check: Callable[..., tuple[Error, list[Array]]] = checkify_jaxpr
+    return check(*operands[:at], plain, enabled, error, *args)
+
+
+_map = Primitive(PRIMITIVE)
+_map.multiple_results = True
+# JAX 0.12 would ask for a rule to expand its high-level primitives; `lower_fun` expands them.
+_map.is_high = lambda *_, **__: False
+_map.def_impl(_eagerly)
+_map.def_abstract_eval(_shapes)
+mlir.register_lowering(_map, _lower)
+mlir.register_lowering(_map, functools.partial(_lower, cpu=True), platform="cpu")
+primitive_batchers[_map] = _merge
+ad.primitive_jvps[_map] = _derivative
+dce_rules[_map] = _without_unused
+error_checks[_map] = _checked

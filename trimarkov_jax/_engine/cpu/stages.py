@@ -1,0 +1,85 @@
+"""Order the work of a loop body: what runs once before the loop, and what is stored in between."""
+
+import collections
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from jax.extend.core import JaxprEqn, Var
+
+from ..program import spec_of
+from . import graph
+from .lane_rules import VIEWS, terms
+
+_SUMS = ("add", "add_any", "sub")
+
+
+class Stage(NamedTuple):
+    """A product with the views that feed it and the sum that it feeds; only `output` is stored."""
+
+    eqns: list[JaxprEqn]
+    inputs: list[Var]
+    output: Var
+
+
+def hoist(eqns: Sequence[JaxprEqn], changing: set[Var]) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
+    """The equations to run before the loop, and those to run at each step. Views are in both."""
+    before, within = [], []
+    for eqn in eqns:
+        if any(graph.among(eqn.invars, changing)):
+            changing.update(eqn.outvars)
+            within.append(eqn)
+        else:
+            before.append(eqn)
+            if eqn.primitive.name in VIEWS:
+                within.append(eqn)
+    return before, within
+
+
+def stages(eqns: Sequence[JaxprEqn], outputs: Iterable[Var]) -> list[JaxprEqn | Stage]:
+    """The equations, with each matrix product and each costly reduction made a stage.
+
+    Left alone, XLA fuses a chain of products into one expression and computes the early ones again
+    for every entry of the last.
+    """
+    source = {var: eqn for eqn in eqns for var in eqn.outvars}
+    readers = collections.defaultdict(list)
+    for eqn in eqns:
+        for var in graph.variables(eqn.invars).values():
+            readers[var].append(eqn)
+    wanted = set(outputs)
+
+    def deferred(var: Var) -> bool:
+        """Whether `var` is a product that only one sum reads."""
+        is_product = var in source and source[var].primitive.name == "dot_general"
+        if not is_product or var in wanted or len(readers[var]) != 1:
+            return False
+        (reader,) = readers[var]
+        return (
+            reader.primitive.name in _SUMS
+            and spec_of(reader.outvars[0]).shape == spec_of(var).shape
+        )
+
+    def gather(eqn: JaxprEqn, members: list[JaxprEqn], inputs: dict[Var, None]) -> None:
+        for var in graph.variables(eqn.invars).values():
+            if deferred(var) or (var in source and source[var].primitive.name in VIEWS):
+                gather(source[var], members, inputs)
+            else:
+                inputs[var] = None
+        members.append(eqn)
+
+    parts: list[JaxprEqn | Stage] = []
+    for eqn in eqns:
+        if eqn.outvars and deferred(eqn.outvars[0]):
+            continue
+        if _is_costly(eqn) or any(map(deferred, graph.variables(eqn.invars).values())):
+            members, inputs = [], {}
+            gather(eqn, members, inputs)
+            parts.append(Stage(members, list(inputs), eqn.outvars[0]))
+        else:
+            parts.append(eqn)
+    return parts
+
+
+def _is_costly(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    return name in ("dot_general", "reduce_max") or (name == "reduce_or" and (terms(eqn) or 0) > 4)

@@ -1,0 +1,134 @@
+"""A function traced for one series, and the batch that it is mapped over."""
+
+import contextlib
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import Atom, eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+
+Flat = Callable[..., Sequence[Array]]
+"""A function from arrays to a list of arrays."""
+
+
+@contextlib.contextmanager
+def package_settings(x64: bool | None = None) -> Generator[None]:
+    """The settings that the package is written for, whatever the caller's are.
+
+    JAX traces derivative and lowering rules late, after the caller may have left `jax.enable_x64`.
+    Such a rule gives as `x64` the value that held when its function was traced.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        contextlib.nullcontext() if x64 is None else jax.enable_x64(x64),
+    ):
+        yield
+
+
+class Program(NamedTuple):
+    """A jaxpr with the values of its constants."""
+
+    jaxpr: Jaxpr
+    consts: Sequence[Array]
+
+    @staticmethod
+    def of(jaxpr: Any) -> "Program":
+        """Accept a closed jaxpr or an open one; JAX versions differ in which they store."""
+        return Program(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()))
+
+    @staticmethod
+    def held_in(value: object) -> list["Program"]:
+        """The programs in a parameter of an equation."""
+        if isinstance(value, tuple | list):
+            return [program for item in value for program in Program.held_in(item)]
+        return [Program.of(value)] if hasattr(value, "eqns") else []
+
+    def __call__(self, *args: Array) -> list[Array]:
+        return eval_jaxpr(self.jaxpr, self.consts, *args)
+
+    def equations(self, closed: Sequence[str] = ()) -> Iterator[JaxprEqn]:
+        """Every equation at any depth, except within the primitives named in `closed`."""
+        for eqn in self.jaxpr.eqns:
+            yield eqn
+            if eqn.primitive.name not in closed:
+                for inner in Program.held_in(tuple(eqn.params.values())):
+                    yield from inner.equations(closed)
+
+
+class Batch(NamedTuple):
+    """`jaxpr` for each of `size` series. Mapped arguments and all outputs have the series first."""
+
+    jaxpr: Jaxpr
+    mapped: tuple[bool, ...]
+    size: int
+    x64: bool
+
+    @staticmethod
+    def trace(
+        fn: Flat, args: Sequence[Array], mapped: Sequence[bool], size: int
+    ) -> tuple["Batch", list[Array]]:
+        """The batch and its arguments, which start with what `fn` closes over."""
+        one = [
+            jax.ShapeDtypeStruct(arg.shape[1:] if flag else arg.shape, arg.dtype)
+            for arg, flag in zip(args, mapped, strict=True)
+        ]
+        jaxpr, consts = Program.of(jax.make_jaxpr(fn)(*one))
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        flags = (*[False] * len(consts), *mapped)
+        batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"))
+        return batch, [*map(jnp.asarray, consts), *args]
+
+    @property
+    def program(self) -> Program:
+        return Program(self.jaxpr, ())
+
+    def without_checkpoints(self) -> "Batch":
+        """They only serve reverse mode, and `checkify` cannot check an index inside one."""
+        return self._replace(jaxpr=_without_checkpoints(self.jaxpr))
+
+    def by_vmap(self, *args: Array) -> list[Array]:
+        axes = tuple(0 if flag else None for flag in self.mapped)
+        with package_settings(self.x64):
+            return jax.vmap(lambda *one: self.program(*one), axes, axis_size=self.size)(*args)
+
+
+def spec_of(atom: Any) -> jax.ShapeDtypeStruct:
+    """The shape and the type of a variable of a jaxpr. Anything but an array has the type void."""
+    return atom.aval if hasattr(atom.aval, "dtype") else jax.ShapeDtypeStruct((), "V")
+
+
+def _without_checkpoints(value: Any) -> Any:
+    """A jaxpr, or a parameter of an equation, with each `jax.checkpoint` replaced by its contents."""
+    if type(value) is tuple:
+        return tuple(map(_without_checkpoints, value))
+    if not hasattr(value, "eqns"):
+        return value
+    eqns = []
+
+    def expand(jaxpr: Jaxpr, names: dict[Var, Atom]) -> list[Atom]:
+        def renamed(atoms: Sequence[Atom]) -> list[Atom]:
+            return [names.get(x, x) if isinstance(x, Var) else x for x in atoms]
+
+        for eqn in jaxpr.eqns:
+            inputs, params = renamed(eqn.invars), eqn.params
+            if eqn.primitive.name in ("remat2", "checkpoint"):
+                outputs = expand(
+                    params["jaxpr"], dict(zip(params["jaxpr"].invars, inputs, strict=True))
+                )
+            else:
+                if eqn.primitive.name in ("scan", "cond"):
+                    params = {name: _without_checkpoints(x) for name, x in params.items()}
+                outputs = [Var(var.aval) for var in eqn.outvars]
+                eqns.append(eqn.replace(invars=inputs, outvars=outputs, params=params))
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return renamed(jaxpr.outvars)
+
+    jaxpr = Program.of(value).jaxpr
+    outputs = expand(jaxpr, {})
+    plain = jaxpr.replace(eqns=eqns, outvars=outputs)
+    return plain if jaxpr is value else value.replace(jaxpr=plain)

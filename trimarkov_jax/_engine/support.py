@@ -1,0 +1,43 @@
+"""Whether the fast path is wanted, and whether this release of JAX can run it."""
+
+import functools
+import importlib
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Protocol, cast
+
+import jax
+from jax import Array
+
+from .program import Batch
+
+
+class FastPath(Protocol):
+    """What `cpu/primitive.py` offers."""
+
+    def pruned(self, batch: Batch) -> Batch: ...
+
+    def run(self, batch: Batch, args: Sequence[Array]) -> list[Array]: ...
+
+    def is_outermost(self) -> bool: ...
+
+
+def fast_path() -> FastPath | None:
+    """None with `TRIMARKOV_KERNELS=0`, or if JAX lacks a name that the fast path uses."""
+    return None if os.environ.get("TRIMARKOV_KERNELS") == "0" else _imported()
+
+
+@functools.cache
+def _imported() -> FastPath | None:
+    try:
+        return cast(FastPath, importlib.import_module(".cpu.primitive", __package__))
+    except Exception as error:  # a name is gone, or is no longer what it was
+        warnings.warn(
+            f"JAX {jax.__version__} lacks a name that the CPU kernels of trimarkov-jax use ({error}). "
+            "Batches run through jax.vmap, with the same results but more slowly. Upgrade "
+            "trimarkov-jax, or set TRIMARKOV_KERNELS=0 to choose this path without a warning",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None

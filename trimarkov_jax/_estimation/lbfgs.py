@@ -1,0 +1,129 @@
+"""The default fitter. Its last coordinate is the logarithm of a scale that all variances share."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jaxtyping import Bool, PRNGKeyArray
+
+from .._numerics.control import choose
+from .._pytrees import checks
+from .constraints import listed
+from .fitter import Fitter, Problem, Progress, Status
+from .gradient import objective
+from .line_search import LineSearch, Point
+from .space import Params
+
+
+class Memory(NamedTuple):
+    """The past steps that shape the direction."""
+
+    steps: optax.OptState
+    is_empty: Bool[Array, ""]
+
+
+class Search(NamedTuple):
+    line: LineSearch
+    memory: Memory
+    scaling: Bool[Array, ""]
+    """Whether only the common scale moves, as it does at first."""
+    key: PRNGKeyArray
+
+
+class LBFGS(Fitter[Search]):
+    """Optax's L-BFGS with a Wolfe line search; the default.
+
+    It first finds the common scale of all variances, so the start may be in the wrong units. Each
+    fit of a batch makes one trial at each pass over the data, so none waits for another's search.
+
+    Args:
+        max_steps: the most iterations.
+        tolerance: stop when the log-likelihood can gain less than about this.
+        memory: the number of past steps that shape the direction.
+    """
+
+    max_steps: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    memory: int = eqx.field(static=True)
+
+    def __init__(self, max_steps: int = 1000, tolerance: float = 1e-8, memory: int = 20) -> None:
+        self.max_steps = checks.as_count("max_steps", max_steps)
+        self.tolerance = checks.as_fraction("tolerance", tolerance)
+        self.memory = checks.as_count("memory", memory)
+
+    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Search:
+        position = jnp.pad(theta, (0, 1))
+        scaling = any(c.scales and c.free for c in listed(problem.space.constraints()))
+        # With no direction, the first trial evaluates the start itself.
+        unknown = Point(position, jnp.full((), jnp.inf, theta.dtype), 0 * position)
+        memory = Memory(optax.scale_by_lbfgs(self.memory).init(position), jnp.array(True))
+        return Search(LineSearch.begin(unknown, 0 * position), memory, jnp.array(scaling), key)
+
+    def _move(self, problem: Problem, progress: Progress, state: Search) -> tuple[Progress, Search]:
+        line, first = state.line, progress.steps < 0
+        trial, params = _evaluate(problem, line.next_position, state.key)
+        rounding = (
+            8
+            * jnp.finfo(trial.value.dtype).eps
+            * abs(jnp.where(first, trial.value, line.origin.value))
+        )
+        decreased = line.decreases(trial, rounding)
+        accepted = decreased & (first | line.flattens(trial, jnp.where(state.scaling, 0.1, 0.9)))
+        search_failed = ~accepted & line.is_exhausted
+        reached, gain = choose(accepted, trial, line.origin), line.origin.value - trial.value
+
+        # The scale is settled once it gains little. Then, as after a failed search, the memory restarts.
+        scale_is_settled = accepted & ((gain < 1e-2) | (abs(reached.gradient[-1]) < 1e-3))
+        scaling = state.scaling & ~search_failed & ~scale_is_settled
+        restart = search_failed | (scaling != state.scaling)
+        gradient = _of_moving(reached.gradient, scaling)
+        direction, steps = self._direction(state.memory, restart, reached.position, gradient)
+
+        negligible = jnp.maximum(self.tolerance, rounding)
+        predicted_gain = -0.5 * (gradient @ direction)
+        gradient_is_small = abs(gradient).max() ** 2 <= 100 * negligible * jnp.maximum(
+            problem.count(), 1
+        )
+        gains_nothing = accepted & (gain <= negligible) & (predicted_gain <= negligible)
+        stuck = search_failed & state.memory.is_empty
+        progress = (
+            choose(accepted, progress.record(params, -trial.value), progress)
+            .stop(first & ~trial.is_finite, Status.BAD_START)
+            .stop(_has_collapsed(reached.position[-1]), Status.UNBOUNDED)
+            .stop(~state.scaling & (gains_nothing | stuck) & gradient_is_small, Status.CONVERGED)
+            .stop(~state.scaling & stuck, Status.STALLED)
+        )
+        new_line = (LineSearch.begin(reached, direction), Memory(steps, restart | first), scaling)
+        same_line = (line.after(trial, decreased), state.memory, state.scaling)
+        return progress, Search(*choose(accepted | search_failed, new_line, same_line), state.key)
+
+    def _direction(
+        self, memory: Memory, restart: Array, position: Array, gradient: Array
+    ) -> tuple[Array, optax.OptState]:
+        """The quasi-Newton step, and the past steps with this one among them."""
+        lbfgs = optax.scale_by_lbfgs(self.memory)
+        steps = choose(restart, lbfgs.init(position), memory.steps)
+        ascent, steps = lbfgs.update(gradient, steps, position)
+        return -jnp.asarray(ascent), steps
+
+
+def _evaluate(problem: Problem, position: Array, key: PRNGKeyArray) -> tuple[Point, Params]:
+    with_gradient = jax.value_and_grad(
+        lambda x: objective(problem, x[:-1], x[-1], key), has_aux=True
+    )
+    (value, params), gradient = with_gradient(position)
+    return Point(position, value, gradient), params
+
+
+def _of_moving(gradient: Array, scaling: Array) -> Array:
+    """Either the common scale moves, or all the other coordinates do."""
+    is_scale = jnp.arange(len(gradient)) == len(gradient) - 1
+    return gradient * (is_scale == scaling)
+
+
+def _has_collapsed(log_scale: Array) -> Bool[Array, ""]:
+    """Whether the variances are so small that their squares are about to underflow."""
+    return log_scale < 3 - 0.4 * jnp.log(jnp.finfo(log_scale.dtype).max)

@@ -1,0 +1,1 @@
+"""What touches the world outside: files, pictures, the terminal and optional packages."""

@@ -1,0 +1,43 @@
+"""Long jobs run as a series of short compiled calls, with a progress bar between them."""
+
+import time
+
+from tqdm import tqdm
+
+
+def progress_bar(
+    wanted: bool | None, title: str, unit: str, total: int | None = None, initial: int = 0
+) -> tqdm:
+    """By default the bar appears on a terminal, after a few seconds."""
+    disable = None if wanted is None else not wanted
+    return tqdm(
+        desc=title,
+        unit=f" {unit}",
+        total=total,
+        initial=initial,
+        disable=disable,
+        delay=0 if wanted else 5,
+        leave=False,
+    )
+
+
+class Pace:
+    """How much work to ask of the next call, so that it takes about half a second.
+
+    Processes that work together must all ask for the same, so they take a `fixed` amount.
+    """
+
+    def __init__(self, amount: int, fixed: bool = False) -> None:
+        self._fixed = fixed
+        self._amount, self._start, self._calls = amount, 0.0, 0
+
+    def __enter__(self) -> int:
+        self._start = time.perf_counter()
+        return self._amount
+
+    def __exit__(self, *error: object) -> None:
+        self._calls += 1
+        if self._calls > 1 and not self._fixed:  # the first call compiles
+            self._amount = max(
+                1, min(int(0.5 * self._amount / (time.perf_counter() - self._start)), 10**6)
+            )

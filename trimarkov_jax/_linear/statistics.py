@@ -1,0 +1,119 @@
+"""The sufficient statistics of a linear model: a regression for each equation with a free field."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from .._contracts.estimates import Draw, present
+from .._contracts.results import Trajectories
+from .._contracts.series import Observation, Series
+from .._contracts.statistics import Masks, Statistics, statistics_of
+from .._numerics.gaussian import Gaussian
+from .._numerics.regression import Regression
+from . import correlated, equations
+from .classical import LinearGaussian
+from .method import PairMoments
+from .pairwise import JointModel
+from .system import LinearModel
+
+Sums = dict[str, Regression]
+
+
+class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
+    def check(self, model: LinearModel, gaps: int) -> None:
+        equations.check(model, self.masks)
+
+    def of_step(
+        self,
+        model: LinearModel,
+        memory: None,
+        y: Observation,
+        posterior: PairMoments,
+        end: Array | int,
+    ) -> tuple[None, Sums]:
+        moves = y.index + (getattr(model, "timing", "") != "lagged") < end
+        return None, self.terms(
+            model, y, posterior.now, _weight(True, y), [(posterior, _weight(moves, y))]
+        )
+
+    def terms(
+        self,
+        model: LinearModel,
+        y: Observation,
+        now: Gaussian,
+        weight: Array,
+        moves: Sequence[tuple[PairMoments, Array]],
+    ) -> Sums:
+        """Those of a step in which the model measures with some weight, and makes weighted moves."""
+        system, sums = model._system(y.input), {}
+        if equations.wanted(model, self.masks, "transition"):
+            terms = [equations.of_move(system.move, moments, y, share) for moments, share in moves]
+            sums["transition"] = jax.tree.map(lambda *x: sum(x), *terms)
+        if equations.wanted(model, self.masks, "observation"):
+            sums["observation"] = equations.of_measure(system.measure, now, y, weight)
+        if equations.wanted(model, self.masks, "initial"):
+            sums["initial"] = equations.of_start(model, now, weight * (y.index == 0))
+        return sums
+
+    def maximise(self, model: LinearModel, sums: Sums) -> tuple[LinearModel, Sums]:
+        return equations.maximise(model, sums, self.masks)
+
+    def certain(self, model: LinearModel, draw: Draw) -> PairMoments:
+        return certain_moments(present(draw.hidden))
+
+    def path_shapes(self, model: LinearModel) -> dict[str, tuple[int, ...]]:
+        parts = {"states": model._state, "aux": model._aux}
+        return {name: (part.stop - part.start,) for name, part in parts.items() if part}
+
+    def hidden_path(self, model: LinearModel, series: Series, paths: Trajectories) -> Array:
+        parts = [x for x in (paths.states, paths.aux) if x is not None]
+        if isinstance(model, JointModel):
+            lagged = model.timing == "lagged"
+            parts.append(jnp.pad(series.y[:-1], ((1, 0), (0, 0))) if lagged else series.y)
+        return jnp.pad(jnp.hstack(parts), ((0, 1), (0, 0)), constant_values=jnp.nan)
+
+
+class CorrelatedStatistics(LinearStatistics):
+    """With `cross_cov`, the two equations are one regression."""
+
+    def check(self, model: LinearModel, gaps: int) -> None:
+        correlated.check(cast(LinearGaussian, model), self.masks)
+
+    def of_step(
+        self,
+        model: LinearModel,
+        memory: None,
+        y: Observation,
+        posterior: PairMoments,
+        end: Array | int,
+    ) -> tuple[None, Sums]:
+        moves = jnp.asarray(y.index + 1 < end)
+        sums = {"both": correlated.of_step(model._system(y.input), posterior, y, moves)}
+        if equations.wanted(model, self.masks, "initial"):
+            sums["initial"] = equations.of_start(model, posterior.now, _weight(y.index == 0, y))
+        return None, sums
+
+    def maximise(self, model: LinearModel, sums: Sums) -> tuple[LinearModel, Sums]:
+        model, both = correlated.maximise(cast(LinearGaussian, model), sums["both"], self.masks)
+        model, start = super().maximise(model, {n: x for n, x in sums.items() if n != "both"})
+        return model, {"both": both} | start
+
+
+def certain_moments(hidden: Float[Array, "T+1 n"]) -> PairMoments:
+    """A path of hidden vectors as the moments of each step and the next."""
+    zero = jnp.zeros((len(hidden) - 1, hidden.shape[1], hidden.shape[1]), hidden.dtype)
+    return PairMoments(Gaussian(hidden[:-1], zero), Gaussian(hidden[1:], zero), zero)
+
+
+def _weight(condition: Array | bool, y: Observation) -> Array:
+    return jnp.asarray(condition, y.value.dtype)
+
+
+@statistics_of.register
+def _(model: LinearModel, masks: Masks) -> LinearStatistics:
+    correlates = getattr(model, "cross_cov", None) is not None
+    return (CorrelatedStatistics if correlates else LinearStatistics)(masks)

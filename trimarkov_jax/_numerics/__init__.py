@@ -1,0 +1,1 @@
+"""Kernels for one step of one series: Gaussian algebra, weights and regression."""

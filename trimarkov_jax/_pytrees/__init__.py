@@ -1,0 +1,1 @@
+"""How modules declare their parameters, and how arguments are checked."""

@@ -1,0 +1,176 @@
+"""Checks of shapes, and of values where they are concrete. Every error names its argument."""
+
+import operator
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
+
+from .parameters import Kind, Leaf, leaves
+
+Choice = TypeVar("Choice", bound=str)
+AnyArray: TypeAlias = np.ndarray | Array
+"""Data stay on the host until a compiled function takes them, unless they are JAX's already."""
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether this process can read every value: none is traced, or held by another host."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+        or (isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated))
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def as_numbers(name: str, value: object) -> AnyArray:
+    """`value` as a real NumPy array, or as a JAX array if it is one or holds tracers."""
+    try:
+        traced = not is_concrete(value) if isinstance(value, list | tuple) else False
+        array = value if isinstance(value, Array) else (jnp if traced else np).asarray(value)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if getattr(array.dtype, "kind", "?") not in "fiub" and not jnp.issubdtype(
+        array.dtype, jnp.floating
+    ):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def as_count(name: str, value: object, least: int = 1) -> int:
+    try:
+        count = operator.index(cast(int, value))
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool) or count < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return count
+
+
+def as_fraction(name: str, value: object) -> float:
+    if not isinstance(value, int | float | np.floating) or not 0 <= value <= 1:
+        raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}")
+    return float(value)
+
+
+def as_shape(name: str, value: object) -> tuple[int, ...]:
+    sizes = () if value is None else value if isinstance(value, tuple | list) else (value,)
+    return tuple(as_count(name, size) for size in sizes)
+
+
+def as_key(key: object, needed_by: str) -> Array:
+    if isinstance(key, Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if (
+            isinstance(key, Array)
+            and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+            and not key.ndim
+        ):
+            return key
+    raise ValueError(f"key must be one random key, such as jax.random.key(0), for {needed_by}")
+
+
+def as_choice(name: str, value: Choice, *choices: str) -> Choice:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def float_type(*dtypes: DTypeLike) -> np.dtype:
+    """The common floating type: at least float32, and JAX's default if none of them floats."""
+    floating = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    widest = np.float64 if np.float64 in floating or not floating else np.float32
+    return jax.dtypes.canonicalize_dtype(widest)
+
+
+def first_index(flags: AnyArray | np.bool_) -> str:
+    """Where the first true flag is, for a message; nothing for a single flag."""
+    return f" at index {tuple(int(i) for i in np.argwhere(flags)[0])}" if flags.ndim else ""
+
+
+def check_shapes(model: PyTree, **sizes: int) -> dict[str, int]:
+    """Check that axes of the same name have the same size, and return the sizes."""
+    sources = dict.fromkeys(sizes, "")
+    for leaf in leaves(model):
+        if leaf.axes is None or "." in leaf.name:  # a nested model has checked its own axes
+            continue
+        own = _own_shape(leaf)
+        for axis, size in zip(leaf.axes, own, strict=True):
+            sources.setdefault(axis, f" by {leaf.name}")
+            if sizes.setdefault(axis, size) != size or size == 0:
+                raise ValueError(
+                    f"{leaf.name} must have shape {_pattern(leaf)} with "
+                    f"{axis} = {sizes[axis] or 'at least 1'}{sources[axis]}, not {leaf.value.shape}"
+                )
+    return sizes
+
+
+def check_values(name: str, values: np.ndarray, kind: Kind) -> None:
+    """Check a parameter against what its kind demands, relative to its own scale."""
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(f"{name} must be finite, but holds {values[bad][0]}{first_index(bad)}")
+    if kind == "positive" and (bad := values <= 0).any():
+        raise ValueError(f"{name} must be positive, but holds {values[bad][0]}{first_index(bad)}")
+    if kind == "cov":
+        check_covariance(name, values)
+    if kind == "stochastic":
+        if (bad := values < 0).any():
+            raise ValueError(f"{name} has a negative probability{first_index(bad)}")
+        total = values.sum(axis=-1, dtype=float)
+        if (bad := abs(total - 1) > max(1e-6, 0.1 * _epsilon(values) ** 0.5)).any():
+            raise ValueError(
+                f"{name} must sum to one along its last axis (each row), "
+                f"but sums to {total[bad][0]:.8g}{first_index(bad)}"
+            )
+
+
+def check_covariance(name: str, values: np.ndarray, scale: np.ndarray | None = None) -> None:
+    """Test the correlation matrix, so that the units of each variable do not matter.
+
+    `scale` gives the variances of the terms from which `values` was computed, if it is a difference.
+    """
+    if values.shape[-1] != values.shape[-2] or values.size == 0:
+        return  # left to the check of shapes
+    slack = _epsilon(values) ** 0.5
+    values = values.astype(float)
+    variance = abs(np.diagonal(values, axis1=-2, axis2=-1)) if scale is None else scale
+    # A variance may be rounding noise of the largest one.
+    variance = np.maximum(variance, 8 * slack * abs(values).max(axis=(-2, -1))[..., None])
+    unit = np.sqrt(np.where(variance > 0, variance, 1))
+    scaled = values / unit[..., :, None] / unit[..., None, :]
+    if (bad := abs(scaled - scaled.swapaxes(-1, -2)).max(axis=(-2, -1)) > slack).any():
+        raise ValueError(f"{name} is not symmetric{first_index(bad)}")
+    if (bad := np.linalg.eigvalsh(scaled)[..., 0] < -slack).any():
+        raise ValueError(f"{name} is not positive semi-definite{first_index(bad)}")
+
+
+def _epsilon(values: np.ndarray) -> float:
+    return float(
+        jnp.finfo(values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else float).eps
+    )
+
+
+def _pattern(leaf: Leaf) -> str:
+    return f"({', '.join(['*batch', *leaf.grid, *(leaf.axes or ())])})"
+
+
+def _own_shape(leaf: Leaf) -> tuple[int, ...]:
+    shape, rank = np.shape(leaf.value), len(leaf.axes or ())
+    if len(shape) < rank + len(leaf.grid):
+        raise ValueError(f"{leaf.name} must have shape {_pattern(leaf)}, not {shape}")
+    return shape[len(shape) - rank :]
+
+
+def as_angles(name: str, indices: object, size: int) -> tuple[int, ...]:
+    listed = indices if isinstance(indices, Sequence) else (indices,)
+    found = tuple(as_count(name, index, 0) for index in listed)
+    if any(index >= size for index in found):
+        raise ValueError(f"{name} must be indices below {size}, not {indices!r}")
+    return found

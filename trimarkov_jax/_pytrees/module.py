@@ -1,0 +1,16 @@
+"""The base of the package's pytrees."""
+
+import equinox as eqx
+
+
+class Module(eqx.Module):
+    """A module whose bound methods are plain. Equinox builds a pytree at each access of one."""
+
+    __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
+
+
+class Definition(Module):
+    """A model, a method or a function: what a caller makes once, and passes to many calls.
+
+    The user's code in it is traced again only when a call brings a new object.
+    """

@@ -1,0 +1,168 @@
+"""How a model declares its parameters, and how their time axes are told from batch axes."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar, overload
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+Tree = TypeVar("Tree")
+Kind = Literal["real", "cov", "positive", "stochastic", "fixed"]
+
+
+class Varying(eqx.Module):
+    """An array with `grid` axes between its batch axes and the parameter's own."""
+
+    grid: ClassVar[tuple[str, ...]]
+    values: Any
+    """Anything like an array, which a model's constructor converts and checks."""
+
+
+class TimeVarying(Varying):
+    """A parameter that changes with time.
+
+    The time axis comes just before the parameter's own axes, and after any batch axes. Entry `t` of
+    a transition parameter drives the move from `t` to `t + 1`. There must be at least one entry for
+    each step, forecast steps included.
+    """
+
+    grid: ClassVar[tuple[str, ...]] = ("T",)
+
+
+class SiteVarying(Varying):
+    """A parameter of a field that changes from site to site.
+
+    Its two grid axes come just before the parameter's own axes, and cover at least the image.
+    """
+
+    grid: ClassVar[tuple[str, ...]] = ("M", "N")
+
+
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
+"""An array, a number, or nested lists of them."""
+
+Parameter: TypeAlias = Numbers | Varying
+
+
+def parameter(*axes: str, kind: Kind = "real", **options: Any) -> Any:
+    """Declare an array field by the names of its own axes. Any further axes are batch axes."""
+    return eqx.field(metadata={"axes": axes, "kind": kind}, **options)
+
+
+class Leaf(NamedTuple):
+    """One leaf of a pytree, with what its field declares."""
+
+    name: str
+    value: Array
+    axes: tuple[str, ...] | None
+    kind: Kind
+    grid: tuple[str, ...]
+
+    @property
+    def varying(self) -> bool:
+        return bool(self.grid)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        if self.axes is None or not eqx.is_array(self.value):
+            return ()
+        return self.value.shape[: self.value.ndim - len(self.axes) - len(self.grid)]
+
+    @property
+    def time_axis(self) -> int:
+        return len(self.batch_shape)
+
+    @property
+    def steps(self) -> int:
+        """The length of a time-varying parameter."""
+        return self.value.shape[self.time_axis]
+
+
+def leaves(tree: PyTree) -> list[Leaf]:
+    """The leaves of `tree` in JAX's order, with names such as `regimes[0].transition`."""
+    found = []
+    for path, value in jax.tree_util.tree_leaves_with_path(tree):
+        node, name, declared, grid = tree, "", {}, ()
+        for key in path:
+            if isinstance(node, Varying):
+                grid = node.grid
+                break
+            name += str(key)
+            if isinstance(key, jax.tree_util.GetAttrKey):
+                if dataclasses.is_dataclass(node):
+                    declared = node.__dataclass_fields__[key.name].metadata
+                node = getattr(node, key.name)
+            elif isinstance(node, list | tuple | dict):
+                node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
+            else:
+                name = jax.tree_util.keystr(path)
+                break
+        kind = declared.get("kind", "real")
+        found.append(Leaf(name.lstrip("."), value, declared.get("axes"), kind, grid))
+    return found
+
+
+def map_leaves(fn: Callable[[Leaf], object], tree: Tree) -> Tree:
+    return jax.tree.unflatten(jax.tree.structure(tree), [fn(leaf) for leaf in leaves(tree)])
+
+
+def changed(module: Tree, **fields: object) -> Tree:
+    """A copy of a module with some fields replaced, static ones included, and no checks."""
+    return unchecked(type(module), **vars(module) | fields)
+
+
+def unchecked(cls: type[Tree], **fields: object) -> Tree:
+    """A module with all these fields, made without its constructor."""
+    module = object.__new__(cls)
+    vars(module).update(fields)
+    return module
+
+
+@overload
+def values_of(value: Varying | Array) -> Array: ...  # pyright: ignore[reportOverlappingOverload]
+@overload
+def values_of(value: Parameter) -> Numbers: ...
+def values_of(value: Parameter) -> Numbers:
+    """The array of a parameter, whether it varies or not."""
+    return value.values if isinstance(value, Varying) else value
+
+
+def varying_values(tree: PyTree) -> list[Array]:
+    return [node.values for node in jax.tree.leaves(tree, _is_varying) if _is_varying(node)]
+
+
+def with_step(tree: Tree, step: Sequence[Array]) -> Tree:
+    """`tree` with its time-varying parameters replaced, in order, by the arrays of `step`."""
+    remaining = iter(step)
+    return jax.tree.map(
+        lambda n: next(remaining) if _is_varying(n) else n, tree, is_leaf=_is_varying
+    )
+
+
+def at_time(tree: Tree, time: int | Array) -> Tree:
+    """The parameters of an unbatched tree at one step."""
+    return with_step(tree, [values[time] for values in varying_values(tree)])
+
+
+def first_steps(tree: Tree, steps: int) -> Tree:
+    """Cut every time-varying parameter to `steps` entries."""
+
+    def cut(leaf: Leaf) -> Array:
+        if leaf.grid != TimeVarying.grid:
+            return leaf.value
+        if leaf.steps < steps:
+            raise ValueError(
+                f"{leaf.name} varies over {leaf.steps} steps, but {steps} are needed: one entry for "
+                "each step, the last one and any forecast steps included"
+            )
+        return jax.lax.slice_in_dim(leaf.value, 0, steps, axis=leaf.time_axis)
+
+    return map_leaves(cut, tree)
+
+
+def _is_varying(node: object) -> bool:
+    return isinstance(node, TimeVarying)

@@ -1,0 +1,117 @@
+"""The sufficient statistics of a switching model: those of its chain, and of each regime."""
+
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._contracts.estimates import Draw, present
+from .._contracts.results import Trajectories
+from .._contracts.series import Observation, Series
+from .._contracts.statistics import Masks, RegimeStatistics, statistics_of, within
+from .._discrete.statistics import Counts, along, fit_chain
+from .._linear import statistics as linear
+from .._linear.kalman import Kalman
+from .._linear.method import PairMoments
+from .._linear.system import LinearModel
+from .._pytrees.parameters import changed
+from .collapsing import SwitchingPosterior
+from .system import Along, JumpModel
+
+
+class Sums(NamedTuple):
+    chain: Counts
+    regimes: list[linear.Sums]
+
+
+class SwitchingStatistics(RegimeStatistics[JumpModel, SwitchingPosterior, Sums]):
+    def __init__(self, model: JumpModel, masks: Masks) -> None:
+        if not isinstance(model._table[0][0], LinearModel):
+            raise ValueError(
+                f"a {type(model).__name__} with nonlinear regimes has no closed-form estimate; use "
+                "LBFGS or an Optax optimiser"
+            )
+        super().__init__(masks)
+        self._by_pair = len(model._table) > 1
+        self._regimes = {
+            (i, j): linear.LinearStatistics(
+                within(masks, f"regimes{f'[{i}]' * self._by_pair}[{j}].")
+            )
+            for i, j in np.ndindex(len(model._table), model.regime_count)
+        }
+
+    def check(self, model: JumpModel, gaps: int) -> None:
+        for (i, j), own in self._regimes.items():
+            own.check(model._table[i][j], gaps)
+
+    def first_memory(self, model: JumpModel) -> Float[Array, "K K"]:
+        """The law of (r[t-1], r[t]), which picks the regime that measures y[t]."""
+        return jnp.zeros_like(model.chain.transition)
+
+    def of_step(
+        self,
+        model: JumpModel,
+        memory: Array,
+        y: Observation,
+        posterior: SwitchingPosterior,
+        end: Array | int,
+    ) -> tuple[Array, Sums]:
+        (probs, pairs), states, moments = posterior
+        arrivals = jnp.where(y.index == 0, jnp.diag(probs), memory)
+        pairs, sums = pairs * (y.index + 1 < end), []
+        for (i, j), own in self._regimes.items():
+            sources = [i] if self._by_pair else range(len(probs))
+            moves = [
+                (jax.tree.map(operator.itemgetter((a, j)), moments), pairs[a, j]) for a in sources
+            ]
+            now = jax.tree.map(operator.itemgetter(j), states)
+            weight = arrivals[i, j] if self._by_pair else probs[j]
+            sums.append(own.terms(model._table[i][j], y, now, weight, moves))
+        return pairs, Sums(Counts(probs * (y.index == 0), pairs), sums)
+
+    def maximise(self, model: JumpModel, sums: Sums) -> tuple[JumpModel, Sums]:
+        pairs = zip(self._regimes.items(), sums.regimes, strict=True)
+        fitted = [own.maximise(model._table[i][j], terms) for ((i, j), own), terms in pairs]
+        regimes, count = tuple(regime for regime, _ in fitted), model.regime_count
+        if self._by_pair:
+            regimes = tuple(regimes[i * count : (i + 1) * count] for i in range(count))
+        chain = fit_chain(model.chain, sums.chain, within(self.masks, "chain."))
+        shifted = sums._replace(regimes=[terms for _, terms in fitted])
+        return changed(model, chain=chain, regimes=regimes), shifted
+
+    def certain(self, model: JumpModel, draw: Draw) -> SwitchingPosterior:
+        moments = linear.certain_moments(present(draw.hidden))
+        return _on_path(model.regime_count, present(draw.paths.regimes), moments, 0)
+
+    def guessed(
+        self, model: JumpModel, series: Series, regimes: Array, doubt: float
+    ) -> SwitchingPosterior:
+        moments = Kalman()._smooth(Along.of(model, regimes), series).steps.detail
+        return _on_path(model.regime_count, regimes, moments, doubt)
+
+    def path_shapes(self, model: JumpModel) -> dict[str, tuple[int, ...]]:
+        return self._regimes[0, 0].path_shapes(model._table[0][0]) | {"regimes": ()}
+
+    def hidden_path(self, model: JumpModel, series: Series, paths: Trajectories) -> Array:
+        return self._regimes[0, 0].hidden_path(model._table[0][0], series, paths)
+
+
+def _on_path(count: int, regimes: Array, moments: PairMoments, doubt: float) -> SwitchingPosterior:
+    """The hidden vector has the same moments whatever the regimes."""
+
+    def repeated(x: Array, axes: int) -> Array:
+        shape = (len(x), *(count,) * axes, *x.shape[1:])
+        return jnp.broadcast_to(jnp.expand_dims(x, range(1, 1 + axes)), shape)
+
+    return SwitchingPosterior(
+        along(regimes, count, moments.lag_cov.dtype, doubt),
+        jax.tree.map(lambda x: repeated(x, 1), moments.now),
+        jax.tree.map(lambda x: repeated(x, 2), moments),
+    )
+
+
+statistics_of.register(JumpModel, SwitchingStatistics)

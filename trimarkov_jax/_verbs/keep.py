@@ -1,0 +1,53 @@
+"""The argument `keep`: which of a method's estimates become a result."""
+
+from collections.abc import Iterable, Sequence
+
+from jax import Array
+from jaxtyping import PyTree
+
+from .._contracts.estimates import Estimates, Outcome, Pass
+from .._contracts.results import Estimate
+
+Keep = tuple[str, ...] | None
+
+HIDDEN_LAW = (
+    *("mean", "cov", "aux_mean", "aux_cov", "regime_probs", "aux_probs"),
+    *("ess", "dropped", "failed_step", "statistic"),
+)
+"""What every verb gives by default, where the method has it."""
+
+
+def as_names(keep: object) -> Keep:
+    if keep is None:
+        return None
+    names = (
+        (keep,) if isinstance(keep, str) else tuple(keep) if isinstance(keep, Iterable) else None
+    )
+    if names is None or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            f"keep must be names of result fields, such as ('mean', 'loglik'), not {keep!r}"
+        )
+    return names
+
+
+def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[None]:
+    """Only what `keep` names, or else what is usual, and `ok`."""
+    steps, outcome = result
+    if steps.observation_mean is not None:
+        innovation = y - steps.observation_mean
+        steps = Estimates(innovation=innovation, innovation_cov=steps.observation_cov) | steps
+    offered = sorted(name for name in _by_name(steps, outcome) if not name.startswith("_"))
+    if unknown := [name for name in keep or () if name not in offered]:
+        raise ValueError(f"keep names {unknown[0]!r}, but the fields here are {', '.join(offered)}")
+    names = usual if keep is None else keep
+    dropped = {name: None for name in ("loglik", "failed_step") if name not in names}
+    kept = Estimates.of({name: steps.get(name) for name in names})
+    return Pass(kept, outcome._replace(**dropped))
+
+
+def as_estimate(steps: Estimates, outcome: Outcome) -> Estimate:
+    return Estimate._of(_by_name(steps, outcome))
+
+
+def _by_name(steps: Estimates, outcome: Outcome) -> dict[str, PyTree]:
+    return {**steps, **{name: x for name, x in outcome._asdict().items() if x is not None}}

@@ -31,7 +31,7 @@ def text(item: Any) -> str:
 
 
 def entry(name: str, item: Any) -> str:
-    results = (tm.Estimate, tm.Fit, tm.Observation, tm.Study, tm.Trajectories)
+    results = (tm.Estimate, tm.Fit, tm.Observation, tm.Panel, tm.Study, tm.Trajectories)
     call = "" if item in results or inspect.isabstract(item) else signature(item)
     parts = [f"### {name}", f"`tm.{name}{call}`", text(item)]
     members = {}

@@ -52,6 +52,7 @@ from ._switching.model import Switching
 from ._switching.rao_blackwell import RaoBlackwell
 from ._switching.single_path import KnownRegimes, RegimesFirst
 from ._switching.trees import Beam, GreedyPath, RegimeThreshold
+from ._tables.panel import Panel, read
 from ._verbs.bounds import cramer_rao
 from ._verbs.decoding import decode, detect
 from ._verbs.inference import filter, forecast, loglik, sample_posterior, smooth
@@ -106,6 +107,7 @@ __all__ = [
     "Pairwise",
     "PairwiseChain",
     "PairwiseStateSpace",
+    "Panel",
     "ParallelKalman",
     "PoissonEmission",
     "Positive",
@@ -142,6 +144,7 @@ __all__ = [
     "loglik",
     "plot",
     "presets",
+    "read",
     "sample_posterior",
     "save",
     "scenarios",

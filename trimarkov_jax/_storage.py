@@ -86,7 +86,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
 
 
 def write(path: str | os.PathLike[str], model: Model, **names: list[str] | None) -> None:
-    """`series` may name the entries of the model's batch axis, and `columns` those of y."""
+    """`series` may name the entries of the batch axis, and `columns` and `inputs` those of y and u."""
     document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
     document |= {kind: x for kind, x in names.items() if x is not None}
     _decode(document["model"], model, "model")  # never write what cannot be read back
@@ -116,7 +116,7 @@ def read(path: str | os.PathLike[str], like: Model | None = None) -> tuple[Model
         raise ValueError(f"{path} is truncated, damaged or not a model file: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a model file of trimarkov-jax")
-    names = {kind: document[kind] for kind in ("series", "columns") if kind in document}
+    names = {kind: document[kind] for kind in ("series", "columns", "inputs") if kind in document}
     try:
         check_version(document.get("version"), VERSION)
         return check_model(_decode(document["model"], like, "model")), names

@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-They need Matplotlib. `series` picks one series of a batch, by its number in row-major order. The
-time axis is the index of the frame that was filtered, or `time`, or the steps.
+They need Matplotlib. `series` picks one series of a batch, by its id or by its number in row-major
+order. The time axis is that of the panel or the frame that was filtered, or `time`, or the steps.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from ._pytrees.parameters import Numbers
 from ._studies.result import Study
 from ._tables.arrays import Observations, as_array
 from ._tables.frames import Frame
+from ._tables.labels import StackLabels, plottable
+from ._tables.panel import Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,19 +36,20 @@ def estimate(
     *,
     truth: Observations | None = None,
     component: int = 0,
-    series: int = 0,
+    series: int | str = 0,
     level: float = 0.95,
     time: Frame | None = None,
     label: str = "estimate",
     ax: Axes | None = None,
 ) -> Axes:
     """One entry of the state with its band, over the same entry of `y` and of the true states."""
-    ax, mean = _axes(ax), _field(result, "mean", series)[:, component]
+    ax, series = _axes(ax), _number(result, series)
+    mean = _field(result, "mean", series)[:, component]
     time = _time(result, series, time, len(mean))
     if y is not None:
         ax.plot(
             time,
-            _data("y", y, series, component)[: len(time)],
+            _data("y", y, result, series, component)[: len(time)],
             ".",
             color="0.55",
             markersize=4,
@@ -54,12 +57,16 @@ def estimate(
         )
     if truth is not None:
         ax.plot(
-            time, _data("truth", truth, series, component), color="0.15", linewidth=1, label="truth"
+            time,
+            _data("truth", truth, result, series, component)[: len(time)],
+            color="0.15",
+            linewidth=1,
+            label="truth",
         )
     variance = (
         None if result.cov is None else _field(result, "cov", series)[:, component, component]
     )
-    return _band(ax, time, mean, variance, level, label)
+    return _band(_named(ax, result, series, component), time, mean, variance, level, label)
 
 
 def forecast(
@@ -67,37 +74,39 @@ def forecast(
     y: Observations | None = None,
     *,
     component: int = 0,
-    series: int = 0,
+    series: int | str = 0,
     level: float = 0.95,
     time: Frame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One entry of the forecast observations with its band, after `y`. `time` covers both."""
-    ax = _axes(ax)
+    ax, series = _axes(ax), _number(result, series)
     mean = _field(result, "observation_mean", series)[:, component]
-    past = np.zeros(0) if y is None else _data("y", y, series, component)
+    past = np.zeros(0) if y is None else _data("y", y, result, series, component)
     if time is None and (labels := result._labels) is not None:
-        before = _plottable(labels._replace(horizon=0).times(series))
-        after = _plottable(labels.times(series))
+        before, after = labels.times(series, False), labels.times(series, True)
         if before.dtype.kind == after.dtype.kind:
             time = np.concatenate([before[: len(past)], after])
-    time = np.arange(len(past) + len(mean)) if time is None else _plottable(time)
+    time = np.arange(len(past) + len(mean)) if time is None else plottable(time)
     if len(past):
         ax.plot(time[: len(past)], past, color="0.35", linewidth=1, label="observed")
     variance = _field(result, "observation_cov", series)[:, component, component]
-    return _band(ax, time[-len(mean) :], mean, variance, level, "forecast")
+    return _band(
+        _named(ax, result, series, component), time[-len(mean) :], mean, variance, level, "forecast"
+    )
 
 
 def regimes(
     result: Estimate,
     *,
     truth: Observations | None = None,
-    series: int = 0,
+    series: int | str = 0,
     time: Frame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The probabilities of the regimes, stacked; the true regimes as a strip above them."""
-    ax, probs = _axes(ax), _field(result, "regime_probs", series)
+    ax, series = _axes(ax), _number(result, series)
+    probs = _field(result, "regime_probs", series)
     time = _time(result, series, time, len(probs))
     colours = [f"C{k}" for k in range(probs.shape[1])]
     names = [f"regime {k}" for k in range(len(colours))]
@@ -109,7 +118,9 @@ def regimes(
         for k, colour in enumerate(colours):
             ax.fill_between(time, 1.03, 1.1, where=path == k, step="mid", color=colour, linewidth=0)
             ax.vlines(time[path == k], 1.03, 1.1, color=colour)
-    ax.set(ylabel="probability", yticks=[0, 0.5, 1], ymargin=0, xmargin=0)
+    _named(ax, result, series, None).set(
+        ylabel="probability", yticks=[0, 0.5, 1], ymargin=0, xmargin=0
+    )
     return _legend(ax)
 
 
@@ -292,7 +303,36 @@ def _field(result: Estimate, name: str, series: int) -> np.ndarray:
     return _one(values, np.ndim(values) - result._batch_rank, series)
 
 
-def _data(name: str, values: Observations, series: int, component: int) -> np.ndarray:
+def _number(result: Estimate, series: int | str) -> int:
+    if not isinstance(series, str):
+        return series
+    ids = (result._labels and result._labels.ids) or []
+    if series not in ids:
+        raise ValueError(
+            f"series {series!r} is not among the ids of the result: {', '.join(ids[:30]) or 'it has none'}"
+        )
+    return ids.index(series)
+
+
+def _named(ax: Axes, result: Estimate, series: int, component: int | None) -> Axes:
+    """With the id as the title, and the names of the time and of the observed entry on the axes."""
+    if not isinstance(labels := result._labels, StackLabels):
+        return ax
+    ids, columns = labels.ids, labels.columns
+    texts = {"xlabel": labels.time_name, "title": ids[series % len(ids)] if ids else ax.get_title()}
+    if component is not None and component < len(columns) and columns != ["value"]:
+        texts["ylabel"] = columns[component]
+    ax.set(**{name: text.replace("$", r"\$") for name, text in texts.items()})
+    return ax
+
+
+def _data(
+    name: str, values: Observations, result: Estimate, series: int, component: int
+) -> np.ndarray:
+    if isinstance(values, Panel):
+        names = result._labels and result._labels.columns
+        stack = values._stack(len(names) if names else None)
+        return stack.values[stack.rows(np.array([series % len(stack.lengths)]))[1], component]
     if isinstance(values, list | tuple) and getattr(values[0], "shape", ()):
         values = values[series]
     array = np.asarray(as_array(name, values))
@@ -301,9 +341,9 @@ def _data(name: str, values: Observations, series: int, component: int) -> np.nd
 
 def _time(result: Estimate, series: int, time: Frame, steps: int) -> np.ndarray:
     if time is None:
-        time = np.arange(steps) if result._labels is None else result._labels.times(series)
-    return _plottable(time)
-
-
-def _plottable(time: Frame) -> np.ndarray:
-    return np.asarray(time.to_timestamp() if hasattr(time, "to_timestamp") else time)
+        time = (
+            np.arange(steps)
+            if result._labels is None
+            else result._labels.times(series, bool(result._labels.horizon))
+        )
+    return plottable(time)

@@ -1,7 +1,8 @@
 """Common models, fitted in one call.
 
 Each function takes observations as `tm.filter` does, and the options of `tm.fit`, such as
-`per_series=True`. It starts from the data and returns a `Fit`, whose `model` the verbs take.
+`per_series=True`. It starts from the data and returns a `Fit`, whose `model` the verbs take. In the
+linear ones, `inputs` are regressors, and `observation_input` holds their coefficients.
 """
 
 import warnings
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._contracts.estimates import present
 from ._contracts.model import Model
 from ._discrete.autoregressive import AutoregressiveEmission
 from ._discrete.chain import MarkovChain
@@ -22,7 +24,9 @@ from ._estimation.fit import fit
 from ._estimation.result import Fit
 from ._linear.classical import LinearGaussian
 from ._pytrees import checks
-from ._tables.arrays import Observations, read_observations
+from ._pytrees.parameters import changed
+from ._tables.arrays import Observations, inputs_of, read_inputs, read_observations
+from ._tables.panel import Panel
 
 __all__ = [
     "autoregression",
@@ -37,24 +41,28 @@ __all__ = [
 def local_level(y: Observations, **options: Any) -> Fit:
     """A random walk seen through white noise. The state is the level."""
     start = LinearGaussian(1, 1, 1, 1, diffuse=True)
-    return _fit(start, y, options, free=("transition_cov", "observation_cov"))
+    return _fit_linear(start, y, options, {"transition_cov": True, "observation_cov": True}, 1)
 
 
 def local_trend(y: Observations, **options: Any) -> Fit:
     """A level whose slope is a random walk too. The state is (level, slope)."""
     start = LinearGaussian([[1, 1], [0, 1]], np.diag([1, 0.01]), [[1, 0]], 1, diffuse=True)
-    return _fit(start, y, options, free={"transition_cov": "diagonal", "observation_cov": True})
+    return _fit_linear(
+        start, y, options, {"transition_cov": "diagonal", "observation_cov": True}, 1
+    )
 
 
 def constant_velocity(y: Observations, **options: Any) -> Fit:
     """Noisy positions of a body under random acceleration. The state is (positions, velocities)."""
-    ones = np.ones(read_observations(y, None).values.shape[-1])
-    return fit(
-        _coasting,
-        y,
-        params={"acceleration_var": Positive(0.1 * ones), "noise_var": Positive(ones)},
-        **options,
-    )
+    width = len(y.columns) if isinstance(y, Panel) else read_observations(y, None).values.shape[-1]
+    ones = np.ones(width)
+    params: dict[str, object] = {
+        "acceleration_var": Positive(0.1 * ones),
+        "noise_var": Positive(ones),
+    }
+    if (slopes := _regression(y, width, options, 1)) is not None:
+        params["observation_input"] = slopes.reshape(-1, *slopes.shape[-2:]).mean(axis=0)
+    return fit(_coasting, y, params=params, **options)
 
 
 def _coasting(params: dict[str, Array]) -> LinearGaussian:
@@ -62,7 +70,12 @@ def _coasting(params: dict[str, Array]) -> LinearGaussian:
     shocks = jnp.kron(jnp.array([[1 / 3, 1 / 2], [1 / 2, 1]]), jnp.diag(params["acceleration_var"]))
     noise = jnp.diag(params["noise_var"])
     return LinearGaussian(
-        np.kron([[1, 1], [0, 1]], eye), shocks, np.kron([1, 0], eye), noise, diffuse=True
+        np.kron([[1, 1], [0, 1]], eye),
+        shocks,
+        np.kron([1, 0], eye),
+        noise,
+        observation_input=params.get("observation_input"),
+        diffuse=True,
     )
 
 
@@ -72,7 +85,7 @@ def autoregression(y: Observations, order: int = 1, **options: Any) -> Fit:
     The first state has the mean and the autocovariances of the data.
     """
     order = checks.as_count("order", order)
-    sample, first = _Sample.of(y, 1, options), np.arange(order) == 0
+    sample, first = _Sample.of(y, 1, options, _regression(y, 1, options, 0)), np.arange(order) == 0
     lags = np.stack([sample.autocovariance(lag)[..., 0] for lag in range(order + 1)], axis=-1)
     cov = lags[..., abs(np.arange(order)[:, None] - np.arange(order))]
     weights = np.linalg.solve(cov, lags[..., 1:, None])[..., 0]
@@ -91,7 +104,7 @@ def autoregression(y: Observations, order: int = 1, **options: Any) -> Fit:
         "transition_offset": first,
         "transition_cov": np.diag(first),
     }
-    return _fit(start, y, options, free=free)
+    return _fit_linear(start, y, options, free, 0)
 
 
 def hidden_markov(y: Observations, regimes: int = 2, **options: Any) -> Fit:
@@ -117,7 +130,53 @@ def switching_autoregression(
     return _fit_chain(emission, regimes, y, options)
 
 
+def _fit_linear(
+    start: LinearGaussian,
+    y: Observations,
+    options: dict[str, Any],
+    free: dict[str, Any],
+    differences: int,
+) -> Fit:
+    if (slopes := _regression(y, 1, options, differences)) is not None:
+        start = changed(start, observation_input=jnp.asarray(slopes, start.transition.dtype))
+        free = free | {"observation_input": True}
+    return _fit(start, y, options, free=free)
+
+
+def _inputs(
+    y: Observations, width: int | None, options: dict[str, Any], steps: int
+) -> np.ndarray | None:
+    inputs = read_inputs(inputs_of(y, options.get("inputs"), width), None, steps)
+    return None if inputs is None else np.asarray(inputs, float)
+
+
+def _regression(
+    y: Observations, width: int, options: dict[str, Any], differences: int
+) -> np.ndarray | None:
+    """Least-squares coefficients of the inputs, of shape (*batch, ny, nu), to start from."""
+    if inputs_of(y, options.get("inputs"), width) is None:
+        return None
+    values = np.asarray(read_observations(y, width).values, float)
+    inputs = present(_inputs(y, width, options, values.shape[-2]))
+    batch = np.broadcast_shapes(values.shape[:-2], inputs.shape[:-2])
+    both = np.concatenate(
+        [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (values, inputs)], axis=-1
+    )
+    both = np.diff(both, differences, axis=-2)
+    both = both if options.get("per_series") else both.reshape(-1, both.shape[-1])
+    seen = ~np.isnan(both).any(axis=-1, keepdims=True)
+    both = np.where(seen, both, 0)
+    both = seen * (both - both.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1))
+    size = np.linalg.norm(both[..., width:], axis=-2, keepdims=True)
+    size = np.where(size > 0, size, 1)
+    return (np.linalg.pinv(both[..., width:] / size, 1e-8) @ both[..., :width]).swapaxes(
+        -1, -2
+    ) / size
+
+
 def _fit_chain(emission: Emission, count: int, y: Observations, options: dict[str, Any]) -> Fit:
+    if inputs_of(y, options.get("inputs"), None) is not None:
+        raise ValueError("inputs: a hidden chain takes no regressors; the linear presets do")
     chain = MarkovChain(0.85 * np.eye(count) + 0.15 / count, np.full(count, 1 / count))
     return _fit(HiddenMarkov(chain, emission), y, options, method=EM(tolerance=1e-6))
 
@@ -135,8 +194,18 @@ class _Sample(NamedTuple):
     axes: tuple[int, ...]
 
     @staticmethod
-    def of(y: Observations, width: int | None, options: dict[str, Any]) -> "_Sample":
+    def of(
+        y: Observations,
+        width: int | None,
+        options: dict[str, Any],
+        slopes: np.ndarray | None = None,
+    ) -> "_Sample":
+        """With `slopes`, of what the inputs leave unexplained."""
         values = np.asarray(read_observations(y, width).values, float)
+        if slopes is not None:
+            values = values - present(
+                _inputs(y, width, options, values.shape[-2])
+            ) @ slopes.swapaxes(-1, -2)
         axes = (values.ndim - 2,) if options.get("per_series") else tuple(range(values.ndim - 1))
         with warnings.catch_warnings(action="ignore"):  # of a series with no value
             mean = np.nan_to_num(np.nanmean(values, axes, keepdims=True))

@@ -166,3 +166,30 @@ def test_reproduce_agrees_with_an_independent_implementation(capsys, tmp_path):
     for label, value in (("MR ε", 0.0566), ("NM ε", 0.0587), ("NM τ", 26.5)):
         mean, _, spread = next(line for line in lines if line.startswith(label)).split()[-3:]
         assert abs(float(mean) - value) < 3 * float(spread) / 40**0.5
+
+
+def test_a_command_says_what_it_read(run, capsys):
+    Path("gaps.csv").write_text(
+        "id,date,y\na,2024-01-10,1\na,2024-01-11,-999\na,2024-01-13,2\nb,2024-01-10,***\n"
+    )
+    assert main(["filter", "level.json", "gaps.csv", "--missing", "-999,***", "-o", "out.csv"]) == 0
+    first, note = capsys.readouterr().err.splitlines()
+    assert (
+        first
+        == "trimarkov: read 2 series of 1 to 4 steps, from 2024-01-10 to 2024-01-13, 3 missing"
+    )
+    assert "1 skipped times" in note
+
+
+def test_a_saved_fit_finds_its_inputs_and_their_future(run):
+    rng = np.random.default_rng(0)
+    price = rng.normal(size=42)
+    sales = 10 - 3 * price + 0.01 * rng.normal(size=42)
+    pd.DataFrame({"sales": np.r_[sales[:40], [np.nan] * 2], "price": price}).to_csv(
+        "shop.csv", index=False
+    )
+    run("fit ar:1 shop.csv --inputs price -o shop.json")
+    ahead = run("forecast shop.json shop.csv --steps 2")
+    assert list(ahead.step) == [40, 41]
+    close(ahead.observation_mean, sales[40:], 0.01)
+    assert "reach 2 steps" in run("forecast shop.json shop.csv", 1)

@@ -11,9 +11,8 @@ import trimarkov_jax as tm
 
 from .. import _storage
 from .._io.pictures import picture
-from .._tables.files import output
-from .._tables.files.source import MAX_CELLS
-from . import results
+from .._tables.stack import MAX_CELLS
+from . import output, results
 from .models import Choice, joined, method_named
 from .sketch import draw_estimates
 
@@ -24,35 +23,42 @@ def fit(arguments: Namespace) -> None:
     choice = _choice(arguments)
     if choice.preset and arguments.free:
         raise ValueError("--free goes with a saved model, not with a preset")
-    panel = choice.read(arguments)
-    with picture(arguments.plot, min(len(panel.lengths), _PANELS)) as axes:
-        fits = choice.fit(panel, arguments)
-        fitted = joined(panel, fits)
-        draw_estimates(axes, "smooth", fitted, panel, {})
+    stack, summary = choice.read(arguments)
+    with picture(arguments.plot, min(len(stack.lengths), _PANELS)) as axes:
+        fits = choice.fit(stack, arguments)
+        fitted = joined(stack, fits)
+        draw_estimates(axes, "smooth", fitted, stack, {})
         saves = (
             arguments.output not in (None, "-")
             and Path(arguments.output).suffix.lower() not in output.SUFFIXES
         )
+        _say(summary)
         print(*(result for _, result in fits), sep="\n", file=sys.stdout if saves else sys.stderr)
     if saves:
         _storage.write(
-            str(arguments.output), fitted.model, series=fitted.labels, columns=fitted.columns
+            str(arguments.output),
+            fitted.model,
+            series=fitted.labels,
+            columns=fitted.columns,
+            inputs=fitted.inputs,
         )
     else:
-        output.write(results.parameters(panel, fits), arguments.output)
+        output.write(results.parameters(stack, fits), arguments.output)
 
 
 def filter(arguments: Namespace) -> None:
     choice, verb = _choice(arguments), arguments.command
     options = {"method": method_named(arguments.method), "key": jax.random.key(arguments.seed)}
-    panel = choice.read(arguments)
+    stack, summary = choice.read(arguments)
     if verb == "forecast":
-        _check_size("--steps", arguments.steps * len(panel.lengths))
+        _check_size("--steps", arguments.steps * len(stack.lengths))
+        stack.check_future(arguments.steps)
         options["steps"] = arguments.steps
-    with picture(arguments.plot, min(len(panel.lengths), _PANELS)) as axes:
-        choice = choice.fitted(panel, arguments)
-        frame = results.estimates(verb, choice, panel, options)
-        draw_estimates(axes, verb, choice, panel, options)
+    with picture(arguments.plot, min(len(stack.lengths), _PANELS)) as axes:
+        choice = choice.fitted(stack, arguments)
+        frame = results.estimates(verb, choice, stack, options)
+        draw_estimates(axes, verb, choice, stack, options)
+    _say(summary)
     output.write(frame, arguments.output)
 
 
@@ -60,20 +66,21 @@ smooth = forecast = filter
 
 
 def simulate(arguments: Namespace) -> None:
-    choice, steps = _truth(arguments), arguments.steps
+    (choice, summary), steps = _truth(arguments), arguments.steps
     shape = (arguments.runs, *choice.model.batch_shape)
     _check_size("--steps times --runs", steps * int(np.prod(shape)))
     with picture(arguments.plot, 1) as axes:
         runs = tm.simulate(choice.model, jax.random.key(arguments.seed), steps, shape)
         for ax in axes:
             ax.plot(np.asarray(runs.observations)[..., 0].reshape(-1, steps)[:10].T, linewidth=1)
+    _say(summary)
     output.write(results.trajectories(runs, shape, choice.labels), arguments.output)
 
 
 def study(arguments: Namespace) -> None:
     names = arguments.methods.split(",") if arguments.methods else [None]
     methods = {(name or "default").strip(): method_named(name) for name in names}
-    choice = _truth(arguments)
+    choice, summary = _truth(arguments)
     _check_size("--steps", arguments.steps)
     options = {name: getattr(arguments, name) for name in ("runs", "steps", "checkpoint")}
     with picture(arguments.plot, 1) as axes:
@@ -82,6 +89,7 @@ def study(arguments: Namespace) -> None:
             tm.plot.study(
                 table, "rmse" if "rmse" in next(iter(table.values())) else "regime_error", ax=ax
             )
+    _say(summary)
     output.write(results.scores(table, choice.labels), arguments.output)
 
 
@@ -101,13 +109,27 @@ def _choice(arguments: Namespace) -> Choice:
     return Choice.of(arguments.model)
 
 
-def _truth(arguments: Namespace) -> Choice:
+def _truth(arguments: Namespace) -> tuple[Choice, list[str]]:
+    """The model to draw from, and what there is to say of its data."""
     choice = _choice(arguments)
     if bool(choice.preset) != (arguments.data is not None):
         raise ValueError(
             "DATA is required with a preset, which is fitted to it, and is not used with a saved model"
         )
-    return choice.fitted(choice.read(arguments), arguments) if choice.preset else choice
+    if arguments.inputs or (not choice.preset and choice.model._input_dim):
+        raise ValueError(
+            f"{arguments.command} has no inputs to give a model that takes them; use Python"
+        )
+    if not choice.preset:
+        return choice, []
+    stack, summary = choice.read(arguments)
+    return choice.fitted(stack, arguments), summary
+
+
+def _say(lines: list[str]) -> None:
+    """Once the work has succeeded, so that an error stays one line."""
+    for line in lines:
+        print(f"trimarkov: {line}", file=sys.stderr)
 
 
 def _check_size(name: str, rows: int) -> None:

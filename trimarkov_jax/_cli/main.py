@@ -13,7 +13,7 @@ _MODELS = (
     "a saved model, or a preset that is fitted to DATA first: local-level, local-trend, "
     "constant-velocity, ar:P, hmm:K, switching-ar:K"
 )
-_DATA = "a CSV, TSV, Parquet or NumPy file, or - for standard input"
+_DATA = "a text, Excel, Parquet or NumPy file, or - for standard input"
 _COMMANDS = {
     "fit": ("commands", "estimate a model's parameters"),
     "filter": ("commands", "estimate each state from the data up to its time"),
@@ -85,9 +85,19 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
     add(
         "--time",
         metavar="NAME",
-        help="the column of times, or none; by default found by name or content",
+        help="the column of times, the columns of a date, or none; by default found by name or content",
     )
-    add("--series", metavar="NAME", help="the column of ids, in a long table")
+    add("--series", metavar="NAME", help="the columns of ids in a long table, or none")
+    add(
+        "--inputs",
+        metavar="A,B",
+        help="the columns of inputs or regressors; rows after the last observation serve a forecast",
+    )
+    add(
+        "--across",
+        choices=("series", "times"),
+        help="what the columns stand for: times, if each row is a series or a year",
+    )
     add("--joint", action="store_true", help="the columns are one vector, not a series each")
     add(
         "--consecutive",
@@ -99,6 +109,19 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
         choices=("day-first", "month-first"),
         help="the order in dates such as 01/02/2024",
     )
+    add(
+        "--every",
+        choices=("day", "business-day", "week", "month", "year"),
+        help="the step between dates; by default found from them",
+    )
+    add("--zone", help="the time zone of local times, such as Europe/Paris")
+    add(
+        "--missing",
+        metavar="A,B",
+        action="append",
+        help="further values that stand for a missing one, such as -99.99 or '***'",
+    )
+    add("--sheet", help="of a workbook, by name or by number from 1")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
     add("--encoding", help="by default UTF-8, UTF-16 or Windows-1252, as the file shows")
 
@@ -116,13 +139,15 @@ def parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int:
     """Run a command. With `own_process`, it may change JAX's global settings."""
-    arguments = parser().parse_args(argv)
+    arguments = parser().parse_args(_with_missing_joined(sys.argv[1:] if argv is None else argv))
     try:
         import jax
 
         if own_process:
             sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
             _set_up(jax, arguments.command)
+        if _COMMANDS[arguments.command][0] == "commands":
+            importlib.import_module(".._tables.reader", __package__)  # says how to install Polars
         module = importlib.import_module(f".{_COMMANDS[arguments.command][0]}", __package__)
         with jax.enable_x64(True):
             getattr(module, arguments.command)(arguments)
@@ -138,6 +163,14 @@ def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int
         print("trimarkov:", " ".join(_describe(error).split()), file=sys.stderr)
         return 1
     return 0
+
+
+def _with_missing_joined(argv: Sequence[str]) -> list[str]:
+    """argparse would take a value such as -999,-99 for an option."""
+    joined = []
+    for word in argv:
+        joined += [f"{joined.pop()}={word}" if joined[-1:] == ["--missing"] else word]
+    return joined
 
 
 def _describe(error: Exception) -> str:

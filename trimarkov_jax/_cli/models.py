@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -17,9 +17,10 @@ from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._field.model import Field
 from .._pytrees.parameters import leaves, map_leaves
-from .._tables.files.cells import normal
-from .._tables.files.panel import Panel, read_panel
-from .._tables.files.source import MAX_CELLS
+from .._tables.cells import normal
+from .._tables.options import Options
+from .._tables.panel import read_table
+from .._tables.stack import MAX_CELLS, Stack
 from .._verbs.dispatch import METHODS
 
 MAX_SIZE = 100
@@ -41,6 +42,7 @@ class Choice(NamedTuple):
     saved: Model | None = None
     labels: list[str] | None = None
     columns: list[str] | None = None
+    inputs: list[str] | None = None
     preset: str = ""
     sizes: tuple[int, ...] = ()
 
@@ -62,25 +64,34 @@ class Choice(NamedTuple):
             presets = ", ".join(x + "N" * x.endswith(":") for x in _PRESETS)
             raise ValueError(f"MODEL {name} is neither a file nor one of {presets}")
         model, names = _storage.read(name)
-        if isinstance(model, Field) or model._input_dim or len(model.batch_shape) > 1:
-            raise ValueError(
-                f"{name}: a field, or a model with inputs or several batch axes, needs Python"
-            )
-        for kind, shape in (("series", model.batch_shape), ("columns", (model.observation_dim,))):
+        if isinstance(model, Field) or len(model.batch_shape) > 1:
+            raise ValueError(f"{name}: a field, or a model with several batch axes, needs Python")
+        shapes = {
+            "series": model.batch_shape,
+            "columns": (model.observation_dim,),
+            "inputs": (model._input_dim,),
+        }
+        for kind, shape in shapes.items():
             if kind in names and not (
                 isinstance(names[kind], list)
                 and (len(names[kind]),) == shape
                 and all(isinstance(x, str) for x in names[kind])
             ):
                 raise ValueError(f"{name} is damaged: it does not name each of its {kind}")
-        return Choice(model, names.get("series"), names.get("columns"))
+        return Choice(model, names.get("series"), names.get("columns"), names.get("inputs"))
 
-    def read(self, arguments: Namespace) -> Panel:
-        """DATA, with its columns as one vector or as a series each, as the model needs."""
-        panel, joint = read_panel(arguments)
-        panel = panel if self.columns is None else _by_name(panel, self.columns, arguments)
-        width = len(panel.names)
-        joint = joint or arguments.joint or self.preset == "constant-velocity"
+    def read(self, arguments: Namespace) -> tuple[Stack, list[str]]:
+        """DATA, with its columns as one vector or as a series each, and what there is to say of it."""
+        given = {name: getattr(arguments, name) for name in Options._fields}
+        reading = read_table(
+            arguments.data, Options.of(**given | {"inputs": arguments.inputs or self.inputs})
+        )
+        stack, joint = reading.stack, reading.joint
+        if not self.preset and (count := self.model._input_dim) and stack.inputs is None:
+            raise ValueError(f"MODEL takes {count} inputs a step; name their columns with --inputs")
+        stack = stack if self.columns is None else _by_name(stack, self.columns, arguments)
+        width = len(stack.names)
+        joint = joint or self.preset == "constant-velocity"
         if not self.preset:
             joint = joint or (self.model.observation_dim or 0) > 1
         scalar = self.preset in ("local-level", "local-trend", "ar:")
@@ -88,30 +99,30 @@ class Choice(NamedTuple):
         if joint and width != due:
             raise ValueError(
                 f"MODEL takes {due} columns a step, but DATA has {width}: "
-                f"{', '.join(panel.names[:30])}; choose --columns"
+                f"{', '.join(stack.names[:30])}; choose --columns"
             )
-        panel = panel if joint else panel.split()
-        entries = int(panel.lengths.sum()) * self._size(len(panel.names)) ** 2
+        stack = stack if joint else stack.split()
+        entries = int(stack.lengths.sum()) * self._size(len(stack.names)) ** 2
         if entries > 2 * MAX_CELLS:
             raise ValueError(
                 f"DATA's steps times the square of MODEL's size are {entries:,}, over the limit "
                 f"of {2 * MAX_CELLS:,}"
             )
-        return panel
+        return stack, [f"read {reading.describe(stack)}", *(note.text for note in reading.notes)]
 
-    def members(self, panel: Panel, group: np.ndarray) -> Model:
+    def members(self, stack: Stack, group: np.ndarray) -> Model:
         """The saved model of these series."""
         if not self.model.batch_shape:
             return self.model
         if self.labels is None:
-            if self.model.batch_shape[0] not in (1, len(panel.lengths)):
+            if self.model.batch_shape[0] not in (1, len(stack.lengths)):
                 raise ValueError(
                     f"MODEL is a batch of {self.model.batch_shape[0]}, but DATA has "
-                    f"{len(panel.lengths)} series"
+                    f"{len(stack.lengths)} series"
                 )
             return take(self.model, group)
         known = {label: i for i, label in enumerate(self.labels)}
-        wanted = np.array(panel.labels, object)[group]
+        wanted = np.array(stack.labels, object)[group]
         if unknown := [label for label in wanted if label not in known]:
             raise ValueError(
                 f"MODEL was fitted to each of its series, and has none named {unknown[0]!r}; fit "
@@ -120,35 +131,38 @@ class Choice(NamedTuple):
         return take(self.model, np.array([known[label] for label in wanted]))
 
     def run(
-        self, verb: str, panel: Panel, group: np.ndarray, options: Mapping[str, object]
+        self, verb: str, stack: Stack, group: np.ndarray, options: Mapping[str, object]
     ) -> "Ran":
-        model, y, lengths = self.members(panel, group), panel.padded(group), panel.lengths[group]
+        model, y, lengths = self.members(stack, group), stack.padded(group), stack.lengths[group]
         unequal = verb == "forecast" and np.ptp(lengths)
         data = (
             [series[:length] for series, length in zip(y, lengths, strict=True)] if unequal else y
         )
-        return Ran(model, y, getattr(tm, verb)(model, data, **options))
+        inputs = stack.padded_inputs(group, cast(int, options.get("steps", 0)))
+        return Ran(model, y, getattr(tm, verb)(model, data, inputs=inputs, **options))
 
-    def fit(self, panel: Panel, arguments: Namespace) -> list[tuple[np.ndarray, tm.Fit]]:
+    def fit(self, stack: Stack, arguments: Namespace) -> list[tuple[np.ndarray, tm.Fit]]:
         """A fit for each group of series."""
-        each, fits = len(panel.lengths) > 1 and not arguments.pooled, []
-        for group in panel.groups() if each else [np.arange(len(panel.lengths))]:
-            y, options = panel.padded(group), {"per_series": each}
+        each, fits = len(stack.lengths) > 1 and not arguments.pooled, []
+        for group in stack.groups() if each else [np.arange(len(stack.lengths))]:
+            y, inputs = stack.padded(group), stack.padded_inputs(group)
             if np.isnan(y).all():
                 raise ValueError("DATA has no value to fit")
             if self.preset:
-                fit = _PRESETS[self.preset](y, *self.sizes, **options)
+                fit = _PRESETS[self.preset](y, *self.sizes, inputs=inputs, per_series=each)
             else:
                 free = arguments.free and [name.strip() for name in arguments.free.split(",")]
-                fit = tm.fit(self.members(panel, group), y, free=free, per_series=each)
+                fit = tm.fit(
+                    self.members(stack, group), y, free=free, inputs=inputs, per_series=each
+                )
             if len(bad := np.flatnonzero(~np.asarray(fit.converged))):
-                which = f" for {len(bad)} series, such as {panel.labels[group[bad[0]]]!r}" * each
+                which = f" for {len(bad)} series, such as {stack.labels[group[bad[0]]]!r}" * each
                 print(f"trimarkov: the fit did not converge{which}", file=sys.stderr)
             fits.append((group, fit))
         return fits
 
-    def fitted(self, panel: Panel, arguments: Namespace) -> "Choice":
-        return self if self.saved is not None else joined(panel, self.fit(panel, arguments))
+    def fitted(self, stack: Stack, arguments: Namespace) -> "Choice":
+        return self if self.saved is not None else joined(stack, self.fit(stack, arguments))
 
     def _size(self, width: int) -> int:
         if self.saved is None:
@@ -171,19 +185,19 @@ class Ran(NamedTuple):
     estimate: tm.Estimate
 
 
-def _by_name(panel: Panel, columns: list[str], arguments: Namespace) -> Panel:
+def _by_name(stack: Stack, columns: list[str], arguments: Namespace) -> Stack:
     """The columns that a model was fitted to, in its order. `--columns` can stand others in."""
-    own, wanted = ([normal(name) for name in names] for names in (panel.names, columns))
+    own, wanted = ([normal(name) for name in names] for names in (stack.names, columns))
     if len(set(wanted)) == len(wanted) and all(own.count(name) == 1 for name in wanted):
         index = [own.index(name) for name in wanted]
-        return panel._replace(values=panel.values[:, index], names=[panel.names[i] for i in index])
+        return stack.with_columns(index)
     numbered = any(all(map(str.isdecimal, names)) for names in (own, wanted))
-    if not (arguments.columns or numbered or panel.names == columns):
+    if not (arguments.columns or numbered or stack.names == columns):
         raise ValueError(
             f"MODEL was fitted to the columns {', '.join(columns)}, but DATA has "
-            f"{', '.join(panel.names[:30])}; give their stand-ins, in that order, with --columns"
+            f"{', '.join(stack.names[:30])}; give their stand-ins, in that order, with --columns"
         )
-    return panel
+    return stack
 
 
 def take(model: Model, index: np.ndarray | int) -> Model:
@@ -192,18 +206,21 @@ def take(model: Model, index: np.ndarray | int) -> Model:
     )
 
 
-def joined(panel: Panel, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:
+def joined(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:
     """The models of all groups, as one batch in the order of the series."""
-    columns = panel.names if len(panel.names) > 1 else None
+    columns = stack.names if len(stack.names) > 1 else None
+    inputs = stack.inputs and stack.inputs.names
     if not fits[0][1].model.batch_shape:
-        return Choice(fits[0][1].model, None, columns)
+        return Choice(fits[0][1].model, None, columns, inputs)
     order = np.argsort(np.concatenate([group for group, _ in fits]))
     parts = [jax.tree.leaves(fit.model) for _, fit in fits]
     whole = [
         np.concatenate(values)[order] if leaf.batch_shape else leaf.value
         for leaf, *values in zip(leaves(fits[0][1].model), *parts, strict=True)
     ]
-    return Choice(jax.tree.structure(fits[0][1].model).unflatten(whole), panel.labels, columns)
+    return Choice(
+        jax.tree.structure(fits[0][1].model).unflatten(whole), stack.labels, columns, inputs
+    )
 
 
 def method_named(text: str | None) -> tm.Method | None:

@@ -5,31 +5,30 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 import trimarkov_jax as tm
 
-from .._estimation.result import entries
-from .._tables.files.panel import Panel, unused
+from .._estimation.result import criteria, entries
+from .._tables.reader.dates import shown
+from .._tables.stack import Stack, unused
 from .models import Choice
-
-import polars as pl  # isort: skip  (after `tables`, which says how to install it)
 
 _ORDER = "\0"
 """A column that numbers the series while their groups are apart. No file has this name."""
 
 
-def estimates(verb: str, choice: Choice, panel: Panel, options: Mapping[str, Any]) -> pl.DataFrame:
-    return _in_order([_of_group(verb, choice, panel, group, options) for group in panel.groups()])
+def estimates(verb: str, choice: Choice, stack: Stack, options: Mapping[str, Any]) -> pl.DataFrame:
+    return _in_order([_of_group(verb, choice, stack, group, options) for group in stack.groups()])
 
 
-def parameters(panel: Panel, fits: list[tuple[np.ndarray, tm.Fit]]) -> pl.DataFrame:
+def parameters(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> pl.DataFrame:
     frames, header = [], ("parameter", "estimate", "stderr")
     for group, result in fits:
         each = bool(result.loglik.ndim)
         owners = group if each else group[:1]
-        ids = {unused(x.name, header): x.gather(owners) for x in panel.ids if each}
-        scores = [(n, getattr(result, n), np.nan) for n in ("loglik", "aic", "bic", "converged")]
-        for name, *numbers in (*scores, *entries(result)):
+        ids = {unused(name, header): x for name, x in _ids(stack, owners).items() if each}
+        for name, *numbers in (*criteria(result), *entries(result)):
             cells = (name, *(np.broadcast_to(np.asarray(x, float), owners.shape) for x in numbers))
             frames.append(
                 pl.DataFrame({_ORDER: owners} | ids | dict(zip(header, cells, strict=True)))
@@ -65,37 +64,37 @@ def scores(table: tm.Study, labels: list[str] | None) -> pl.DataFrame:
     return frame.rename({"axis0": "series"}, strict=False)
 
 
+def _ids(stack: Stack, series: np.ndarray) -> dict[str, pl.Series]:
+    return {name: pl.Series(x.tolist()).gather(series) for name, x in stack.ids.items()}
+
+
 def _in_order(frames: list[pl.DataFrame]) -> pl.DataFrame:
     frame = pl.concat(frames).sort(_ORDER, maintain_order=True) if frames[1:] else frames[0]
     return frame.drop(_ORDER)
 
 
 def _of_group(
-    verb: str, choice: Choice, panel: Panel, group: np.ndarray, options: Mapping[str, Any]
+    verb: str, choice: Choice, stack: Stack, group: np.ndarray, options: Mapping[str, Any]
 ) -> pl.DataFrame:
-    out = choice.run(verb, panel, group, options).estimate
+    out = choice.run(verb, stack, group, options).estimate
     if len(bad := np.flatnonzero(~np.asarray(out.ok))):
-        which = f" for {len(bad)} series, such as {panel.labels[group[bad[0]]]!r}" * bool(
-            panel.ids.width
-        )
+        which = f" for {len(bad)} series, such as {stack.labels[group[bad[0]]]!r}" * bool(stack.ids)
         problem = f"the model cannot produce the data, or fails numerically{which}"
-        if len(bad) == len(panel.lengths):
+        if len(bad) == len(stack.lengths):
             raise ValueError(problem)
         print(f"trimarkov: {problem}; those rows are empty", file=sys.stderr)
     if verb == "forecast":
         real, observed = np.ones((len(group), options["steps"]), bool), {}
-        name, times = _ahead(panel, group, options["steps"])
+        name, times = stack.ahead(group, options["steps"])
     else:
-        real, rows = panel.rows(group)
-        name, times = panel.time_name, panel.times.show(panel.times.values[rows])
+        real, rows = stack.rows(group)
+        name, times = stack.time_name, stack.times.at(stack.times.values[rows])
         labels = (
-            ["observed"] if len(panel.names) == 1 else [f"observed_{name}" for name in panel.names]
+            ["observed"] if len(stack.names) == 1 else [f"observed_{name}" for name in stack.names]
         )
-        observed = dict(zip(labels, panel.values[rows].T, strict=True))
+        observed = dict(zip(labels, stack.values[rows].T, strict=True))
     series = np.repeat(group, real.sum(axis=1))
-    columns = (
-        {_ORDER: pl.Series(series)} | {x.name: x.gather(series) for x in panel.ids} | {name: times}
-    )
+    columns = {_ORDER: pl.Series(series)} | _ids(stack, series) | {name: shown(times)}
     failed = np.flatnonzero(np.isin(series, group[bad]))
     estimates = {
         name: pl.Series(x[real]).scatter(failed, None) for name, x in out._columns().items()
@@ -103,12 +102,3 @@ def _of_group(
     for name, values in (observed | estimates).items():
         columns[unused(name, columns)] = pl.Series(values)
     return pl.DataFrame(columns)
-
-
-def _ahead(panel: Panel, group: np.ndarray, steps: int) -> tuple[str, pl.Series]:
-    """The times of a forecast, or how many steps ahead it is if the times have no regular step."""
-    if (times := panel.times_ahead(group, steps)) is not None:
-        return panel.time_name, panel.times.show(times)
-    return unused("ahead", panel.ids.columns), pl.Series(
-        np.tile(np.arange(1, steps + 1), len(group))
-    )

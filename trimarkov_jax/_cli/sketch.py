@@ -8,7 +8,8 @@ import numpy as np
 import trimarkov_jax as tm
 
 from .._contracts.estimates import present
-from .._tables.files.panel import Panel
+from .._tables.labels import StackLabels
+from .._tables.stack import Stack
 from .models import Choice, take
 
 if TYPE_CHECKING:
@@ -16,23 +17,20 @@ if TYPE_CHECKING:
 
 
 def draw_estimates(
-    axes: list["Axes"], verb: str, choice: Choice, panel: Panel, options: Mapping[str, Any]
+    axes: list["Axes"], verb: str, choice: Choice, stack: Stack, options: Mapping[str, Any]
 ) -> None:
     """The first few series, one to a panel."""
     if not axes:
         return
     group = np.arange(len(axes))
-    model, y, out = choice.run(verb, panel, group, options)
+    model, y, out = choice.run(verb, stack, group, options)
+    labels = StackLabels(stack, horizon=options.get("steps", 0))
     for i, ax in enumerate(axes):
-        times = panel.times.values[panel.rows(group[i : i + 1])[1]]
+        times = labels.times(i, False)
         seen = y[i, : len(times)]
-        ahead = (
-            panel.times_ahead(group[i : i + 1], options["steps"]) if verb == "forecast" else None
-        )
-        times = times if ahead is None else np.append(times, ahead)
-        times = times.astype("datetime64[us]") if panel.times.dated else times
         if verb == "forecast":
-            tm.plot.forecast(out, seen, series=i, time=None if ahead is None else times, ax=ax)
+            time = None if stack.spacing is None else np.append(times, labels.times(i, True))
+            tm.plot.forecast(out, seen, series=i, time=time, ax=ax)
         elif out.mean is None:
             tm.plot.regimes(out, series=i, time=times, ax=ax)
             values = ax.twinx()
@@ -46,4 +44,4 @@ def draw_estimates(
                 and np.array_equal(reading[0], np.eye(reading.shape[1])[0])
             )
             tm.plot.estimate(out, seen if direct else None, series=i, time=times, ax=ax)
-        ax.set_title((panel.labels[i] or panel.names[0]).replace("$", r"\$"))
+        ax.set_title((stack.labels[i] or stack.names[0]).replace("$", r"\$"))

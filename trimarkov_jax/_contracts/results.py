@@ -1,9 +1,8 @@
 """What the verbs return. A field that does not apply, or that was not asked for, is None."""
 
 import textwrap
-import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -14,10 +13,8 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.module import Module
 from .._pytrees.parameters import Varying
-from .._tables.frames import Frame, Labels, long_frame
-
-_LABELS: dict[int, Labels] = {}
-"""By the identity of each living result. In its pytree, an index would make `jit` compile again."""
+from .._tables.frames import Frame
+from .._tables.labels import IndexLabels, Labels
 
 
 class Record(Module):
@@ -34,7 +31,31 @@ class Record(Module):
         return f"{type(self).__name__}(\n" + textwrap.indent(",\n".join(shown), "  ") + "\n)"
 
 
-class Estimate(Record):
+class Labelled(Module):
+    """A result that knows the ids and times of its data.
+
+    They are no part of its pytree, where they would make `jit` compile again, but a copy keeps them.
+    """
+
+    __slots__ = ("_data_labels",)
+
+    @property
+    def _labels(self) -> Labels | None:
+        return getattr(self, "_data_labels", None)
+
+    def _labelled(self, labels: Labels | None) -> Self:
+        object.__setattr__(self, "_data_labels", labels)
+        return self
+
+    def __getstate__(self) -> tuple[dict[str, object], Labels | None]:
+        return vars(self), self._labels
+
+    def __setstate__(self, state: tuple[dict[str, object], Labels | None]) -> None:
+        vars(self).update(state[0])
+        self._labelled(state[1])
+
+
+class Estimate(Record, Labelled):
     """The result of `filter`, `smooth`, `forecast` or `step`; the last has no time axis.
 
     Attributes:
@@ -94,26 +115,22 @@ class Estimate(Record):
     def to_frame(self, library: str | None = None) -> Frame:
         """A row for each series and step, with means, standard deviations and probabilities.
 
-        The index and the `library`, "pandas" or "polars", are by default those of the data.
+        The ids, the times and the `library`, "pandas", "polars" or "pyarrow", are by default those
+        of the data.
         """
-        return long_frame(self._columns(), self._labels, library)
+        columns = self._columns(self._labels and self._labels.columns)
+        labels = self._labels or IndexLabels([next(iter(columns.values())).shape[-1]])
+        return labels.frame(columns, library)
 
     @property
     def _batch_rank(self) -> int:
         return 0 if self.ok is None else self.ok.ndim
 
-    @property
-    def _labels(self) -> Labels | None:
-        return _LABELS.get(id(self))
+    def _columns(self, observed: list[str] | None = None) -> dict[str, np.ndarray]:
+        """An array of shape (*batch, T) for each entry of the fields that go by step.
 
-    def _labelled(self, labels: Labels | None) -> "Estimate":
-        if labels is not None:
-            _LABELS[id(self)] = labels
-            weakref.finalize(self, _LABELS.pop, id(self))
-        return self
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        """An array of shape (*batch, T) for each entry of the fields that go by step."""
+        `observed` names the entries of y.
+        """
         columns, rank = {}, self._batch_rank + 1
 
         def add(name: str, values: AnyArray, own: int = 1) -> None:
@@ -122,8 +139,10 @@ class Estimate(Record):
                     f"to_frame needs series of vectors, but {name} is {_brief(values)}"
                 )
             values = np.asarray(values).reshape(*values.shape[:rank], -1)
+            of_y = observed and name in ("observation_mean", "observation_sd", "innovation")
             for i in range(count := values.shape[-1]):
-                columns[name if count == 1 else f"{name}_{i}"] = values[..., i]
+                suffix = observed[i] if observed and of_y else i
+                columns[name if count == 1 else f"{name}_{suffix}"] = values[..., i]
 
         for prefix in ("observation_", "", "aux_", "predicted_", "path_"):
             if (mean := getattr(self, f"{prefix}mean")) is not None:

@@ -22,6 +22,7 @@ from .._runtime.compiled import Compiled, OptimiserJit
 from .._runtime.devices import Devices, as_mesh, spans_processes
 from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
+from .._tables.panel import Panel
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
 from .constraints import coordinate_count
@@ -115,9 +116,9 @@ def fit(
     out = _finish(problem, carry[0], key, per_series)
     if batch_size:  # the loop saw only estimates of it
         out = changed(out, loglik=_loglik(problem, out.params, key))
-    return changed(
-        out, history=jnp.asarray(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
-    )
+    history = jnp.asarray(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
+    labels = y._labels(out.model.observation_dim) if isinstance(y, Panel) else None
+    return changed(out, history=history)._labelled(labels)
 
 
 def pose(
@@ -149,7 +150,7 @@ def pose(
     job = Job.of("filter", check_model(model), y, method, inputs, key)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
-    space = space or Fields.of(model, free, per_series)
+    space = space or Fields.of(model, free, per_series, series.inputs)
     if (
         not any(choice.entries for choice in space.choices)
         if isinstance(space, Fields)

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import equinox as eqx
 import jax
@@ -11,10 +11,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from .._contracts.model import Model
+from .._contracts.results import Labelled
 from .._engine import package_settings
 from .._pytrees import checks
 from .._pytrees.parameters import leaves
 from .._runtime.compiled import OptimiserJit
+from .._tables.frames import Frame, choose_library, frame_of, series_of
+from .._tables.labels import StackLabels
+from .._tables.stack import unused
 from .fitter import Problem, Status, each_fit
 from .space import Params
 from .uncertainty import Uncertainty, uncertainty
@@ -25,7 +29,7 @@ _REASONS = {
     Status.BAD_START: "the likelihood or its gradient is not finite at the starting values",
     Status.UNBOUNDED: "the likelihood has no maximum: the variances go to zero, as for a constant series",
 }
-_MAX_ROWS = 40
+_MAX_ROWS, _MAX_IDS = 40, 8
 _MAX_SUMMARY_PARAMETERS = 200
 
 
@@ -41,7 +45,7 @@ class _Memo:
         return 0
 
 
-class Fit(eqx.Module):
+class Fit(Labelled):
     """The result of `fit`. With `per_series`, every field has the batch axes first.
 
     Attributes:
@@ -97,7 +101,8 @@ class Fit(eqx.Module):
         status, notes = np.asarray(self._status), []
 
         def share(flags: np.ndarray | np.bool_) -> str:
-            return f" in {flags.sum()} of {flags.size} series" if status.ndim else ""
+            example = f", such as {self._ids[flags.argmax()]!r}" if self._ids else ""
+            return f" in {flags.sum()} of {flags.size} series{example}" if status.ndim else ""
 
         notes += [
             f"Not converged{share(status == s)}: {why}."
@@ -133,6 +138,7 @@ class Fit(eqx.Module):
             f"{type(self.model).__name__}: {head}",
             "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*scores),
         ]
+        lines[1:1] = self._of_data()
         if self.parameter_count <= _MAX_SUMMARY_PARAMETERS:
             rows = [
                 (name, f"{np.median(value):.6g}", f"{np.median(error):.3g}")
@@ -143,6 +149,43 @@ class Fit(eqx.Module):
             lines += [f"{name:{width}}  {value:>12}  {error:>9}" for name, value, error in table]
             lines += [f"and {len(rows) - _MAX_ROWS} more entries"] * (len(rows) > _MAX_ROWS)
         return "\n".join(lines + self.notes)
+
+    def to_frame(self, library: str | None = None) -> Frame:
+        """A row for each series and each free entry or criterion, with its `estimate` and `stderr`."""
+        names, values, errors = zip(*criteria(self), *entries(self), strict=True)
+        library = choose_library(library or (self._labels.library if self._labels else None))
+        series, row = np.divmod(np.arange(self.loglik.size * len(names)), len(names))
+        keys: dict[Hashable, Frame] = {}
+        if self._ids and isinstance(self._labels, StackLabels):
+            keys |= {
+                name: series_of(x[series], library) for name, x in self._labels.stack.ids.items()
+            }
+        elif self.loglik.ndim:
+            keys["series"] = series_of(series, library)
+        keys[unused("parameter", keys)] = series_of(np.array(names, object)[row], library)
+        columns = {"estimate": values, "stderr": errors}
+        return frame_of(
+            keys, {name: np.stack(x, axis=-1).ravel() for name, x in columns.items()}, library
+        )
+
+    @property
+    def _ids(self) -> list[str] | None:
+        """Those of the series, if each had its own fit."""
+        ids = self._labels and self._labels.ids
+        return ids if ids and self.loglik.shape == (len(ids),) else None
+
+    def _of_data(self) -> list[str]:
+        """What a panel says of the series that were fitted."""
+        if not isinstance(self._labels, StackLabels):
+            return []
+        ids, names, inputs = self._labels.ids, self._labels.columns, self._labels.stack.inputs
+        lines = (
+            ["series: " + ", ".join(ids[:_MAX_IDS] + ["..."] * (len(ids) > _MAX_IDS))]
+            if ids
+            else []
+        )
+        lines += [f"observed: {', '.join(names)}"] * (names != ["value"])
+        return lines + ([f"inputs: {', '.join(inputs.names)}"] if inputs else [])
 
     def __repr__(self) -> str:
         return self.summary() if checks.is_concrete(self.loglik) else "Fit(traced)"
@@ -161,6 +204,12 @@ def _uncertainty(
     problem: Problem, params: Params, key: PRNGKeyArray, per_series: bool
 ) -> Uncertainty:
     return each_fit(lambda own, params: uncertainty(own, params, key), per_series, problem, params)
+
+
+def criteria(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """As `entries`, for the figures that judge each fit. They have no standard error."""
+    for name in ("loglik", "aic", "bic", "converged"):
+        yield name, np.asarray(getattr(fit, name), float), np.full(fit.loglik.shape, np.nan)
 
 
 def entries(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
+from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.statistics import Masks
+from .._engine import package_settings
 from .._numerics.algebra import safe_sqrt
 from .._pytrees import checks
-from .._pytrees.parameters import Leaf, leaves, map_leaves, unchecked
+from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parameter, unchecked
 from .._runtime.user_code import as_module, invoke
 from . import constraints as c
 
@@ -91,9 +93,13 @@ class Choice(NamedTuple):
 class Fields(Space):
     template: Model
     choices: tuple[Choice, ...] = eqx.field(static=True)
+    input_size: Float[Array, "*batch nu"] | None = parameter("nu", default=None)
+    """How much each input varies, which sets the natural size of its coefficients."""
 
     @staticmethod
-    def of(model: Model, free: Free, per_series: bool = False) -> "Fields":
+    def of(
+        model: Model, free: Free, per_series: bool = False, inputs: Array | None = None
+    ) -> "Fields":
         candidates = [
             x for x in leaves(model) if eqx.is_inexact_array(x.value) and x.kind != "fixed"
         ]
@@ -119,6 +125,7 @@ class Fields(Space):
         return Fields(
             model,
             tuple(_choose(x, wanted[x.name], per_series) for x in candidates if x.name in wanted),
+            None if inputs is None else _size_of(inputs, per_series),
         )
 
     def masks(self) -> Masks:
@@ -129,7 +136,7 @@ class Fields(Space):
         found = {leaf.name: leaf for leaf in leaves(self.template)}
         masks = self.masks()
         return {
-            name: _constrain(found[name], kind, masks[name], found)
+            name: _constrain(found[name], kind, masks[name], found, self.input_size)
             for name, kind, _ in self.choices
         }
 
@@ -144,7 +151,15 @@ class Fields(Space):
         return self.params(self.template)
 
     def at(self, params: dict[str, Array]) -> "Fields":
-        return Fields(self.model(params), self.choices)
+        return changed(self, template=self.model(params))
+
+
+@package_settings()
+def _size_of(inputs: Array, per_series: bool) -> Array:
+    """The spread of each input; or, for a constant one, its size."""
+    axes = (inputs.ndim - 2,) if per_series else tuple(range(inputs.ndim - 1))
+    spread, largest = inputs.std(axes), abs(inputs).max(axes)
+    return jnp.where(spread > 1e-6 * largest, spread, jnp.where(largest > 0, largest, 1))
 
 
 def _matches(pattern: str, name: str) -> bool:
@@ -182,7 +197,9 @@ def _choose(leaf: Leaf, how: ArrayLike | str, per_series: bool) -> Choice:
     return Choice(leaf.name, kind, c.indices(mask))
 
 
-def _constrain(leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf]) -> c.Constraint:
+def _constrain(
+    leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf], input_size: Array | None
+) -> c.Constraint:
     def build(cls: type[c.Constraint], **fields: object) -> c.Constraint:
         return unchecked(cls, value=leaf.value, **fields)
 
@@ -190,7 +207,11 @@ def _constrain(leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf]) 
         free, reference = c.stochastic_indices(mask)
         return build(c.Stochastic, free=free, reference=reference)
     if kind == "real":
-        return c.Real(leaf.value, c.indices(mask), *_unit(leaf, found))
+        unit, spreads = _unit(leaf, found)
+        of_inputs = input_size is not None and (leaf.axes or ())[-1:] == ("nu",)
+        return c.Real(
+            leaf.value, c.indices(mask), unit / present(input_size) if of_inputs else unit, spreads
+        )
     cls = {"cov": c.Covariance, "positive": c.Positive, "stable": c.Stable}[kind]
     return build(cls, free=c.indices(np.tril(mask) if kind == "cov" else mask))
 

@@ -40,3 +40,11 @@ def check_version(found: object, current: int) -> None:
         )
     if found != current:
         raise ValueError(f"its format version must be the number {current}, not {found!r}")
+
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def as_text(cell: str) -> str:
+    """A CSV cell that no spreadsheet takes for a formula."""
+    return f"'{cell}" if cell.startswith(FORMULA_STARTS) else cell

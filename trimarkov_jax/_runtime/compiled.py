@@ -23,7 +23,7 @@ from .user_code import Call, is_noting, noting
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
 Result = TypeVar("Result")
-Options = dict[str, int | bool]
+CompilerOptions = dict[str, int | bool]
 
 _MAX_LAYOUTS = 256
 _MAX_VERSIONS = 8
@@ -104,7 +104,7 @@ class Compiled(Generic[Arguments, Out]):
         """Compile for these arguments, without running."""
         self._with_jit(split(args), lambda jit, *given: jit.lower(*given).compile())
 
-    def _options(self) -> Options:
+    def _options(self) -> CompilerOptions:
         return wide_vectors()
 
     def _with_jit(self, parts: Split, use: Callable[..., Result]) -> Result:
@@ -147,16 +147,16 @@ class OptimiserJit(Compiled[Arguments, Out]):
     Where XLA still has its older code generator, that one compiles a fit in a third less time.
     """
 
-    def _options(self) -> Options:
+    def _options(self) -> CompilerOptions:
         return wide_vectors() | _option("xla_cpu_use_fusion_emitters", False)
 
 
-def wide_vectors() -> Options:
+def wide_vectors() -> CompilerOptions:
     return _option("xla_cpu_prefer_vector_width", 512)
 
 
 @functools.cache
-def _option(name: str, value: int | bool) -> Options:
+def _option(name: str, value: int | bool) -> CompilerOptions:
     """A compiler option, if this version of XLA has it and the user has not set it."""
     if name in os.environ.get("XLA_FLAGS", ""):
         return {}

@@ -6,12 +6,13 @@ import io
 import itertools
 import os
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._io.files import atomic
-from .._tables.frames import Frame, as_text, choose_library
+from .._io.files import as_text, atomic
+from .._tables.frames import Frame, choose_library
 from .chunk import paired
 from .moments import Moments, Number, Tally
 from .scores import BUILT_IN, ROOTED
@@ -119,7 +120,7 @@ class Study(Mapping[str, Scores]):
 
     def to_frame(self, library: str | None = None) -> Frame:
         """A row for each point and estimator. `library` is "pandas" or "polars"."""
-        return choose_library(library).DataFrame(self._columns())
+        return nw.from_dict(self._columns(), backend=cast(Any, choose_library(library))).to_native()
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the rows of `to_frame`."""

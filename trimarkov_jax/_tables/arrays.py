@@ -1,18 +1,22 @@
 """Observations and inputs as users hold them, turned into arrays of shape (*batch, T, n)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, TypeGuard
+from typing import NamedTuple, TypeAlias, TypeGuard, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
-from .frames import Frame, columns_of, is_time
+from .audit import audit
+from .frames import Column, Frame, columns_of, is_table, library_of
+from .labels import IndexLabels, Labels
+from .panel import Panel
 
-Observations: TypeAlias = Numbers | Frame
-"""What docs/arrays.md lists: an array, a masked array, a frame, or a list of any of these."""
+Observations: TypeAlias = Numbers | Panel | Frame
+"""What docs/arrays.md lists: an array, a masked array, a frame, a list of these, or a panel."""
 
 
 class Data(NamedTuple):
@@ -36,7 +40,31 @@ class Data(NamedTuple):
 
 def read_observations(y: object, width: int | None) -> Data:
     """`width` is the number of entries of one observation, if the model fixes it."""
-    return as_data(*_read("y", y, width, np.nan))
+    if not isinstance(y, Panel):
+        return as_data(*_read("y", y, width, np.nan))
+    stack = y._stack(width)
+    values = stack.padded(stack.everything)
+    if len(values) == 1:
+        return as_data(values[0])
+    return as_data(values, stack.lengths.astype(np.int32) if np.ptp(stack.lengths) else None)
+
+
+def inputs_of(y: object, inputs: object, width: int | None, horizon: int = 0) -> object:
+    """`inputs` if they are given, or else those that a panel holds. `width` is that of y."""
+    if inputs is not None or not isinstance(y, Panel):
+        return inputs
+    stack = y._stack(width)
+    values = stack.padded_inputs(stack.everything, horizon)
+    return values[0] if values is not None and len(values) == 1 else values
+
+
+def labels_of(y: object, width: int | None, listed: bool, horizon: int = 0) -> Labels | None:
+    """`listed` says that `y` is a list of series."""
+    if isinstance(y, Panel):
+        return y._labels(width, horizon)
+    if not listed and library_of(y) is None:
+        return None
+    return IndexLabels.of(cast(Sequence[Frame], y) if listed else [y], horizon)
 
 
 def as_data(values: AnyArray, length: np.ndarray | None = None) -> Data:
@@ -83,27 +111,43 @@ def as_array(name: str, value: object) -> AnyArray:
     if isinstance(value, np.ma.MaskedArray):
         data = checks.as_numbers(name, value.data)
         return np.where(np.ma.getmaskarray(value), np.nan, data)
-    if hasattr(value, "to_numpy"):
+    if isinstance(value, np.ndarray | Array | float):
+        return checks.as_numbers(name, value)
+    if library_of(value) is not None:
         return _from_frame(name, value)
-    return checks.as_numbers(name, value)
+    if isinstance(value, Panel):
+        raise ValueError(f"{name} cannot be a panel here; its `values` are an array")
+    to_numpy = getattr(value, "to_numpy", None)
+    return checks.as_numbers(name, value if to_numpy is None else to_numpy())
 
 
 def _from_frame(name: str, frame: Frame) -> AnyArray:
-    """A pandas or Polars frame, or one of their columns. A column of dates is the index."""
-    if hasattr(frame, "columns"):
-        columns = [_from_frame(name, x) for x in columns_of(frame) if not is_time(x)]
-        return np.stack(columns, axis=-1) if columns else np.zeros((len(frame), 0))
-    values, label = frame.to_numpy(), getattr(frame, "name", None)
-    if values.dtype == object and hasattr(frame, "isna"):
-        values = np.where(frame.isna(), np.nan, values)
-    return checks.as_numbers(name if label is None else f"column {label!r} of {name}", values)
+    """A frame or one of its columns. A column of dates is the index."""
+    columns = columns_of(frame)
+    if name.startswith("y"):
+        audit(name, columns)
+
+    def numbers(column: Column) -> AnyArray:
+        try:
+            return column.numbers(
+                name if column.name is None else f"column {column.name!r} of {name}"
+            )
+        except ValueError as error:
+            raise ValueError(f"{error}. If it holds ids or times, pass tm.read({name})") from None
+
+    if not is_table(frame):
+        return numbers(columns[-1])
+    data = [numbers(x) for x in columns if not x.key and not x.is_time]
+    return np.stack(data, axis=-1) if data else np.zeros((len(frame), 0))
 
 
 def _read(
     name: str, value: object, width: int | None, fill: float
 ) -> tuple[AnyArray, np.ndarray | None]:
     if not _is_list_of_series(value, width):
-        return _with_entries(name, as_array(name, value), width), None
+        return _with_entries(
+            name, as_array(name, value), width, library_of(value) is not None
+        ), None
     parts = [
         _with_entries(f"{name}[{i}]", as_array(f"{name}[{i}]", part), width)
         for i, part in enumerate(value)
@@ -129,7 +173,7 @@ def _is_list_of_series(value: object, width: int | None) -> TypeGuard[Sequence[o
     """Arrays in a list are series. Plain nested lists are one array, if they can be."""
     if not isinstance(value, list | tuple) or not value:
         return False
-    if any(len(getattr(item, "shape", ())) for item in value):
+    if any(len(getattr(item, "shape", ())) or library_of(item) for item in value):
         return True
     if not all(isinstance(item, list | tuple) for item in value):
         return False
@@ -137,11 +181,18 @@ def _is_list_of_series(value: object, width: int | None) -> TypeGuard[Sequence[o
     return len(lengths) > 1 or (width == 1 and lengths != {1})
 
 
-def _with_entries(name: str, values: AnyArray, width: int | None) -> AnyArray:
+def _with_entries(name: str, values: AnyArray, width: int | None, frame: bool = False) -> AnyArray:
     if values.ndim == 1 and width in (1, None):
         values = values[:, None]
     if values.ndim < 2 or width not in (None, values.shape[-1]):
-        hint = "; for a batch of scalar series, add a last axis: y[..., None]" if width == 1 else ""
+        hint = ""
+        if width == 1 and frame and name == "y":
+            hint = "; for a series in each column, pass tm.read(y)"
+        elif width == 1 and not frame:
+            hint = (
+                f"; for a scalar series in each row, pass {name}[..., None], and for one in each "
+                f"column, {name}.T[..., None]"
+            )
         raise ValueError(
             f"{name} must have shape {'(T,), ' * (width == 1)}(T, {width or 'n'}) or "
             f"(*batch, T, {width or 'n'}), not {values.shape}{hint}"

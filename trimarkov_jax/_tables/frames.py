@@ -1,131 +1,152 @@
-"""Data frames, from whichever library the user has: their index on the way in, and on the way out."""
+"""Data frames of any library that Narwhals knows, as columns."""
 
 import importlib.util
+import sys
+import warnings
 from collections.abc import Hashable
-from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._io.extras import require
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .stack import unused
+from .times import DAY, Times, microseconds
 
 Frame: TypeAlias = Any
-"""A frame, a column or an index of pandas or Polars, neither of which need be installed."""
+"""A frame, a column or an index of pandas, Polars or Arrow, none of which need be installed."""
 
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LIBRARIES = ("pandas", "polars", "pyarrow")
+_PERIOD_STYLES = {"M": "month", "Q": "quarter"}
 
 
-class Labels(NamedTuple):
-    """What the data had beside numbers. `indexes` holds one index, or one for each series of a list."""
+class Column(NamedTuple):
+    """`key` says that it is a level of the frame's index."""
 
-    library: str | None
     name: Hashable
-    indexes: list[Frame]
-    horizon: int = 0
+    values: nw.Series[Any]
+    key: bool = False
 
-    def times(self, series: int) -> Frame:
-        index = self.indexes[series % len(self.indexes)]
-        return _following(index, self.horizon) if self.horizon else index
+    @property
+    def periods(self) -> Frame | None:
+        """The column as an index, if it holds the periods of pandas, which Narwhals lacks."""
+        native = self.values.to_native()
+        is_period = str(getattr(native, "dtype", "")).startswith("period")
+        return sys.modules["pandas"].PeriodIndex(native) if is_period else None
 
+    @property
+    def is_time(self) -> bool:
+        return self.values.dtype in (nw.Date, nw.Datetime, nw.Duration) or self.periods is not None
 
-def is_time(column: Frame) -> bool:
-    """Whether a column of a frame holds dates, and so is an index instead of an observation."""
-    return str(column.dtype).lower().startswith(("date", "period", "timestamp"))
+    def times(self) -> Times | None:
+        """Dates on their zone's wall clock if they are a day or more apart, and else in UTC."""
+        values, dtype = self.values, self.values.dtype
+        if values.null_count() or not (self.is_time or dtype.is_numeric()):
+            return None
+        if dtype.is_numeric():
+            return Times(values.cast(nw.Int64 if dtype.is_integer() else nw.Float64).to_numpy())
+        if dtype == nw.Duration:
+            return Times(values.to_numpy().astype("timedelta64[us]").astype(np.int64), "duration")
+        if (periods := self.periods) is not None:
+            style = _PERIOD_STYLES.get(periods.freqstr.partition("-")[0], "day")
+            return Times(microseconds(periods.to_timestamp().to_numpy()), style)
+        if (zone := getattr(dtype, "time_zone", None)) is None:
+            return Times(microseconds(values.to_numpy()), "day")
+        wall = microseconds(values.dt.replace_time_zone(None).to_numpy())
+        if not np.ptp(wall % DAY):
+            return Times(wall, "day", zone)
+        utc = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return Times(microseconds(utc.to_numpy()), "day", zone, 0)
 
-
-def columns_of(frame: Frame) -> list[Frame]:
-    cells = frame.iloc if hasattr(frame, "iloc") else frame
-    return [cells[:, i] for i in range(len(frame.columns))]
-
-
-def labels_of(y: Frame, listed: bool, horizon: int = 0) -> Labels | None:
-    """`listed` says that `y` is a list of series."""
-    items = y if listed else [y]
-    if not listed and not hasattr(y, "to_numpy"):
-        return None
-    library = type(items[0]).__module__.partition(".")[0]
-    indexes = [_index(item) for item in items]
-    name = getattr(indexes[0], "name", None)
-    return Labels(library if library in ("pandas", "polars") else None, name, indexes, horizon)
-
-
-def _index(item: Frame) -> Frame:
-    dates = [x for x in columns_of(item) if is_time(x)] if hasattr(item, "columns") else []
-    if hasattr(item, "iloc"):
-        return item.set_index(dates[0].name).index if dates else item.index
-    return dates[0] if dates else np.arange(len(item))
-
-
-def _following(index: Frame, count: int) -> Frame:
-    """The next times of a regular index; else the numbers of the next steps."""
-    if hasattr(index, "dt"):  # a Polars column
-        polars = require("polars", "tables", "to_frame")
-        for unit, gaps in (
-            ("mo", (index.dt.year() * 12 + index.dt.month()).diff()),
-            ("us", index.diff().dt.total_microseconds()),
-        ):
-            aligned = (
-                unit == "us"
-                or index.dt.day().n_unique() == 1
-                or (index == index.dt.month_end()).all()
-            )
-            if aligned and gaps[1:].n_unique() == 1 and gaps[1] > 0:
-                later = polars.concat(
-                    [index[-1:].dt.offset_by(f"{k * gaps[1]}{unit}") for k in range(1, count + 1)]
-                )
-                return (
-                    later.dt.month_end()
-                    if unit == "mo" and index.dt.day().n_unique() > 1
-                    else later
-                )
-    elif frequency := getattr(index, "freq", None) or getattr(index, "inferred_freq", None):
-        pandas = require("pandas", "tables", "to_frame")
-        make = pandas.period_range if isinstance(index, pandas.PeriodIndex) else pandas.date_range
-        return make(index[-1], periods=count + 1, freq=frequency)[1:]
-    elif (values := np.asarray(index)).dtype.kind in "iuf" and len(values) > 1:
-        gaps = np.diff(values)
-        if np.allclose(gaps, gaps[0], atol=0):
-            return values[-1] + gaps[0] * np.arange(1, count + 1)
-    return len(index) + np.arange(count)
+    def numbers(self, name: str) -> AnyArray:
+        """With NaN for nulls."""
+        values = self.values
+        cells = values.to_numpy()
+        if cells.dtype == object and values.null_count():
+            cells = np.where(values.is_null().to_numpy(), np.nan, cells)
+        return checks.as_numbers(name, cells)
 
 
-def choose_library(library: str | None) -> ModuleType:
+def library_of(value: object) -> str | None:
+    """None for anything but a frame or a column."""
+    modules = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
+    return next((name for name in modules if name in _LIBRARIES), None)
+
+
+def is_table(frame: Frame) -> bool:
+    return hasattr(type(frame), "columns")
+
+
+def columns_of(frame: Frame) -> list[Column]:
+    """The levels of the index, unless that only numbers the rows, then the columns."""
+    library = library_of(frame)
+    if library == "pandas":  # its labels may be of any type, and may repeat
+        frame = frame if hasattr(frame, "iloc") else sys.modules["pandas"].Series(frame)
+        index = frame.index
+        plain = index.name is None and index.equals(sys.modules["pandas"].RangeIndex(len(index)))
+        levels = [
+            index.get_level_values(i).to_series() for i in range(0 if plain else index.nlevels)
+        ]
+        parts = [x for _, x in frame.items()] if is_table(frame) else [frame]
+        return [
+            Column(x.name, nw.from_native(x.rename(None), series_only=True), i < len(levels))
+            for i, x in enumerate([*levels, *parts])
+        ]
+    if library == "pyarrow" and not hasattr(frame, "chunks"):
+        arrow = sys.modules["pyarrow"]
+        frame = arrow.table(frame) if is_table(frame) else arrow.chunked_array([frame])
+    whole: Frame = nw.from_native(frame, allow_series=True)
+    whole = whole.collect() if isinstance(whole, nw.LazyFrame) else whole
+    return [
+        Column(x.name or None, x) for x in (whole.iter_columns() if is_table(frame) else [whole])
+    ]
+
+
+def frequency_of(index: Frame) -> Frame | None:
+    """pandas knows calendars that we do not, such as business hours or one with holidays."""
+    with warnings.catch_warnings(action="ignore"):  # that the type of the answer will change
+        return getattr(index, "freq", None) or getattr(index, "inferred_freq", None)
+
+
+def choose_library(library: str | None) -> str:
     if library is None:
         library = "pandas" if importlib.util.find_spec("pandas") else "polars"
-    return require(checks.as_choice("library", library, "pandas", "polars"), "tables", "to_frame")
+    require(checks.as_choice("library", library, *_LIBRARIES), "tables", "to_frame")
+    return library
 
 
-def long_frame(columns: dict[str, np.ndarray], labels: Labels | None, library: str | None) -> Frame:
-    """A row for each series and step of arrays of shape (*batch, T). The padding of a list is left out."""
-    module = choose_library(library or (labels and labels.library))
-    *batch, steps = next(iter(columns.values())).shape
-    labels = labels or Labels(None, None, [np.arange(steps)])
-    times = [labels.times(i) for i in range(len(labels.indexes))]
-    lengths = np.resize([len(x) for x in times], int(np.prod(batch)))
-    series, step = np.nonzero(np.arange(steps) < lengths[:, None])
-    position = np.cumsum([0, *map(len, times)])[series % len(times)] + step
-    names = ["series"] if len(batch) == 1 else [f"axis{i}" for i in range(len(batch))]
-    keys = dict(zip(names, np.unravel_index(series, batch), strict=True)) if batch else {}
-    values = {name: x.reshape(-1, steps)[series, step] for name, x in columns.items()}
-    name = labels.name or "step"
-    if module.__name__ == "polars":
-        index = module.concat(
-            [x if hasattr(x, "dt") else module.Series(np.asarray(x)) for x in times]
-        )
-        return module.DataFrame(keys | {str(name): index.gather(position)} | values)
-    first, *rest = (
-        x if isinstance(x, module.Index) else module.Index(np.asarray(x)) for x in times
+def series_of(values: np.ndarray | Times, library: str) -> nw.Series[Any]:
+    if not isinstance(values, Times):
+        listed = values.tolist() if values.dtype == object else values
+        return nw.new_series("", listed, backend=cast(Any, library))
+    series = series_of(values.typed(), library)
+    if values.zone is not None:
+        own = series.dt.replace_time_zone(values.zone if values.offset is None else "UTC")
+        return own.dt.convert_time_zone(values.zone)
+    whole_days = (
+        values.style in ("quarter", "month", "week", "day") and not (values.values % DAY).any()
     )
-    index = first.append(rest) if rest else first
-    index = index if np.array_equal(position, np.arange(len(index))) else index[position]
-    if not isinstance(index, module.MultiIndex):
-        index = index.rename(labels.name if labels.library == "pandas" else name)
-    frame = module.DataFrame(keys | values, index=index)
-    levels = [*range(index.nlevels, index.nlevels + len(keys)), *range(index.nlevels)]
-    return frame.set_index(list(keys), append=True).reorder_levels(levels) if keys else frame
+    return series.dt.date() if whole_days and library != "pandas" else series
 
 
-def as_text(cell: str) -> str:
-    """A CSV cell that no spreadsheet takes for a formula."""
-    return f"'{cell}" if cell.startswith(FORMULA_STARTS) else cell
+def frame_of(keys: dict[Hashable, Frame], columns: dict[str, np.ndarray], library: str) -> Frame:
+    """In pandas the keys are the index, and elsewhere the first columns."""
+    values = {name: series_of(x, library) for name, x in columns.items()}
+    if library != "pandas":
+        named = {str(name): x for name, x in keys.items()}
+        return nw.from_dict(named | {unused(n, named): x for n, x in values.items()}).to_native()
+    pandas = sys.modules["pandas"]
+    levels = []
+    for name, x in keys.items():
+        if isinstance(x, pandas.MultiIndex):
+            levels += map(x.get_level_values, range(x.nlevels))
+        else:
+            levels.append(pandas.Index(nw.to_native(x, pass_through=True)).rename(name))
+    frame = nw.from_dict(values).to_native()
+    return (
+        frame.set_axis(pandas.MultiIndex.from_arrays(levels) if levels[1:] else levels[0])
+        if levels
+        else frame
+    )

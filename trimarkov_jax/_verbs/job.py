@@ -18,8 +18,8 @@ from .._pytrees.module import Module
 from .._pytrees.parameters import first_steps, unchecked
 from .._runtime.batching import batch_shape, series_keys
 from .._runtime.devices import AnyMesh, Devices, as_mesh
-from .._tables.arrays import Observations, read_inputs
-from .._tables.frames import Labels, labels_of
+from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
+from .._tables.labels import Labels
 from . import schedule
 from .dispatch import choose_method
 
@@ -51,7 +51,8 @@ class Job(Module):
         data = model._read(y)
         if data.complete is not None:
             model._check_data(data.values)
-        u = read_inputs(inputs, model._input_dim, data.values.shape[-2] + horizon)
+        given = inputs_of(y, inputs, model.observation_dim, horizon)
+        u = read_inputs(given, model._input_dim, data.values.shape[-2] + horizon)
         needed_by = type(method).__name__ if method.random else verb
         key = checks.as_key(key, needed_by) if method.random or verb == "sample" else None
         options = {"key": None, "complete": False, "horizon": horizon}
@@ -64,7 +65,9 @@ class Job(Module):
         return unchecked(Job, **parts, complete=complete, mesh=as_mesh(mesh, data.values))
 
     def labels(self, y: Observations) -> Labels | None:
-        return labels_of(y, self.series.length is not None, self.series.horizon)
+        return labels_of(
+            y, self.model.observation_dim, self.series.length is not None, self.series.horizon
+        )
 
     def run(self, task: schedule.Task[Out], draws: tuple[int, ...] = ()) -> tuple[Out, Outcome]:
         """`task` for each series; `draws` are extra leading batch axes that only keys differ on."""

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
-from ..._io.files import atomic
-from ..frames import FORMULA_STARTS, as_text
+from .._io.files import FORMULA_STARTS, as_text, atomic
 from . import workbook
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")

@@ -1,6 +1,9 @@
 """A file as people save it reads like a clean one, and an ambiguous one is refused with its place."""
 
+import bz2
+import gzip
 import io
+import lzma
 
 import numpy as np
 import polars as pl
@@ -8,28 +11,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trimarkov_jax._cli.main import parser
-from trimarkov_jax._tables.files import source
-from trimarkov_jax._tables.files.panel import read_panel
+from trimarkov_jax._tables.reader import source
+from trimarkov_jax._tables.reader.dates import shown
 
 CLEAN = "id,date,flow rate\nZoé,2024-01-12,1.5\nZoé,2024-01-13,\nZoé,2024-01-15,-1200.25\n007,2024-01-13,3\n"
 HEAD, *ROWS = CLEAN.splitlines()
 NAN = np.nan
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "data"
-
-    def read(content, *options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_panel(parser().parse_args(["filter", "MODEL", str(path), *options]))[0]
-
-    return read
-
-
 def times(panel):
-    return panel.times.show(panel.times.values).cast(pl.String).to_list()
+    return shown(panel.times).cast(pl.String).to_list()
 
 
 def dated(form):
@@ -70,6 +61,19 @@ FORMS = {
         for x in ('"January {}, 2024"', "2024/1/{}", "2024-01-{}T00:00:00", "1/{}/2024 12:00 AM")
     },
     "parquet": parquet(),
+    **{x.__name__: x.compress(CLEAN.encode()) for x in (gzip, bz2, lzma)},
+    "percent comments": "% from a logger, version 2\n"
+    + CLEAN.replace("\n007", "\n% moved, at noon\n007"),
+    "commented header": "# Gauges of the river\n# " + CLEAN,
+    "units": CLEAN.replace("rate\n", "rate\n,UTC,m3/s\n"),
+    "footer": CLEAN + "\nSource: the office, 2024\nAll rights reserved\n",
+    "totals": CLEAN + "Total,,-1195.75\n",
+    "second table": CLEAN + "\nStations\nname,height,since,until\nZoé,12,1990,2024\n",
+    "joined files": CLEAN.replace("\n007", f"\n{HEAD}\n007"),
+    "remarks": "\n".join([HEAD + ",observer", ROWS[0] + ",ice on the gauge", *ROWS[1:]]),
+    "currency": CLEAN.replace("1.5", "$1.5").replace("-1200.25", '"($1,200.25)"'),
+    "row names": "\n".join(f'"{i or ""}",{line}' for i, line in enumerate([HEAD, *ROWS])),
+    "row names with no heading": "\n".join([HEAD, *(f"{i},{x}" for i, x in enumerate(ROWS, 1))]),
 }
 
 
@@ -149,9 +153,9 @@ def test_other_layouts(read, text, options, values):
         ('t,y\n1,"1,234"\n', "line 2, column 'y'.*--decimal"),
         ("t,y\n1,1\n2,2,5\n3,3\n4,4\n", "line 3 has more than the 2 cells"),
         ("y\n1\n2\n\n3\n", "line 4 is blank"),
-        ("t,y\n0,1\n60,1\n120,1\n181,1\n", "line 5.*off the regular steps"),
+        ("t,y\n0,1\n60,1\n120,1\n211,1\n", "line 5.*off the regular steps"),
         ("t,y\n1,1\n2,1\n99999999999,1\n", "line 4.*too many"),
-        ("year,month,y\n2024,1,1\n", "give --time"),
+        ("start,end,y\n2024-01-01,2024-01-02,1\n", "give --time"),
         ("t,y\n", "no rows"),
         ("", "no rows"),
         (b"\x1f\x8b\x08", "compressed"),

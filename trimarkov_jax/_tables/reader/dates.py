@@ -3,58 +3,49 @@
 import calendar
 import datetime
 import re
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from .cells import MONTHS
-from .source import Table
+from ..cells import MONTHS
+from ..options import Options
+from ..spacing import Grid, find_grid
+from ..times import DAY, SECOND, Times
+from .short_dates import short_dates
+from .table import Table, cells_of
 
-DAY = 86_400_000_000
 _MONTHS = {name: i for i, name in enumerate(MONTHS, 1)}
+_FORMATS = {"month": "%Y-%m", "week": "%G-W%V", "yearless": "%d-%b", "clock": "%H:%M:%S%.f"}
 _CLOCK = (
     r"(?i)^(?<day>.*?)(?:(?:^|T|,?\s+)(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
     r"\s*(?<half>[ap]m)?\s*(?<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?$"
 )
 
 
-class Dates(NamedTuple):
-    """`style` is "quarter", "month", "day", "clock", or a format for dates with a time of day."""
-
-    values: np.ndarray
-    style: str
-
-    def show(self, values: np.ndarray) -> pl.Series:
-        stamps = pl.Series(values.astype("datetime64[us]"))
-        if self.style == "day":
-            return stamps.dt.date()
-        if self.style == "quarter":
-            return stamps.dt.year().cast(pl.String) + "Q" + stamps.dt.quarter().cast(pl.String)
-        return stamps.dt.to_string(
-            {"month": "%Y-%m", "clock": "%H:%M:%S%.f"}.get(self.style, self.style)
-        )
-
-
-def read_dates(table: Table, index: int, order: str | None) -> Dates:
-    column = table.columns[index]
-    if column.dtype in (pl.Date, pl.Datetime) and not getattr(column.dtype, "time_zone", None):
-        return _styled(column.cast(pl.Datetime("us")).to_physical().to_numpy(), " ")
-    cells = column.cast(pl.String).str.strip_chars()
+def read_dates(table: Table, index: int, options: Options) -> Times:
+    column, order = table.columns[index], options.dates
+    if column.dtype == pl.Duration:
+        return Times(column.dt.total_microseconds().to_numpy(), "duration")
+    if getattr(column.dtype, "time_zone", None):
+        return zoned(column, " ")
+    if column.dtype in (pl.Date, pl.Datetime):
+        return styled(column.cast(pl.Datetime("us")).to_physical().to_numpy())
+    cells = cells_of(column)
     between = "T" if re.search(r"\dT\d", cells[0]) else " "
     if re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d[.\d]*$", cells[0]):
         stamps = cells.str.to_datetime(
             f"%Y-%m-%d{between}%H:%M:%S%.f", time_unit="us", strict=False
         )
         if not stamps.null_count():
-            return _styled(stamps.to_physical().to_numpy(), between)
+            return styled(stamps.to_physical().to_numpy(), between)
     distinct = cells.unique(maintain_order=True)
     codes = cells.replace_strict(distinct, np.arange(len(distinct))).to_numpy()
 
     def refuse(flags: np.ndarray, problem: str) -> None:
-        if flags.any():
-            raise table.error(index, int(flags[codes].argmax()), problem)
+        table.refuse(index, flags[codes] if flags.any() else flags, problem)
 
+    if (short := short_dates(distinct, table.names[index], options, refuse)) is not None:
+        return short.at(short.values[codes])
     parts = distinct.str.extract_groups(_CLOCK).struct.unnest()
     days = parts["day"].fill_null("?").unique(maintain_order=True)
     day_codes = parts["day"].fill_null("?").replace_strict(days, np.arange(len(days))).to_numpy()
@@ -64,7 +55,8 @@ def read_dates(table: Table, index: int, order: str | None) -> Dates:
     ]
     readings.sort(key=lambda x: np.isnan(x).sum())
     refuse(np.isnan(readings[0]), "is not a date, or not in the order of the others")
-    if not np.isnan(readings[-1]).any():
+    if not np.isnan(readings[-1]).any() and (readings[0] != readings[-1]).any():
+        readings = _by_regularity(readings)
         refuse(
             readings[0] != readings[-1],
             "may have the day or the month first; give --dates day-first or month-first",
@@ -84,24 +76,64 @@ def read_dates(table: Table, index: int, order: str | None) -> Dates:
     if zones.null_count() < len(zones):
         refuse(zones.is_null().to_numpy(), "has no time zone, but other times have")
         minutes = zones.replace_strict({zone: _minutes(zone) for zone in zones.unique()}).to_numpy()
-        if np.ptp(minutes) and not np.ptp(
-            clock
-        ):  # one local time a day, across a change of the clocks
-            return _styled(values[codes], between)
-        kept = 0 if np.ptp(minutes) else int(minutes[0])
-        zone = f"{'-' if kept < 0 else '+'}{abs(kept) // 60:02}:{abs(kept) % 60:02}"
-        return Dates(
-            (values + 60_000_000 * (kept - minutes))[codes], f"%Y-%m-%d{between}%H:%M:%S%.f{zone}"
-        )
+        return _with_offsets(values[codes], 60 * SECOND * minutes[codes], between)
     if days.to_list() == [""]:
-        return Dates(values[codes], "clock")
+        return Times(values[codes], "clock")
     if all(len(_tokens(text)) < 3 for text in days) and not clock.any():
-        return Dates(values[codes], "quarter" if "q" in days[0].lower() else "month")
-    return _styled(values[codes], between)
+        return Times(values[codes], "quarter" if "q" in days[0].lower() else "month")
+    return styled(values[codes], between)
 
 
-def _styled(values: np.ndarray, between: str) -> Dates:
-    return Dates(values, f"%Y-%m-%d{between}%H:%M:%S%.f" if (values % DAY).any() else "day")
+def _by_regularity(readings: list[np.ndarray]) -> list[np.ndarray]:
+    """Over more than a year of months, 1/2/85 read the wrong way is a few days of each January."""
+
+    def filled(days: np.ndarray) -> float:
+        distinct = np.unique(days).astype(np.int64) * DAY
+        grid = find_grid(Times(distinct, "day"), np.ones(len(distinct) - 1, bool))
+        return len(distinct) / (grid.jumps.sum() + 1) if isinstance(grid, Grid) else 0
+
+    low, high = sorted(readings, key=filled)
+    return (
+        [high] if len(np.unique(high)) > 4 and filled(low) < 0.25 < 0.9 < filled(high) else readings
+    )
+
+
+def styled(values: np.ndarray, between: str = " ") -> Times:
+    return Times(values, f"%Y-%m-%d{between}%H:%M:%S%.f" if (values % DAY).any() else "day")
+
+
+def zoned(column: pl.Series, between: str) -> Times:
+    """Of dates with a time zone. They keep its name, for a frame."""
+    column, zone = column.dt.cast_time_unit("us"), getattr(column.dtype, "time_zone", None)
+    local = column.dt.replace_time_zone(None).to_physical().to_numpy()
+    times = _with_offsets(local, local - column.to_physical().to_numpy(), between)
+    return times._replace(zone=zone, offset=times.offset if np.ptp(local % DAY) else None)
+
+
+def _with_offsets(local: np.ndarray, offsets: np.ndarray, between: str) -> Times:
+    """At their common offset from UTC, or else in UTC."""
+    if np.ptp(offsets) and not np.ptp(
+        local % DAY
+    ):  # one local time a day, across a change of the clocks
+        return styled(local, between)
+    kept = 0 if np.ptp(offsets) else int(offsets[0])
+    hours, minutes = divmod(abs(kept) // (60 * SECOND), 60)
+    style = f"%Y-%m-%d{between}%H:%M:%S%.f{'-' if kept < 0 else '+'}{hours:02}:{minutes:02}"
+    return Times(local + kept - offsets, style, "UTC", kept)
+
+
+def shown(times: Times) -> pl.Series:
+    """As a column of a file."""
+    if not times.dated:
+        return pl.Series(times.values)
+    if times.style == "duration":
+        return pl.Series(times.values / SECOND)
+    stamps = pl.Series(times.values.astype("datetime64[us]"))
+    if times.style == "day":
+        return stamps.dt.date()
+    if times.style == "quarter":
+        return stamps.dt.year().cast(pl.String) + "Q" + stamps.dt.quarter().cast(pl.String)
+    return stamps.dt.to_string(_FORMATS.get(times.style, times.style))
 
 
 def _minutes(zone: str) -> int:

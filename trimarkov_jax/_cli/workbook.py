@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import polars as pl
 
-from ..._io.extras import require
+from .._io.extras import require
 
 MAX_ROWS, MAX_COLUMNS = 2**20 - 1, 2**14
 

@@ -1,0 +1,93 @@
+"""How to read a table, and what comes of it. The command line and `tm.read` share both."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._pytrees import checks
+from .spacing import Every
+from .stack import Stack
+
+CHOICES = {
+    "across": ("series", "times"),
+    "every": ("day", "business-day", "week", "month", "year"),
+    "dates": ("day-first", "month-first"),
+    "decimal": ("point", "comma"),
+}
+
+
+class Options(NamedTuple):
+    """Those of `tm.read`. For `time` and `series`, None means to find them, and () that there is none."""
+
+    columns: tuple[str, ...] | None = None
+    time: tuple[str, ...] | None = None
+    series: tuple[str, ...] | None = None
+    inputs: tuple[str, ...] | None = None
+    joint: bool = False
+    across: str | None = None
+    consecutive: bool = False
+    every: Every | None = None
+    dates: str | None = None
+    zone: str | None = None
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @staticmethod
+    def of(**given: Any) -> "Options":
+        given = {name: x for name, x in given.items() if x is not None}
+        for name, value in given.items():
+            if name in CHOICES:
+                checks.as_choice(name, value, *CHOICES[name])
+            elif name in ("columns", "time", "series", "inputs", "missing"):
+                items = (
+                    value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+                )
+                none = name in ("time", "series") and (
+                    value is False or (isinstance(value, str) and value == "none")
+                )
+                given[name] = () if none else tuple(map(str, items))
+            elif name in ("joint", "consecutive"):
+                given[name] = bool(value)
+            else:
+                given[name] = str(value)
+        return Options(**given)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that the options name."""
+        groups = (self.time, self.series, self.columns, self.inputs)
+        return [part for group in groups for name in group or () for part in name.split(",")]
+
+
+class Note(NamedTuple):
+    """`warns` if the table may not be what the user takes it for."""
+
+    text: str
+    warns: bool = False
+
+
+class Reading(NamedTuple):
+    """`span` is the first and the last time, as text. `library` and `periods` describe a frame."""
+
+    stack: Stack
+    joint: bool
+    span: tuple[str, str] | None
+    notes: list[Note]
+    library: str | None = None
+    periods: str | None = None
+
+    def describe(self, stack: Stack) -> str:
+        """One line on the stack, as it is or split."""
+        low, high = int(stack.lengths.min()), int(stack.lengths.max())
+        steps = f"{low:,} to {high:,} steps" if low < high else f"{high:,} step{'s' * (high > 1)}"
+        parts = [f"{len(stack.lengths):,} series of {steps}"]
+        if len(stack.names) > 1:
+            parts.append(f"each of {len(stack.names)} columns")
+        if stack.inputs is not None:
+            parts.append(f"with inputs {' and '.join(stack.inputs.names[:30])}")
+        if self.span is not None:
+            parts.append("from {} to {}".format(*self.span))
+        return ", ".join([*parts, f"{np.count_nonzero(np.isnan(stack.values)):,} missing"])

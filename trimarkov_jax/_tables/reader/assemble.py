@@ -1,0 +1,235 @@
+"""A table as series on regular steps."""
+
+import os
+
+import numpy as np
+import polars as pl
+
+from ..frames import Frame
+from ..options import Options, Reading
+from ..spacing import Fixed, Grid, Spacing, find_grid
+from ..stack import MAX_CELLS, Inputs, Stack, unused
+from ..times import HOUR, Times
+from . import layouts, memory, roles, source
+from .dates import shown
+from .numbers import note_sentinels, read_numbers
+from .table import Table, cells_of
+from .timeline import in_zone, read_times, second_pass
+
+
+def read(given: str | os.PathLike[str] | Frame, options: Options) -> Reading:
+    library = periods = None
+    if isinstance(given, str | os.PathLike):
+        table = source.read(os.fspath(given), options)
+    else:
+        table, library, periods = memory.read(given)
+    table, options = layouts.by_time(table, options)
+    found = roles.assign(table, options)
+    table = _without_empty_rows(table, bool(found.time or found.series))
+    stack = _stack(table, found, options, typed_ids=library is not None)
+    ends = stack.times.at(np.array([stack.times.values.min(), stack.times.values.max()]))
+    first, last = shown(ends).cast(pl.String)
+    span = (first, last) if found.time else None
+    return Reading(stack, table.joint or options.joint, span, table.notes, library, periods)
+
+
+def _stack(table: Table, found: roles.Roles, options: Options, typed_ids: bool) -> Stack:
+    columns = [*found.values, *found.inputs]
+    numbers = read_numbers(table, columns, options)
+    for index, column in zip(columns, numbers, strict=True):
+        note_sentinels(table, index, column)
+    ids, codes = _ids(table, found.series, typed_ids)
+    if found.time:
+        order, times = _in_order(table, found, codes, options)
+    else:
+        order = np.argsort(codes, kind="stable")
+        times = Times(np.arange(len(codes)) - np.searchsorted(codes[order], codes[order]))
+    values, codes = np.stack(numbers, axis=1)[order], codes[order]
+    within = np.diff(codes) == 0
+    spacing, jumps, nominal = _grid(table, found, order, times, within, options)
+    place = np.append(0, np.cumsum(jumps))
+    lengths = np.diff(place[np.append(True, ~within)], append=place[-1] + 1)
+    rows = order
+    if spacing is not None and (skipped := int(place[-1]) + 1 - len(values)):
+        table.note(f"{skipped:,} skipped times are missing steps; a step is {spacing}")
+        before = np.repeat(np.arange(len(values)), np.append(jumps, 1))
+        since = np.arange(len(before)) - place[before]
+        nominal, rows = (
+            spacing.later(nominal[before], since),
+            np.where(since == 0, order[before], -1),
+        )
+        times = times.at(np.where(since == 0, times.values[before], nominal))
+        values = np.where(since[:, None] == 0, values[before], np.nan)
+    name = unused(_time_name(table, found), ids)
+    names = [table.names[i] for i in columns]
+    stack = Stack(
+        values, lengths, ids, names, name, times, nominal[np.cumsum(lengths) - 1], spacing
+    )
+    if not (found.inputs or table.ragged):
+        return stack
+    observed = stack.with_columns(range(len(found.values)))
+    inputs = _inputs(table, found, stack, rows) if found.inputs else None
+    return _to_last_value(observed, nominal)._replace(inputs=inputs)
+
+
+def _time_name(table: Table, found: roles.Roles) -> str:
+    if "whole" in found.time:
+        return table.names[found.time["whole"]] or "time"
+    return "date" if found.time else "step"
+
+
+def _without_empty_rows(table: Table, labelled: bool) -> Table:
+    """Where rows have no time or id, an empty one before the last value is a missing step."""
+    filled = np.zeros(len(table.columns[0]), bool)
+    for column in table.columns:
+        present = cells_of(column) != "" if column.dtype == pl.String else column.is_not_null()
+        if (filled := filled | present.to_numpy()).all():
+            return table
+    if not filled.any():
+        raise ValueError(f"{table.label}: it has no rows of data")
+    return table.with_rows(
+        np.flatnonzero(filled) if labelled else np.arange(np.flatnonzero(filled)[-1] + 1)
+    )
+
+
+def _ids(table: Table, series: list[int], typed: bool) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The ids in order, and the number of each row's. They are text, unless a frame has integers."""
+    codes, parts = np.zeros(len(table.columns[0]), np.int64), []
+    for index in series:
+        cells = cells_of(table.columns[index])
+        table.refuse(index, (cells == "").to_numpy(), "is not an id")
+        by_number = pl.col("id").cast(pl.Float64, strict=False)
+        distinct = pl.DataFrame({"id": cells.unique()}).sort(by_number, "id", nulls_last=True)["id"]
+        own = cells.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
+        codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1] if parts else own
+        _note_near_twins(table, index, distinct)
+        # An apostrophe that guards a formula sign is no part of the id.
+        labels = distinct.str.replace(r"^'([-=+@])", "$1")
+        keeps_type = typed and table.columns[index].dtype.is_integer()
+        parts.append((index, (labels.cast(pl.Int64) if keeps_type else labels).to_numpy(), own))
+    example = np.zeros(codes.max() + 1, np.int64)
+    example[codes] = np.arange(len(codes))
+    ids = {}
+    for index, labels, own in parts:
+        ids[unused(table.names[index] or "series", ids)] = labels[own[example]]
+    return ids, codes
+
+
+def _note_near_twins(table: Table, index: int, ids: pl.Series) -> None:
+    plain = ids.str.to_lowercase().str.replace_all(r"\s", "")
+    if (twins := plain.is_duplicated()).any():
+        first, second, *_ = ids.filter(plain == plain.filter(twins)[0])
+        table.note(
+            f"ids such as {first!r} and {second!r} in column {table.names[index]!r} differ only in case "
+            "or spacing, and are read as different series",
+            True,
+        )
+
+
+def _in_order(
+    table: Table, found: roles.Roles, codes: np.ndarray, options: Options
+) -> tuple[np.ndarray, Times]:
+    """The rows by id and time, and their times. Only the hour of a clock change may come twice."""
+    times, index = read_times(table, found.time, options), next(iter(found.time.values()))
+
+    def by(*keys: np.ndarray) -> np.ndarray:
+        frame = pl.DataFrame({str(i): key for i, key in enumerate((codes, *keys))})
+        return (
+            frame.select(pl.arg_sort_by(frame.columns, maintain_order=True))
+            .to_series()
+            .to_numpy()
+            .astype(np.int64)
+        )
+
+    def twice(order: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+        return np.all([np.diff(key[order]) == 0 for key in (codes, *keys)], axis=0)
+
+    order, again = by(times.values), np.zeros(len(codes), bool)
+    if twice(order, times.values).any():
+        again = second_pass(times, codes)
+    if options.zone is not None:
+        times, again = in_zone(table, index, times, again, options.zone), np.zeros(len(codes), bool)
+        order = by(times.values)
+    keys = [times.values]
+    if again.any() and options.consecutive:
+        keys = [times.values // HOUR, again.astype(np.int8), times.values]
+        order = by(*keys)
+    if (repeated := twice(order, *keys)).any():
+        before, row = map(int, order[repeated.argmax() :][:2])
+        hint = "; name the column of ids with --series" * (not found.series)
+        if again.any():
+            hint = "; if the clocks went back, give their --zone, such as Europe/Paris, or --consecutive"
+        raise table.error(index, row, f"is also the time of {table.line(before)}{hint}")
+    return order, times.at(times.values[order])
+
+
+def _grid(
+    table: Table,
+    found: roles.Roles,
+    order: np.ndarray,
+    times: Times,
+    within: np.ndarray,
+    options: Options,
+) -> tuple[Spacing | None, np.ndarray, np.ndarray]:
+    """The fields of a `Grid`. There is no spacing if the rows are consecutive and their times irregular."""
+    ones = np.ones(len(within), np.int64)
+    if not found.time:
+        return Fixed(1), ones, times.values
+    index = next(iter(found.time.values()))
+    if options.every is not None and times.style in ("number", "duration", "clock"):
+        raise table.error(index, 0, "is not a date, so --every does not apply")
+    grid = find_grid(times, within & (np.diff(times.values) > 0), options.every)
+    if options.consecutive:
+        return (
+            (grid.spacing, ones, grid.nominal)
+            if isinstance(grid, Grid)
+            else (None, ones, times.values)
+        )
+    if not isinstance(grid, Grid):
+        raise table.error(
+            index,
+            int(order[grid]),
+            "is off the regular steps of the other times; --consecutive takes each row as the next step",
+        )
+    steps = grid.jumps.sum(dtype=float) + 1
+    if steps * len([*found.values, *found.inputs]) > MAX_CELLS or steps > 100 * len(order) + 10_000:
+        raise table.error(
+            index,
+            int(order[grid.jumps.argmax() + 1]),
+            f"comes {grid.jumps.max():,} steps of {grid.spacing} after the time before it, which is too "
+            "many; correct it, or give --consecutive",
+        )
+    return grid
+
+
+def _through_last(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each series up to its last value, at least one; and which rows that keeps."""
+    flags, lengths = np.asarray(~np.isnan(stack.values).all(axis=1)), stack.lengths
+    starts = np.cumsum(lengths) - lengths
+    steps = np.arange(len(flags)) - np.repeat(starts, lengths)
+    counts = np.maximum.reduceat(np.where(flags, steps, 0), starts) + 1
+    return counts, steps < np.repeat(counts, lengths)
+
+
+def _to_last_value(stack: Stack, nominal: np.ndarray) -> Stack:
+    lengths, kept = _through_last(stack)
+    times, last = stack.times.at(stack.times.values[kept]), nominal[kept][np.cumsum(lengths) - 1]
+    return stack._replace(values=stack.values[kept], lengths=lengths, times=times, last=last)
+
+
+def _inputs(table: Table, found: roles.Roles, stack: Stack, rows: np.ndarray) -> Inputs:
+    """The last columns of the stack. `rows` has the table's row for each step, or -1 if it was skipped."""
+    lengths, kept = _through_last(stack)
+    values = stack.values[:, len(found.values) :]
+    if (gaps := np.isnan(values) & kept[:, None]).any():
+        step, column = np.argwhere(gaps)[0]
+        if rows[step] >= 0:
+            raise table.error(
+                found.inputs[column], int(rows[step]), "is missing, and an input cannot be"
+            )
+        time = shown(stack.times.at(stack.times.values[step : step + 1]))[0]
+        raise ValueError(
+            f"{table.label} skips the time {time}, which leaves a gap in the inputs; add its row, "
+            "or give --consecutive"
+        )
+    return Inputs(values[kept], lengths, stack.names[len(found.values) :])

@@ -1,0 +1,141 @@
+"""The steps of all series of a table, one series after another."""
+
+from collections.abc import Container, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .spacing import Spacing
+from .times import Times
+
+MAX_CELLS = 2**28
+
+
+class Inputs(NamedTuple):
+    """A row for each step. A series may have more of them than observations: those of its future."""
+
+    values: np.ndarray
+    lengths: np.ndarray
+    names: list[str]
+
+
+class Stack(NamedTuple):
+    """`ids` has columns with an entry for each series, as has `last`: its last time on the grid.
+
+    `spacing` is None if the times have no regular step.
+    """
+
+    values: np.ndarray
+    lengths: np.ndarray
+    ids: dict[str, np.ndarray]
+    names: list[str]
+    time_name: str
+    times: Times
+    last: np.ndarray
+    spacing: Spacing | None
+    inputs: Inputs | None = None
+
+    @property
+    def everything(self) -> np.ndarray:
+        """The group of all series."""
+        return np.arange(len(self.lengths))
+
+    @property
+    def labels(self) -> list[str]:
+        return ["/".join(map(str, row)) for row in zip(*self.ids.values(), strict=True)] or [""]
+
+    def split(self) -> "Stack":
+        """Each column as a series of its own."""
+        if (count := len(self.names)) == 1:
+            return self
+        ids = {name: np.tile(x, count) for name, x in self.ids.items()}
+        ids[unused("column" if ids else "series", [*ids, self.time_name])] = np.repeat(
+            np.array(self.names, object), len(self.lengths)
+        )
+        own = self.inputs
+        return self._replace(
+            values=self.values.T.reshape(-1, 1),
+            lengths=np.tile(self.lengths, count),
+            ids=ids,
+            names=["value"],
+            times=self.times.at(np.tile(self.times.values, count)),
+            last=np.tile(self.last, count),
+            inputs=own
+            and Inputs(np.tile(own.values, (count, 1)), np.tile(own.lengths, count), own.names),
+        )
+
+    def with_columns(self, index: Sequence[int]) -> "Stack":
+        return self._replace(values=self.values[:, index], names=[self.names[i] for i in index])
+
+    def groups(self) -> Iterator[np.ndarray]:
+        """The series, in groups for which padding to one length at most doubles the work."""
+        left = np.argsort(-self.lengths, kind="stable")
+        while len(left):
+            padded = self.lengths[left[0]] * np.arange(1, len(left) + 1)
+            count = np.count_nonzero(padded <= 2 * np.cumsum(self.lengths[left]) + 2**20)
+            yield np.sort(left[:count])
+            left = left[count:]
+
+    def rows(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which steps of the padded group are real, and the row of each."""
+        return _first_rows(self.lengths, group, self.lengths[group])
+
+    def padded(self, group: np.ndarray) -> np.ndarray:
+        return _padded(self.values, self.lengths, group, self.lengths[group], np.nan)
+
+    def check_future(self, horizon: int) -> None:
+        """Refuse a forecast that goes past the inputs."""
+        if self.inputs is None or not (short := self.inputs.lengths < self.lengths + horizon).any():
+            return
+        first = int(short.argmax())
+        label, future = self.labels[first], self.inputs.lengths[first] - self.lengths[first]
+        raise ValueError(
+            f"inputs{f' of {label!r}' if label else ''} reach {future} steps past the last observation, "
+            f"but the forecast needs {horizon}; add rows that have {', '.join(self.inputs.names)} and "
+            "no observation, or ask for fewer steps"
+        )
+
+    def padded_inputs(self, group: np.ndarray, horizon: int = 0) -> np.ndarray | None:
+        """Those of each series' steps, and of so many after them."""
+        if self.inputs is None:
+            return None
+        self.check_future(horizon)
+        return _padded(
+            self.inputs.values, self.inputs.lengths, group, self.lengths[group] + horizon, 0
+        )
+
+    def ahead(self, group: np.ndarray, steps: int) -> tuple[str, Times]:
+        """The name and the values of the next times of each series, or how far ahead each step is."""
+        ahead = np.tile(np.arange(1, steps + 1), len(group))
+        if self.spacing is None:
+            return unused("ahead", self.ids), Times(ahead)
+        return self.time_name, self.times.at(
+            self.spacing.later(np.repeat(self.last[group], steps), ahead)
+        )
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _first_rows(
+    lengths: np.ndarray, group: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    steps = np.arange(counts.max())
+    real = steps < counts[:, None]
+    return real, ((np.cumsum(lengths) - lengths)[group, None] + steps)[real]
+
+
+def _padded(
+    values: np.ndarray, lengths: np.ndarray, group: np.ndarray, counts: np.ndarray, fill: float
+) -> np.ndarray:
+    if (size := len(group) * int(counts.max()) * values.shape[1]) > MAX_CELLS:
+        raise ValueError(
+            f"padded to one length, the series have {size:,} cells, over the limit of {MAX_CELLS:,}"
+        )
+    real, rows = _first_rows(lengths, group, counts)
+    padded = np.full((*real.shape, values.shape[1]), fill, float)
+    padded[real] = values[rows]
+    return padded

@@ -1,6 +1,5 @@
 """Models in JSON files. docs/files.md gives the format. Loading runs no code from the file."""
 
-import dataclasses
 import json
 import os
 import warnings
@@ -19,7 +18,7 @@ from ._discrete.chain import MarkovChain
 from ._discrete.emissions import CategoricalEmission, GaussianEmission, PoissonEmission
 from ._discrete.hidden import HiddenMarkov
 from ._discrete.long_memory import LongMemoryEmission
-from ._discrete.pairwise import DiscretePairwise, DiscreteTriplet, PairwiseChain, SymbolChain
+from ._discrete.pairwise import DiscretePairwise, DiscreteTriplet, PairwiseChain
 from ._field.autoregressive import AutoregressiveField
 from ._field.model import MarkovField
 from ._io.files import atomic, check_version
@@ -28,7 +27,7 @@ from ._linear.pairwise import Pairwise, Triplet
 from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._particle.state_space import PairwiseStateSpace, StateSpace
 from ._pytrees import checks
-from ._pytrees.parameters import SiteVarying, TimeVarying, Varying, values_of
+from ._pytrees.parameters import SiteVarying, TimeVarying, Varying
 from ._runtime.user_code import Function
 from ._switching.model import Switching
 from ._verbs.dispatch import check_model
@@ -132,24 +131,10 @@ def read(path: str | os.PathLike[str], like: Model | None = None) -> tuple[Model
         raise ValueError(f"{path}: {cause}") from None
 
 
-def _arguments(node: PyTree) -> dict[str, PyTree]:
-    """What the node's constructor takes."""
-    if isinstance(node, SymbolChain):
-        matrix, first = values_of(node.chain.transition), node.chain.initial
-        table = matrix.reshape(*matrix.shape[:-2], *node.shape, *node.shape)
-        return {
-            "transition": TimeVarying(table)
-            if isinstance(node.chain.transition, TimeVarying)
-            else table,
-            "initial": None if first is None else first.reshape(*first.shape[:-1], *node.shape),
-        }
-    return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-
-
 def _encode(node: PyTree) -> Json:
     if _CLASSES.get(type(node).__name__) is type(node):
         return {"type": type(node).__name__} | {
-            k: _encode(v) for k, v in _arguments(node).items() if v is not None
+            k: _encode(v) for k, v in node._arguments().items() if v is not None
         }
     if isinstance(node, Varying):
         return {"type": type(node).__name__, "values": _encode(node.values)}

@@ -14,14 +14,11 @@ from jax import Array
 
 from ._contracts.estimates import present
 from ._contracts.model import Model
-from ._discrete.autoregressive import AutoregressiveEmission
-from ._discrete.chain import MarkovChain
-from ._discrete.emissions import Emission, GaussianEmission
-from ._discrete.hidden import HiddenMarkov
 from ._estimation.constraints import Positive
 from ._estimation.em import EM
 from ._estimation.fit import fit
 from ._estimation.result import Fit
+from ._estimation.starts.chains import starting_chain
 from ._linear.classical import LinearGaussian
 from ._pytrees import checks
 from ._pytrees.parameters import changed
@@ -108,26 +105,20 @@ def autoregression(y: Observations, order: int = 1, **options: Any) -> Fit:
 
 
 def hidden_markov(y: Observations, regimes: int = 2, **options: Any) -> Fit:
-    """A hidden chain whose regimes each have a mean and a covariance, fitted by EM."""
-    sample = _Sample.of(y, None, options)
-    means, covs = sample.spread_over(checks.as_count("regimes", regimes))
-    return _fit_chain(GaussianEmission(means, covs), regimes, y, options)
+    """A hidden chain whose regimes each have a mean and a covariance.
+
+    EM fits it, from the best of a search among several starts.
+    """
+    return _fit_chain(y, checks.as_count("regimes", regimes), 0, options)
 
 
 def switching_autoregression(
     y: Observations, regimes: int = 2, order: int = 1, **options: Any
 ) -> Fit:
-    """A hidden chain whose regimes each have an autoregression, fitted by EM."""
-    sample = _Sample.of(y, None, options)
-    means, covs = sample.spread_over(checks.as_count("regimes", regimes))
-    memory = (sample.autocovariance(1) / sample.autocovariance(0))[..., None, :]
-    lag_one = np.arange(checks.as_count("order", order))[:, None, None] == 0
-    matrix = memory[..., None, None, :] * np.eye(memory.shape[-1])
-    coefficients = np.repeat(matrix * lag_one, regimes, axis=-4)
-    emission = AutoregressiveEmission(
-        coefficients, covs * (1 - memory[..., None] ** 2), means * (1 - memory)
+    """A hidden chain whose regimes each have an autoregression, fitted as `hidden_markov` is."""
+    return _fit_chain(
+        y, checks.as_count("regimes", regimes), checks.as_count("order", order), options
     )
-    return _fit_chain(emission, regimes, y, options)
 
 
 def _fit_linear(
@@ -146,7 +137,8 @@ def _fit_linear(
 def _inputs(
     y: Observations, width: int | None, options: dict[str, Any], steps: int
 ) -> np.ndarray | None:
-    inputs = read_inputs(inputs_of(y, options.get("inputs"), width), None, steps)
+    needs = read_observations(y, width).needs(0)
+    inputs = read_inputs(inputs_of(y, options.get("inputs"), width), None, steps, needs)
     return None if inputs is None else np.asarray(inputs, float)
 
 
@@ -174,11 +166,14 @@ def _regression(
     ) / size
 
 
-def _fit_chain(emission: Emission, count: int, y: Observations, options: dict[str, Any]) -> Fit:
+def _fit_chain(y: Observations, count: int, order: int, options: dict[str, Any]) -> Fit:
     if inputs_of(y, options.get("inputs"), None) is not None:
         raise ValueError("inputs: a hidden chain takes no regressors; the linear presets do")
-    chain = MarkovChain(0.85 * np.eye(count) + 0.15 / count, np.full(count, 1 / count))
-    return _fit(HiddenMarkov(chain, emission), y, options, method=EM(tolerance=1e-6))
+    values = np.asarray(read_observations(y, None).values, float)
+    # A field that is not free keeps its start, which must then not come from a fit.
+    searches = options.get("free") is None
+    start = starting_chain(values, count, order, bool(options.get("per_series")), searches)
+    return _fit(start, y, options, method=EM(tolerance=1e-6))
 
 
 def _fit(start: Model, y: Observations, options: dict[str, Any], **defaults: Any) -> Fit:
@@ -219,10 +214,3 @@ class _Sample(NamedTuple):
             self.axes
         ) / self.count
         return found + (found == 0) * (lag == 0)
-
-    def spread_over(self, regimes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Means and covariances that rise together, so that either can tell the regimes apart."""
-        rank = ((2 * np.arange(regimes) + 1) / regimes - 1)[:, None]
-        variance = self.autocovariance(0)[..., None, :]
-        covs = (variance * 0.6 * 2**rank)[..., None] * np.eye(variance.shape[-1])
-        return self.mean[..., None, :] + 1.2 * rank * np.sqrt(variance), covs

@@ -55,10 +55,10 @@ def filter(arguments: Namespace) -> None:
         stack.check_future(arguments.steps)
         options["steps"] = arguments.steps
     with picture(arguments.plot, min(len(stack.lengths), _PANELS)) as axes:
-        choice = choice.fitted(stack, arguments)
+        choice, notes = choice.fitted(stack, arguments)
         frame = results.estimates(verb, choice, stack, options)
         draw_estimates(axes, verb, choice, stack, options)
-    _say(summary)
+    _say(summary + notes)
     output.write(frame, arguments.output)
 
 
@@ -123,7 +123,8 @@ def _truth(arguments: Namespace) -> tuple[Choice, list[str]]:
     if not choice.preset:
         return choice, []
     stack, summary = choice.read(arguments)
-    return choice.fitted(stack, arguments), summary
+    choice, notes = choice.fitted(stack, arguments)
+    return choice, summary + notes
 
 
 def _say(lines: list[str]) -> None:

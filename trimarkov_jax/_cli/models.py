@@ -1,7 +1,6 @@
 """MODEL and `--method` on the command line."""
 
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -155,14 +154,15 @@ class Choice(NamedTuple):
                 fit = tm.fit(
                     self.members(stack, group), y, free=free, inputs=inputs, per_series=each
                 )
-            if len(bad := np.flatnonzero(~np.asarray(fit.converged))):
-                which = f" for {len(bad)} series, such as {stack.labels[group[bad[0]]]!r}" * each
-                print(f"trimarkov: the fit did not converge{which}", file=sys.stderr)
             fits.append((group, fit))
         return fits
 
-    def fitted(self, stack: Stack, arguments: Namespace) -> "Choice":
-        return self if self.saved is not None else joined(stack, self.fit(stack, arguments))
+    def fitted(self, stack: Stack, arguments: Namespace) -> tuple["Choice", list[str]]:
+        """A preset with its fitted model, and the notes of the fit."""
+        if self.saved is not None:
+            return self, []
+        fits = self.fit(stack, arguments)
+        return joined(stack, fits), notes_of(stack, fits)
 
     def _size(self, width: int) -> int:
         if self.saved is None:
@@ -204,6 +204,11 @@ def take(model: Model, index: np.ndarray | int) -> Model:
     return map_leaves(
         lambda x: np.asarray(x.value)[index % len(x.value)] if x.batch_shape else x.value, model
     )
+
+
+def notes_of(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> list[str]:
+    labels = np.array(stack.labels, object)
+    return [note for group, fit in fits for note in fit._notes(list(labels[group]))]
 
 
 def joined(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:

@@ -1,20 +1,22 @@
 """What the verbs ask of a model of any family."""
 
 import abc
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.module import Definition
 from .._pytrees.parameters import Parameter, TimeVarying, Varying, values_of
+from .._pytrees.replacing import replaced
 from .._runtime.batching import batch_shape
-from .._tables.arrays import Data, read_observations
+from .._tables.arrays import Data, Needs, read_observations
 from .results import Record, Trajectories
 from .series import Series
 
@@ -26,6 +28,7 @@ class Extent(NamedTuple):
     """With those of a forecast; None for a stream."""
     gaps: Callable[[], int] = lambda: 0
     """The most missing steps in one series. Counting them takes a pass over the data."""
+    needs: Needs | None = None
 
 
 class Parameterised(Record, Definition):
@@ -66,6 +69,17 @@ class Parameterised(Record, Definition):
                     raise ValueError(f"{name} is too large for {dtype}")
             array = jnp.asarray(array.copy() if isinstance(array, np.ndarray) else array, dtype)
             setattr(self, name, self._varying(array) if varying else array)
+
+    def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:
+        """A copy with other values, checked as the constructor checks them.
+
+        Names are those of the fields, or paths as in `Fit.params`, such as "chain.transition".
+        """
+        return replaced(self, {**(changes or {}), **fields})
+
+    def _arguments(self) -> dict[str, PyTree]:
+        """What the constructor takes to make this again."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __check_init__(self) -> None:
         self._check_shapes()

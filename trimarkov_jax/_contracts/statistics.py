@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._numerics.regression import Pseudo, added
 from .._pytrees.parameters import at_time
 from .estimates import Draw
 from .model import Model
@@ -22,19 +23,22 @@ from .series import Observation, Series, sweep
 M = TypeVar("M", bound=Model)
 Posterior = TypeVar("Posterior")
 Sums = TypeVar("Sums")
+Value = TypeVar("Value")
 
 Masks: TypeAlias = dict[str, np.ndarray]
 """The free entries of each free field, by the field's dotted name."""
 
 
-def within(masks: Masks, prefix: str) -> Masks:
-    return {
-        name.removeprefix(prefix): mask for name, mask in masks.items() if name.startswith(prefix)
-    }
+Priors: TypeAlias = dict[str, Pseudo]
+"""The conjugate prior of each field that has one, by the same names."""
+
+
+def within(named: dict[str, Value], prefix: str) -> dict[str, Value]:
+    return {name.removeprefix(prefix): x for name, x in named.items() if name.startswith(prefix)}
 
 
 class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
-    """The closed-form estimate of the free fields of a model. Sums add over steps and series."""
+    """The closed-form estimate of the free fields of a model. Sums are `added` over steps and series."""
 
     def __init__(self, masks: Masks) -> None:
         self.masks = masks
@@ -50,7 +54,7 @@ class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
         """The next memory and the terms of one step, in a series of `end` steps."""
 
     @abc.abstractmethod
-    def maximise(self, model: M, sums: Sums) -> tuple[M, Sums]:
+    def maximise(self, model: M, sums: Sums, priors: Priors) -> tuple[M, Sums]:
         """The best model, and the statistics restated for it."""
 
     @abc.abstractmethod
@@ -83,7 +87,7 @@ class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
             model: M, carry: tuple[PyTree, Sums], y: Observation, now: Posterior
         ) -> tuple[tuple[PyTree, Sums], None]:
             memory, term = self.of_step(model, carry[0], y, now, series.end)
-            return (memory, jax.tree.map(jnp.add, carry[1], term)), None
+            return (memory, added(carry[1], term)), None
 
         first, now = at_time(model, 0), jax.tree.map(lambda x: x[0], posterior)
         y, memory = series.first(), self.first_memory(first)

@@ -11,11 +11,12 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._engine import package_settings
+from .._io.warn import warn
 from .._numerics.algebra import inverse_where
 from .._numerics.weights import pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import Parameter, TimeVarying, first_steps, parameter, values_of
+from .._pytrees.parameters import Parameter, TimeVarying, changed, first_steps, parameter, values_of
 from .._runtime.compiled import compiled_map
 
 
@@ -38,6 +39,7 @@ class MarkovChain(Model):
             raise ValueError("initial is required: a time-varying chain has no stationary law")
         if initial is None:
             self._check_unique("initial is required: ")
+            self._warn_of_lost_start()
 
     @property
     def regime_count(self) -> int:
@@ -119,7 +121,7 @@ class MarkovChain(Model):
         """The stationary chain, run backward. A transient state keeps its row."""
         law = self.stationary()[..., None]
         backward = (law * self.transition).mT * inverse_where(law > 0, law)
-        return MarkovChain(jnp.where(law > 0, backward, self.transition))
+        return changed(self, transition=jnp.where(law > 0, backward, self.transition), initial=None)
 
     def _first(self) -> Float[Array, " K"]:
         return _stationary_of(self) if self.initial is None else self.initial
@@ -145,6 +147,20 @@ class MarkovChain(Model):
                     f"{preface}transition{checks.first_index(bad)} has several closed classes, "
                     "so its stationary law is not unique"
                 )
+
+    def _warn_of_lost_start(self) -> None:
+        """A state that nothing leads to is no surprise: a pair of states may just be impossible."""
+        if not checks.is_concrete(self.transition):
+            return
+        graph = np.asarray(self.transition) > 0
+        kept = np.asarray(_reachable(graph)).all(axis=-2)
+        lost = ~kept & (graph.any(axis=-2) | (kept.sum(axis=-1, keepdims=True) == 1))
+        if lost.any():
+            warn(
+                "initial was left out, so the chain starts in its stationary law, and is never in "
+                f"state {np.argwhere(lost)[0, -1]}, which it leaves for good. Give initial, such as "
+                "[1, 0, ...] for a left-to-right chain"
+            )
 
 
 def check_chain(chain: object) -> MarkovChain:

@@ -11,11 +11,11 @@ from jaxtyping import Float, PyTree
 
 from .._contracts.estimates import present
 from .._contracts.series import Observation
-from .._contracts.statistics import Masks
+from .._contracts.statistics import Masks, Priors
 from .._numerics.algebra import inverse_where
-from .._numerics.control import each
+from .._numerics.control import each, rarely
 from .._numerics.gaussian import Gaussian
-from .._numerics.regression import Regression, complete_noise, from_counts
+from .._numerics.regression import Pseudo, Regression, complete_noise, from_counts, with_prior
 from .._numerics.weights import one_hot
 from .._pytrees.parameters import changed, leaves
 from .autoregressive import AutoregressiveEmission
@@ -43,7 +43,7 @@ class EmissionStatistics(abc.ABC, Generic[E, Sums]):
         """The next memory, and the terms of one step."""
 
     @abc.abstractmethod
-    def maximise(self, emission: E, sums: Sums) -> tuple[E, Sums]:
+    def maximise(self, emission: E, sums: Sums, priors: Priors) -> tuple[E, Sums]:
         """The fitted emission, and the statistics for its new residuals."""
 
     def first_memory(self, emission: E) -> PyTree:
@@ -62,24 +62,32 @@ class _Categorical(EmissionStatistics[CategoricalEmission, Array]):
         return None, jnp.outer(probs * y.observed.any(), symbol)
 
     def maximise(
-        self, emission: CategoricalEmission, sums: Array
+        self, emission: CategoricalEmission, sums: Array, priors: Priors
     ) -> tuple[CategoricalEmission, Array]:
-        return changed(emission, probs=from_counts(emission.probs, sums, self.masks["probs"])), sums
+        counts = with_prior(sums, priors.get("probs"))
+        return changed(
+            emission, probs=from_counts(emission.probs, counts, self.masks["probs"])
+        ), sums
 
 
-class _Poisson(EmissionStatistics[PoissonEmission, tuple[Array, Array]]):
+class _Poisson(EmissionStatistics[PoissonEmission, Regression]):
+    """The mean of each regime's counts, entry by entry."""
+
     def of_step(
         self, emission: PoissonEmission, memory: None, y: Observation, probs: Array
-    ) -> tuple[None, tuple[Array, Array]]:
-        return None, (jnp.outer(probs, y.value), jnp.outer(probs, y.observed))
+    ) -> tuple[None, Regression]:
+        return None, _values(
+            jnp.broadcast_to(y.value, emission.rate.shape), jnp.outer(probs, y.observed)
+        )
 
     def maximise(
-        self, emission: PoissonEmission, sums: tuple[Array, Array]
-    ) -> tuple[PoissonEmission, tuple[Array, Array]]:
-        total, count = sums
-        least = jnp.finfo(total.dtype).eps ** 2
-        rate = jnp.maximum(total * inverse_where(count > 1e-8, count), least)
-        rate = jnp.where(self.masks["rate"] & (count > 1e-8), rate, emission.rate)
+        self, emission: PoissonEmission, sums: Regression, priors: Priors
+    ) -> tuple[PoissonEmission, Regression]:
+        seen = sums
+        if (prior := priors.get("rate")) is not None:
+            seen = sums.plus(_values(prior.centre, jnp.full_like(sums.weight, prior.weight)))
+        rate = jnp.maximum(seen.mean[..., 0], jnp.finfo(seen.mean.dtype).eps ** 2)
+        rate = jnp.where(self.masks["rate"] & (seen.weight > 1e-8), rate, emission.rate)
         return changed(emission, rate=rate), sums
 
 
@@ -94,10 +102,16 @@ class _Gaussian(EmissionStatistics[GaussianEmission, Regression]):
         )
 
     def maximise(
-        self, emission: GaussianEmission, sums: Regression
+        self, emission: GaussianEmission, sums: Regression, priors: Priors
     ) -> tuple[GaussianEmission, Regression]:
         free = np.broadcast_to(self.masks.get("mean", False), emission.mean.shape)[..., None]
-        change, cov, sums = _solve(sums, emission.cov, free, self.masks.get("cov"))
+        if (prior := priors.get("mean")) is not None:
+            error = jnp.pad(prior.centre - emission.mean, ((0, 0), (0, 1)), constant_values=1)
+            weight = jnp.full_like(sums.weight, prior.weight)
+            sums = sums.plus(Regression(weight, error, 0 * sums.scatter, 0 * sums.of_covs))
+        change, cov, sums = _solve(
+            sums, emission.cov, free, self.masks.get("cov"), priors.get("cov")
+        )
         return changed(emission, mean=emission.mean + change[..., 0], cov=cov), sums
 
 
@@ -118,14 +132,16 @@ class _Autoregressive(EmissionStatistics[AutoregressiveEmission, Regression]):
         ], sums
 
     def maximise(
-        self, emission: AutoregressiveEmission, sums: Regression
+        self, emission: AutoregressiveEmission, sums: Regression, priors: Priors
     ) -> tuple[AutoregressiveEmission, Regression]:
         count, order, size, _ = emission.coefficients.shape
         free = np.zeros((count, size, order * size + 1), bool)
         free[..., -1] = self.masks.get("offset", False)
         if "coefficients" in self.masks:
             free[..., :-1] = self.masks["coefficients"].swapaxes(1, 2).reshape(count, size, -1)
-        change, cov, sums = _solve(sums, emission.cov, free, self.masks.get("cov"))
+        change, cov, sums = _solve(
+            sums, emission.cov, free, self.masks.get("cov"), priors.get("cov")
+        )
         slopes = change[..., :-1].reshape(count, size, order, size).swapaxes(1, 2)
         offset = None if emission.offset is None else emission.offset + change[..., -1]
         return changed(
@@ -161,7 +177,7 @@ class _LongMemory(EmissionStatistics[LongMemoryEmission, Array]):
         return following, terms.reshape(5, -1, len(probs)) * (probs * y.observed.any())
 
     def maximise(
-        self, emission: LongMemoryEmission, sums: Array
+        self, emission: LongMemoryEmission, sums: Array, priors: Priors
     ) -> tuple[LongMemoryEmission, Array]:
         return _fit_long_memory(emission, sums, self.masks), sums
 
@@ -182,31 +198,44 @@ def emission_statistics(emission: Emission, masks: Masks) -> EmissionStatistics:
     raise ValueError(f"emission {type(emission).__name__} has no closed-form estimate; use LBFGS")
 
 
+def _values(values: Array, weights: Array) -> Regression:
+    """A term of one variable for each entry."""
+    zero = jnp.zeros((*values.shape, 1, 1), values.dtype)
+    return Regression(weights, values[..., None], zero, zero)
+
+
 def _terms(errors: Array, covs: Array, known: Array, y: Observation, probs: Array) -> Regression:
     """Of each regime's regression on the `known` values. A missing entry is completed."""
-
-    def term(error: Array, cov: Array, weight: Array) -> Regression:
-        scalar = len(error) == 1
-        noise = Gaussian(error, 0 * cov) if scalar else complete_noise(error, cov, y.observed)[1]
-        uncertain = ~y.observed.all() & ~jnp.isnan(known).any()
-        whole = Regression.of(Gaussian(noise.mean, noise.cov * uncertain), known, weight)
-        return Regression(whole.of_means + whole.of_covs, jnp.zeros((), cov.dtype), whole.weight)
-
-    return each(term)(errors, covs, probs * y.observed.any())
+    noises = Gaussian(errors, jnp.zeros_like(covs))
+    if errors.shape[1] > 1:
+        partial = y.observed.any() & ~y.observed.all() & ~jnp.isnan(known).any()
+        completed = each(lambda error, cov: complete_noise(error, cov, y.observed)[1])
+        noises = rarely(partial, lambda: completed(errors, covs), noises)
+    terms = each(Regression.of, (0, None, 0))(noises, known, probs * y.observed.any())
+    return terms._replace(scatter=terms.of_covs, of_covs=jnp.zeros_like(terms.of_covs[:, :1, :1]))
 
 
 def _solve(
-    sums: Regression, covs: Array, free: np.ndarray, free_noise: np.ndarray | None
+    sums: Regression,
+    covs: Array,
+    free: np.ndarray,
+    free_noise: np.ndarray | None,
+    prior: Pseudo | None,
 ) -> tuple[Array, Array, Regression]:
     """`Regression.solve` for each regime."""
     noise = np.zeros(covs.shape, bool) if free_noise is None else free_noise
+    each_prior = prior and prior._replace(weight=jnp.full_like(sums.weight, prior.weight))
+
+    def solve(
+        k: int, own: tuple[Regression, Array, Pseudo | None]
+    ) -> tuple[Array, Array, Regression]:
+        return own[0].solve(own[1], free[k], noise[k], own[2])
+
+    regimes = (sums, covs, each_prior)
     if (free == free[0]).all() and (noise == noise[0]).all():
-        change, cov, shifted = jax.vmap(lambda s, cov: s.solve(cov, free[0], noise[0]))(sums, covs)
+        change, cov, shifted = jax.vmap(lambda own: solve(0, own))(regimes)
     else:
-        parts = [
-            jax.tree.map(lambda x, k=k: x[k], sums).solve(covs[k], free[k], noise[k])
-            for k in range(len(covs))
-        ]
+        parts = [solve(k, jax.tree.map(lambda x, k=k: x[k], regimes)) for k in range(len(covs))]
         change, cov, shifted = jax.tree.map(lambda *x: jnp.stack(x), *parts)
     return change, cov, shifted._replace(of_covs=sums.of_covs)
 

@@ -138,7 +138,7 @@ class PoissonEmission(Emission):
 
     def log_density(self, y: Observation) -> Float[Array, " K"]:
         valid = (y.value >= 0) & (y.value == jnp.floor(y.value))
-        terms = y.value * jnp.log(self.rate) - self.rate - gammaln(jnp.where(valid, y.value, 0) + 1)
+        terms = poisson_log_density(jnp.where(valid, y.value, 0), self.rate)
         return jnp.where(y.observed, jnp.where(valid, terms, -jnp.inf), 0).sum(axis=1)
 
     def sample(self, key: PRNGKeyArray, regime: Int[Array, ""], u: Array | None) -> Array:
@@ -167,6 +167,27 @@ def gaussian_log_density(error: Array, cov: Array, observed: Array) -> Float[Arr
     if len(observed) == 1:
         return whole
     return rarely(observed.any() & ~observed.all(), lambda: given(observed), whole)
+
+
+def poisson_log_density(count: Array, rate: Array) -> Array:
+    """As the deviance from the count, so that no terms of the size of the count cancel."""
+    safe = jnp.maximum(count, 1)
+    excess = (rate - count) / safe
+    near = (abs(excess) < 0.5) & (count > 0)
+    log_ratio = jnp.where(
+        near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate) - jnp.log(safe)
+    )
+    # The log-density at a rate equal to the count; for a large one, by Stirling's series.
+    small, inverse = jnp.minimum(safe, 30), 1 / safe
+    series = inverse * (
+        1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
+    )
+    peak = jnp.where(
+        count < 30,
+        small * jnp.log(small) - small - gammaln(small + 1),
+        -0.5 * (LOG_2PI + jnp.log(safe)) - series,
+    )
+    return count * log_ratio - (rate - count) + jnp.where(count > 0, peak, 0)
 
 
 def check_invertible(name: str, cov: Array) -> None:

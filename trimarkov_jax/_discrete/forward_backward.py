@@ -116,6 +116,13 @@ class PairProbs(NamedTuple):
     pairs: Float[Array, "S S"]
 
 
+class Bridge(NamedTuple):
+    """What gives the smoothed law of a pair. A series stores this, which is S times smaller."""
+
+    filtered: Filtered
+    later: Float[Array, " S"]
+
+
 class ForwardBackward(
     Smoother[DiscreteModel, Belief], Sampler[DiscreteModel, Belief], Decoder[DiscreteModel, Belief]
 ):
@@ -153,14 +160,14 @@ class ForwardBackward(
         memory = emission._mix(memory, lambda: filtered.kernel(transition)[0])
         return Belief(following, memory), estimates.with_detail(Evidence(filtered, log_density))
 
-    def _smooth(self, model: DiscreteModel, series: Series) -> Pass[PairProbs]:
+    def _smooth(self, model: DiscreteModel, series: Series) -> Pass[Bridge]:
         def step(
             model: DiscreteModel, later: Array, y: Observation, filtered: Filtered
-        ) -> tuple[Array, Estimates[PairProbs]]:
+        ) -> tuple[Array, Estimates[Bridge]]:
             smoothed, pairs = filtered.smoothed(model._move(y), later)
             by_regime = pairs.reshape(2 * model._axes).sum(axis=(0, 2, 3, 4, 6, 7))
             estimates = model._marginals(smoothed) | Estimates(pair_probs=by_regime)
-            return smoothed, estimates.with_detail(PairProbs(smoothed, pairs))
+            return smoothed, estimates.with_detail(Bridge(filtered, later))
 
         result, _, (last, _) = forward(self, model, series)
         filtered = result.steps.detail.filtered

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._contracts.series import Observation
 from .._pytrees import checks
@@ -53,6 +53,15 @@ class SymbolChain(DiscreteModel):
         self.chain = MarkovChain(
             TimeVarying(matrix) if isinstance(transition, TimeVarying) else matrix, initial
         )
+
+    def _arguments(self) -> dict[str, PyTree]:
+        matrix, first = values_of(self.chain.transition), self.chain.initial
+        table = matrix.reshape(*matrix.shape[:-2], *self.shape, *self.shape)
+        varies = isinstance(self.chain.transition, TimeVarying)
+        return {
+            "transition": TimeVarying(table) if varies else table,
+            "initial": None if first is None else first.reshape(*first.shape[:-1], *self.shape),
+        }
 
     @property
     def _axes(self) -> StateAxes:

@@ -11,13 +11,13 @@ from jaxtyping import Float, Int, PyTree
 from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
-from .._contracts.statistics import Masks, RegimeStatistics, statistics_of, within
-from .._numerics.regression import from_counts, with_stationary_start
+from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
+from .._numerics.regression import from_counts, with_prior, with_stationary_start
 from .._numerics.weights import one_hot
 from .._pytrees.parameters import changed, values_of
 from .chain import MarkovChain
 from .emission_statistics import emission_statistics
-from .forward_backward import PairProbs
+from .forward_backward import Bridge, PairProbs
 from .hidden import DiscreteModel, WithEmission
 from .pairwise import SymbolChain
 
@@ -36,10 +36,26 @@ class Sums(NamedTuple):
     emission: PyTree
 
 
+class Neighbours(NamedTuple):
+    """The laws of a step and of the next, taken as independent."""
+
+    probs: Float[Array, " S"]
+    later: Float[Array, " S"]
+
+    @staticmethod
+    def along(states: Int[Array, " T"], count: int, dtype: np.dtype, doubt: float) -> "Neighbours":
+        probs = (1 - doubt) * one_hot(states, count, dtype) + doubt / count
+        return Neighbours(probs, jnp.roll(probs, -1, axis=0))
+
+    def joint(self) -> PairProbs:
+        return PairProbs(self.probs, self.probs[..., None] * self.later[..., None, :])
+
+
 Discrete = WithEmission | SymbolChain
+Posterior = PairProbs | Bridge | Neighbours
 
 
-class DiscreteStatistics(RegimeStatistics[Discrete, PairProbs, Sums]):
+class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
     def __init__(self, model: Discrete, masks: Masks) -> None:
         super().__init__(masks)
         own = within(masks, "emission.")
@@ -62,9 +78,13 @@ class DiscreteStatistics(RegimeStatistics[Discrete, PairProbs, Sums]):
         model: Discrete,
         memory: PyTree,
         y: Observation,
-        posterior: PairProbs,
+        posterior: Posterior,
         end: Array | int,
     ) -> tuple[PyTree, Sums]:
+        if isinstance(posterior, Bridge):
+            posterior = PairProbs(*posterior.filtered.smoothed(model._move(y), posterior.later))
+        elif isinstance(posterior, Neighbours):
+            posterior = posterior.joint()
         (probs, pairs), count = posterior, model.chain.regime_count
         own = probs.reshape(-1, count).sum(axis=0)
         pairs = pairs.reshape(-1, count, len(probs) // count, count).sum(axis=(0, 2))
@@ -73,21 +93,21 @@ class DiscreteStatistics(RegimeStatistics[Discrete, PairProbs, Sums]):
             memory, terms = self._emission.of_step(model._emitter, memory, y, probs)
         return memory, Sums(counts, terms)
 
-    def maximise(self, model: Discrete, sums: Sums) -> tuple[Discrete, Sums]:
-        model = changed(
-            model, chain=fit_chain(model.chain, sums.chain, within(self.masks, "chain."))
-        )
+    def maximise(self, model: Discrete, sums: Sums, priors: Priors) -> tuple[Discrete, Sums]:
+        model = changed(model, chain=fit_chain(model.chain, sums.chain, self.masks, priors))
         if self._emission is None:
             return model, sums
-        emission, shifted = self._emission.maximise(model._emitter, sums.emission)
+        emission, shifted = self._emission.maximise(
+            model._emitter, sums.emission, within(priors, "emission.")
+        )
         return changed(model, emission=emission), sums._replace(emission=shifted)
 
-    def certain(self, model: Discrete, draw: Draw) -> PairProbs:
+    def certain(self, model: Discrete, draw: Draw) -> Neighbours:
         dtype = values_of(model.chain.transition).dtype
-        return along(present(draw.hidden), math.prod(model._axes), dtype)
+        return Neighbours.along(present(draw.hidden), math.prod(model._axes), dtype, 0)
 
-    def guessed(self, model: Discrete, series: Series, regimes: Array, doubt: float) -> PairProbs:
-        return along(regimes, model.chain.regime_count, series.y.dtype, doubt)
+    def guessed(self, model: Discrete, series: Series, regimes: Array, doubt: float) -> Neighbours:
+        return Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt)
 
     def path_shapes(self, model: Discrete) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("aux", "regimes") if model._axes.labels > 1 else ("regimes",), ())
@@ -105,12 +125,16 @@ class DiscreteStatistics(RegimeStatistics[Discrete, PairProbs, Sums]):
 
 def along(states: Int[Array, " T"], count: int, dtype: np.dtype, doubt: float = 0) -> PairProbs:
     """The posterior of independent steps that follow a path, but for `doubt`."""
-    probs = (1 - doubt) * one_hot(states, count, dtype) + doubt / count
-    return PairProbs(probs, probs[:, :, None] * jnp.roll(probs, -1, axis=0)[:, None])
+    return Neighbours.along(states, count, dtype, doubt).joint()
 
 
-def fit_chain(chain: MarkovChain, counts: Counts, masks: Masks) -> MarkovChain:
-    fields = {}
+def fit_chain(chain: MarkovChain, counts: Counts, masks: Masks, priors: Priors) -> MarkovChain:
+    """`masks` and `priors` are those of the model that holds the chain."""
+    fields, masks = {}, within(masks, "chain.")
+    counts = Counts(
+        with_prior(counts.first, priors.get("chain.initial")),
+        with_prior(counts.pairs, priors.get("chain.transition")),
+    )
     if chain.initial is not None and "initial" in masks:
         fields["initial"] = from_counts(chain.initial, counts.first, masks["initial"])
     if "transition" in masks and chain.initial is None:

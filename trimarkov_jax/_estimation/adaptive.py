@@ -19,6 +19,7 @@ from .._discrete.hidden import HiddenMarkov
 from .._discrete.long_memory import LongMemoryEmission
 from .._numerics.algebra import safe_log
 from .._numerics.control import choose
+from .._numerics.regression import blended
 from .._numerics.weights import normalise, one_hot, pick
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves
@@ -73,6 +74,10 @@ class Adaptive(Method[HiddenMarkov, Learning]):
     ) -> None:
         if not isinstance(estimator, EM | ICE | None):
             raise TypeError(f"estimator must be tm.EM() or tm.ICE(), not {estimator!r}")
+        if isinstance(estimator, EM) and estimator.prior is not None:
+            raise ValueError(
+                "estimator: Adaptive takes no prior; it starts from the model's values"
+            )
         self.estimator, self.recursive = estimator or EM(), recursive
         self.free = (free,) if isinstance(free, str) else tuple(free)
         self.iterations = checks.as_count("iterations", iterations)
@@ -147,10 +152,8 @@ class Adaptive(Method[HiddenMarkov, Learning]):
             1 / (y.index + 2), (y.index + 2.0) ** -self.forgetting * (y.index >= self.warmup)
         )
         weight = weight * y.observed.any() * (y.index > 0)
-        sums = jax.tree.map(
-            lambda old, new: (old + weight * (new - old)).astype(old.dtype), sums, term
-        )
-        better, shifted = statistics.maximise(model, sums)
+        sums = blended(sums, term, weight)
+        better, shifted = statistics.maximise(model, sums, {})
         params, sums = choose(
             y.index >= self.warmup, (fields.params(better), shifted), (belief.params, sums)
         )

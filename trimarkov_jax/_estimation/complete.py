@@ -16,14 +16,17 @@ from .._contracts.results import Trajectories
 from .._contracts.series import Series
 from .._contracts.statistics import RegimeStatistics
 from .._discrete.hidden import HiddenMarkov
+from .._numerics.regression import pooled
 from .._runtime.batching import Batched, map_batch
 from .._runtime.compiled import Compiled
 from .._switching.system import JumpModel
 from .._tables.arrays import Observations, read_inputs
-from .em import EM, maximised, pooled, statistics_for
+from .em import EM, maximised, statistics_for
 from .fit import pose, refuse_batched
 from .fitter import Problem
 from .space import Free, Params
+from .starts.sample import Sample
+from .starts.seeds import clusterings
 
 _DOUBT = 0.1
 """The probability that a guessed regime is wrong."""
@@ -44,7 +47,9 @@ def fit_complete(
     for name, own in statistics_for(problem).path_shapes(model).items():
         value, shape = getattr(data, name), problem.series.y.shape[:-1] + own
         if isinstance(value, list):
-            value = present(read_inputs(value, math.prod(own), None)).reshape(shape)
+            needs = model._read(data.observations).needs(0)
+            given = read_inputs(value, math.prod(own), shape[-1 - len(own)], needs, f"data.{name}")
+            value = present(given).reshape(shape)
         if value is None or np.shape(value) != shape:
             raise ValueError(
                 f"data.{name} must have shape {shape}, not {None if value is None else np.shape(value)}"
@@ -130,7 +135,7 @@ def _from_labels(problem: Problem, splits: Array) -> Model:
 
 
 def _splits(y: np.ndarray, count: int) -> np.ndarray:
-    """Labels from one-dimensional k-means on each of several features of the steps."""
+    """Labels from k-means on each of several features of the steps, and on all the entries."""
     seen = ~np.isnan(y)
     size = np.maximum(seen.reshape(-1, y.shape[-1]).sum(axis=0), 1)
     centred = np.where(seen, y - np.nansum(y.reshape(-1, y.shape[-1]), axis=0) / size, 0)
@@ -157,6 +162,9 @@ def _splits(y: np.ndarray, count: int) -> np.ndarray:
         return np.searchsorted((centres[1:] + centres[:-1]) / 2, x)
 
     change = np.diff(level, axis=-1, prepend=level[..., :1])
-    return np.stack(
-        [cluster(x) for x in (level, local(level), np.sqrt(local(abs(change))))]
-    ).astype(np.int32)
+    splits = [cluster(x) for x in (level, local(level), np.sqrt(local(abs(change))))]
+    if y.shape[-1] > 1:
+        rows = np.where(seen.reshape(flat.shape), flat, np.nan).astype(float)
+        labels = clusterings(Sample.of(rows[None, None], 0, len(rows)), count)[0]
+        splits += list(labels[:-1, : len(rows)].reshape(-1, *level.shape))
+    return np.stack(splits).astype(np.int32)

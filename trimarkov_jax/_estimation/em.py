@@ -1,6 +1,7 @@
 """Expectation-maximisation, its stochastic forms, and iterative conditional estimation."""
 
 import abc
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -15,11 +16,13 @@ from .._contracts.model import Model
 from .._contracts.series import Series
 from .._contracts.statistics import Statistics, statistics_of
 from .._numerics.control import choose
+from .._numerics.regression import Pseudo, blended, pooled, weighted
 from .._pytrees import checks
-from .._pytrees.parameters import leaves
+from .._pytrees.parameters import Numbers, leaves
 from . import space
-from .constraints import decode
 from .fitter import Fitter, Problem, Progress, Status
+from .floor import floored
+from .priors import as_pseudo
 from .space import Params
 
 
@@ -28,7 +31,7 @@ def statistics_for(problem: Problem) -> Statistics:
     fields = problem.space
     if not isinstance(fields, space.Fields) or problem.log_prior is not None:
         raise ValueError(
-            "closed-form methods take a model and its free fields, with no log_prior; use LBFGS"
+            "closed-form methods take a model and its free fields, with no log_prior; use EM(prior=) or LBFGS"
         )
     kinds = {choice.name: choice.kind for choice in fields.choices}
     for leaf in leaves(fields.template):
@@ -37,10 +40,6 @@ def statistics_for(problem: Problem) -> Statistics:
                 f"{leaf.name} is time-varying or kept stable, which has no closed form; use LBFGS"
             )
     return statistics_of(fields.template, fields.masks())
-
-
-def pooled(tree: PyTree, axes: int, skip: int = 0) -> PyTree:
-    return jax.tree.map(lambda x: x.sum(axis=tuple(range(skip, axes))), tree)
 
 
 def expected(problem: Problem, params: Params) -> tuple[PyTree, Array]:
@@ -76,8 +75,8 @@ def maximised(problem: Problem, params: Params, sums: PyTree) -> tuple[Params, P
     """The M-step: new parameters, and the statistics restated for them."""
     assert isinstance(problem.space, space.Fields)
     model = problem.space.model(params)._sized(problem.extent)
-    model, sums = statistics_for(problem).maximise(model, sums)
-    return problem.space.params(model), sums
+    model, sums = statistics_for(problem).maximise(model, sums, problem.pseudo)
+    return problem.space.params(floored(model, problem.floor, problem.space.masks())), sums
 
 
 class Iterate(NamedTuple):
@@ -99,7 +98,7 @@ class ClosedForm(Fitter[Iterate]):
 
     def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Iterate:
         start = problem.space.start()
-        return Iterate(choose(theta.any(), decode(problem.space.constraints(), theta), start), key)
+        return Iterate(choose(theta.any(), problem.space.decode(theta), start), key)
 
 
 class EM(ClosedForm):
@@ -111,12 +110,23 @@ class EM(ClosedForm):
     Args:
         max_steps: the most iterations.
         tolerance: stop when an iteration changes the log-likelihood by less than this.
+        prior: conjugate priors, as `{name: (centre, weight)}`: the field is estimated as if `weight`
+            more observations had shown `centre`. Names are those of `free`. Probabilities, Poisson
+            rates, covariances and the means of a Gaussian emission can have one.
     """
 
     max_steps: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
+    prior: dict[str, Pseudo] | None
 
-    def __init__(self, max_steps: int = 5000, tolerance: float = 1e-8) -> None:
+    def __init__(
+        self,
+        max_steps: int = 5000,
+        tolerance: float = 1e-8,
+        *,
+        prior: Mapping[str, tuple[Numbers, float]] | None = None,
+    ) -> None:
+        self.prior = None if prior is None else as_pseudo(prior)
         self.max_steps = checks.as_count("max_steps", max_steps)
         self.tolerance = checks.as_fraction("tolerance", tolerance)
 
@@ -129,6 +139,7 @@ class EM(ClosedForm):
     ) -> tuple[Progress, Iterate]:
         params, key, _ = state
         following, loglik = self._improve(problem, params, key)
+        loglik += problem.prior(params)
         change = abs(loglik - progress.history[jnp.maximum(progress.steps, 0)])
         progress = _noted(progress, params, loglik, loglik >= progress.objective)
         enough = jnp.maximum(self.tolerance, 8 * jnp.finfo(loglik.dtype).eps * abs(loglik))
@@ -194,17 +205,17 @@ class StochasticEM(Drawing):
         shapes = jax.eval_shape(lambda: pooled(drawn(problem, state.params, key, 1), 1))
         return state._replace(sums=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
+    def _averaged(self, problem: Problem, params: Params, key: PRNGKeyArray) -> PyTree:
+        return weighted(pooled(drawn(problem, params, key, self.draws), 1), 1 / self.draws)
+
     def _improve(self, problem: Problem, params: Params, key: PRNGKeyArray) -> tuple[Params, Array]:
-        sums = jax.tree.map(lambda x: x.mean(axis=0), drawn(problem, params, key, self.draws))
+        sums = self._averaged(problem, params, key)
         return maximised(problem, params, sums)[0], problem.loglik(params, key)
 
     def _update(self, problem: Problem, step: Array, state: Iterate) -> tuple[Iterate, Array]:
         params, key, sums = state
         weight = 1 / jnp.maximum(step - self.warmup + 1, 1)
-        new = drawn(problem, params, key, self.draws)
-        sums = jax.tree.map(
-            lambda old, x: (old + weight * (x.mean(axis=0) - old)).astype(old.dtype), sums, new
-        )
+        sums = blended(sums, self._averaged(problem, params, key), weight)
         following, sums = maximised(problem, params, sums)
         return Iterate(following, key, sums), problem.loglik(params, key)
 

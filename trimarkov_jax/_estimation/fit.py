@@ -25,12 +25,16 @@ from .._tables.arrays import Observations, as_data
 from .._tables.panel import Panel
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
+from .._verbs.resolution import check_resolution
 from .constraints import coordinate_count
-from .em import ClosedForm
+from .em import EM, ClosedForm
 from .fitter import Fitter, Problem, Progress, Status, each_fit
+from .floor import binds, floor_of, has_floor
 from .gradient import Optimiser
 from .lbfgs import LBFGS
+from .priors import by_field
 from .result import Fit
+from .scales import Scales
 from .space import Built, Fields, Free, Params
 
 Carry = tuple[Progress, PyTree]
@@ -91,6 +95,8 @@ def fit(
         isinstance(fitter, ClosedForm),
     )
     problem = changed(problem, mesh=as_mesh(mesh, y))
+    if isinstance(fitter, EM) and fitter.prior:
+        problem = changed(problem, pseudo=by_field(fitter.prior, problem.space))
     if fitter.random or batch_size:
         key = checks.as_key(key, "minibatches" if batch_size else type(fitter).__name__)
     key = jax.random.key(0) if key is None else checks.as_key(key, "fit")
@@ -116,6 +122,7 @@ def fit(
     out = _finish(problem, carry[0], key, per_series)
     if batch_size:  # the loop saw only estimates of it
         out = changed(out, loglik=_loglik(problem, out.params, key))
+    check_resolution(out.model, problem.series.y)
     history = jnp.asarray(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
     labels = y._labels(out.model.observation_dim) if isinstance(y, Panel) else None
     return changed(out, history=history)._labelled(labels)
@@ -147,10 +154,10 @@ def pose(
             "params go with a function that builds the model; for a model, name its free fields"
         )
     method = choose_method(model, inference, "smooth" if smooths else "filter")
-    job = Job.of("filter", check_model(model), y, method, inputs, key)
+    job = Job.of("filter", check_model(model), y, method, inputs, key, is_start=True)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
-    space = space or Fields.of(model, free, per_series, series.inputs)
+    space = space or Fields.of(model, free, per_series).meeting(series, per_series)
     if (
         not any(choice.entries for choice in space.choices)
         if isinstance(space, Fields)
@@ -163,7 +170,11 @@ def pose(
         model._check_free(space.masks())
     gaps = as_data(job.series.y, cast(np.ndarray | None, job.series.length)).gaps(0)
     prior = None if log_prior is None else as_module("log_prior", log_prior)
-    return Problem(space, series, method, prior, bool(job.complete), gaps)
+    floor = None
+    if smooths and isinstance(space, Fields) and has_floor(model, space.masks()):
+        floor = floor_of(Scales.of(series.y, per_series), series.y.dtype)
+    valid = job.valid if isinstance(space, Fields) else None
+    return Problem(space, series, method, prior, bool(job.complete), gaps, None, valid, floor)
 
 
 def refuse_batched(problem: Problem) -> None:
@@ -237,11 +248,11 @@ def _advance(
 def _finish(problem: Problem, progress: Progress, key: PRNGKeyArray, per_series: bool) -> Fit:
     sizes = []
 
-    def one(
-        problem: Problem, starts: Progress
-    ) -> tuple[Model, Params, Array, Array, Array, Array, Array]:
+    def one(problem: Problem, starts: Progress) -> tuple[Model, Params, *tuple[Array, ...]]:
         # A start that has found a maximum beats one that is running off to an unbounded likelihood.
+        at_floor = jax.vmap(lambda own: binds(own.params, problem.floor))(starts)
         sound = starts.status == Status.CONVERGED
+        sound &= ~at_floor | ~(sound & ~at_floor).any()
         best = jnp.argmax(jnp.where(sound | ~sound.any(), starts.objective, -jnp.inf))
         end = jax.tree.map(lambda x: x[best], starts)
         params = eqx.combine(end.params, problem.space.start())
@@ -257,9 +268,10 @@ def _finish(problem: Problem, progress: Progress, key: PRNGKeyArray, per_series:
             steps,
             problem.count(),
             end.status,
+            at_floor[best],
         )
 
-    model, params, loglik, history, steps, count, status = each_fit(
+    model, params, loglik, history, steps, count, status, at_floor = each_fit(
         one, per_series, problem, progress
     )
     if isinstance(problem.space, Fields):  # the fixed fields need no batch axes
@@ -274,6 +286,7 @@ def _finish(problem: Problem, progress: Progress, key: PRNGKeyArray, per_series:
         sizes[0],
         count,
         status,
+        at_floor,
         problem,
         key,
         per_series,

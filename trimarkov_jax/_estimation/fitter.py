@@ -8,19 +8,23 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Extent
 from .._contracts.series import Series
+from .._contracts.statistics import Priors
 from .._numerics.control import choose
-from .._pytrees.parameters import changed
+from .._pytrees.parameters import changed, parameter
 from .._runtime.batching import Batched, batch_shape, vmap_batch
 from .._runtime.devices import AnyMesh, everywhere
 from .._runtime.user_code import invoke
 from .._verbs.job import Job, prepared
-from .space import Params, Space
+from .._verbs.validity import validity
+from . import priors
+from .floor import Floor
+from .space import Built, Params, Space
 
 Out = TypeVar("Out")
 State = TypeVar("State")
@@ -45,11 +49,16 @@ class Problem(eqx.Module):
     complete: bool = eqx.field(static=True)
     gaps: int = eqx.field(static=True)
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
+    valid: Bool[Array, "*batch"] | None = parameter(default=None)
+    """Whether the starting values of `Fields` are a model. The fit then keeps them one."""
+    floor: Floor | None = parameter("ny", default=None)
+    pseudo: Priors = eqx.field(default_factory=dict)
 
     def job(self, params: Params, key: PRNGKeyArray | None = None) -> Job:
         """The series under the model of these parameters."""
         method, model = prepared(self.inference, self.space.model(params), self.extent)
-        return Job(method, model, self.series, key, self.complete, self.mesh)
+        valid = validity(model) if isinstance(self.space, Built) else self.valid
+        return Job(method, model, self.series, key, self.complete, self.mesh, valid)
 
     @property
     def extent(self) -> Extent:
@@ -60,6 +69,8 @@ class Problem(eqx.Module):
         return jnp.where(ok.all(), present(loglik).sum(), -jnp.inf)
 
     def prior(self, params: Params) -> Array | float:
+        if self.pseudo:
+            return priors.log_density(self.space.model(params), self.pseudo)
         return 0 if self.log_prior is None else invoke(self.log_prior, params)
 
     def count(self) -> Int[Array, ""]:

@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray
 
 from .._numerics.control import choose
 from .._runtime.batching import batch_shape
-from .constraints import decode
 from .fitter import Fitter, Problem, Progress, Status
 from .space import Params
 
@@ -18,7 +17,7 @@ def objective(
     problem: Problem, theta: Array, log_scale: Array | float, key: PRNGKeyArray, weight: float = 1
 ) -> tuple[Array, Params]:
     """The negative log-posterior, and the arrays of the parameters."""
-    params = decode(problem.space.constraints(), theta, log_scale)
+    params = problem.space.decode(theta, log_scale)
     value = weight * problem.loglik(params, key) + problem.prior(params)
     return -value, eqx.filter(params, eqx.is_array)
 

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -68,6 +68,7 @@ class Fit(Labelled):
     parameter_count: int = eqx.field(static=True)
     observation_count: Int[Array, "*batch"]
     _status: Int[Array, "*batch"]
+    _at_floor: Bool[Array, "*batch"]
     _problem: Problem
     _key: PRNGKeyArray
     _per_series: bool = eqx.field(static=True)
@@ -98,10 +99,13 @@ class Fit(Labelled):
     @property
     def notes(self) -> list[str]:
         """What a reader should know: no convergence, values at an edge, values not identified."""
+        return self._notes(self._ids)
+
+    def _notes(self, ids: Sequence[str] | None) -> list[str]:
         status, notes = np.asarray(self._status), []
 
         def share(flags: np.ndarray | np.bool_) -> str:
-            example = f", such as {self._ids[flags.argmax()]!r}" if self._ids else ""
+            example = f", such as {ids[int(flags.argmax())]!r}" if ids else ""
             return f" in {flags.sum()} of {flags.size} series{example}" if status.ndim else ""
 
         notes += [
@@ -109,6 +113,11 @@ class Fit(Labelled):
             for s, why in _REASONS.items()
             if (status == s).any()
         ]
+        if (at_floor := np.asarray(self._at_floor)).any():
+            notes.append(
+                f"emission.cov is held at its floor{share(at_floor)}: within a regime a column is "
+                "constant, or follows from the others, so the log-likelihood depends on the floor."
+            )
         if self.parameter_count > _MAX_SUMMARY_PARAMETERS:
             return notes
         errors, edges = self._uncertainty()

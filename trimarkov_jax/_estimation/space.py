@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from .._contracts.estimates import present
 from .._contracts.model import Model
+from .._contracts.series import Series
 from .._contracts.statistics import Masks
-from .._engine import package_settings
 from .._numerics.algebra import safe_sqrt
 from .._pytrees import checks
-from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parameter, unchecked
+from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parts, unchecked
+from .._runtime.batching import batch_shape
 from .._runtime.user_code import as_module, invoke
 from . import constraints as c
+from .scales import Scales, intercepts, mean_effect
 
 Params: TypeAlias = PyTree
 """The values that a fit moves: by field name, or shaped like the user's `params`."""
@@ -40,6 +42,10 @@ class Space(eqx.Module):
     @abc.abstractmethod
     def at(self, params: Params) -> "Space":
         """The same space, started from these values."""
+
+    def decode(self, theta: Array, log_scale: Array | float = 0.0) -> Params:
+        """The values at these coordinates."""
+        return c.decode(self.constraints(), theta, log_scale)
 
     def start(self) -> Params:
         return jax.tree.map(
@@ -93,13 +99,11 @@ class Choice(NamedTuple):
 class Fields(Space):
     template: Model
     choices: tuple[Choice, ...] = eqx.field(static=True)
-    input_size: Float[Array, "*batch nu"] | None = parameter("nu", default=None)
-    """How much each input varies, which sets the natural size of its coefficients."""
+    y: Scales | None = None
+    inputs: Scales | None = None
 
     @staticmethod
-    def of(
-        model: Model, free: Free, per_series: bool = False, inputs: Array | None = None
-    ) -> "Fields":
+    def of(model: Model, free: Free, per_series: bool = False) -> "Fields":
         candidates = [
             x for x in leaves(model) if eqx.is_inexact_array(x.value) and x.kind != "fixed"
         ]
@@ -107,7 +111,7 @@ class Fields(Space):
             wanted = {
                 x.name: True
                 for x in candidates
-                if not x.varying and not _matches(r"initial\w*", x.name)
+                if not x.varying and not matches(r"initial\w*", x.name)
             }
         else:
             asked = (
@@ -117,7 +121,7 @@ class Fields(Space):
             )
             wanted = {}
             for name, how in asked.items():
-                found = [x.name for x in candidates if _matches(re.escape(str(name)), x.name)]
+                found = [x.name for x in candidates if matches(re.escape(str(name)), x.name)]
                 if not found:
                     names = ", ".join(x.name for x in candidates)
                     raise ValueError(f"free names {name!r}, but the model's parameters are {names}")
@@ -125,8 +129,28 @@ class Fields(Space):
         return Fields(
             model,
             tuple(_choose(x, wanted[x.name], per_series) for x in candidates if x.name in wanted),
-            None if inputs is None else _size_of(inputs, per_series),
         )
+
+    def meeting(self, series: Series, per_series: bool) -> "Fields":
+        """With those scales of the data that the coordinates depend on."""
+        y = Scales.of(series.y, per_series) if self._intercepts() else None
+        inputs = None if series.inputs is None else Scales.of(series.inputs, per_series)
+        return changed(self, y=y, inputs=inputs)
+
+    def decode(self, theta: Array, log_scale: Array | float = 0.0) -> dict[str, Array]:
+        """A slope turns about the level of the data, not about zero: its offset moves with it."""
+        params, owners = super().decode(theta, log_scale), dict(parts(self.template))
+        start, masks = self.start(), self.masks()
+        for prefix, offset, slope in self._intercepts() if self.y is not None else ():
+            if not batch_shape(owner=owners[prefix]):
+                change = params[prefix + slope] - start[prefix + slope]
+                effect = mean_effect(owners[prefix], slope, change, present(self.y), self.inputs)
+                params[prefix + offset] -= jnp.where(masks[prefix + offset], effect, 0)
+        return params
+
+    def _intercepts(self) -> list[tuple[str, str, str]]:
+        constant = {leaf.name for leaf in leaves(self.template) if not leaf.varying}
+        return intercepts(self.template, constant & {choice.name for choice in self.choices})
 
     def masks(self) -> Masks:
         shapes = {leaf.name: np.shape(leaf.value) for leaf in leaves(self.template)}
@@ -136,7 +160,7 @@ class Fields(Space):
         found = {leaf.name: leaf for leaf in leaves(self.template)}
         masks = self.masks()
         return {
-            name: _constrain(found[name], kind, masks[name], found, self.input_size)
+            name: _constrain(found[name], kind, masks[name], found, self.inputs)
             for name, kind, _ in self.choices
         }
 
@@ -154,15 +178,7 @@ class Fields(Space):
         return changed(self, template=self.model(params))
 
 
-@package_settings()
-def _size_of(inputs: Array, per_series: bool) -> Array:
-    """The spread of each input; or, for a constant one, its size."""
-    axes = (inputs.ndim - 2,) if per_series else tuple(range(inputs.ndim - 1))
-    spread, largest = inputs.std(axes), abs(inputs).max(axes)
-    return jnp.where(spread > 1e-6 * largest, spread, jnp.where(largest > 0, largest, 1))
-
-
-def _matches(pattern: str, name: str) -> bool:
+def matches(pattern: str, name: str) -> bool:
     """Whether the pattern is a run of whole parts of a dotted name."""
     return re.search(rf"(^|\.){pattern}($|[.\[])", name) is not None
 
@@ -198,7 +214,7 @@ def _choose(leaf: Leaf, how: ArrayLike | str, per_series: bool) -> Choice:
 
 
 def _constrain(
-    leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf], input_size: Array | None
+    leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf], inputs: Scales | None
 ) -> c.Constraint:
     def build(cls: type[c.Constraint], **fields: object) -> c.Constraint:
         return unchecked(cls, value=leaf.value, **fields)
@@ -208,9 +224,9 @@ def _constrain(
         return build(c.Stochastic, free=free, reference=reference)
     if kind == "real":
         unit, spreads = _unit(leaf, found)
-        of_inputs = input_size is not None and (leaf.axes or ())[-1:] == ("nu",)
+        of_inputs = inputs is not None and (leaf.axes or ())[-1:] == ("nu",)
         return c.Real(
-            leaf.value, c.indices(mask), unit / present(input_size) if of_inputs else unit, spreads
+            leaf.value, c.indices(mask), unit / present(inputs).size if of_inputs else unit, spreads
         )
     cls = {"cov": c.Covariance, "positive": c.Positive, "stable": c.Stable}[kind]
     return build(cls, free=c.indices(np.tril(mask) if kind == "cov" else mask))

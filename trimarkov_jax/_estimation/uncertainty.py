@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.algebra import inverse_where, safe_sqrt
 from .._pytrees.parameters import changed
-from .constraints import Real, Stochastic, coordinate_count, decode, is_constraint, listed
+from .constraints import Real, Stochastic, coordinate_count, is_constraint, listed
 from .fitter import Problem
 from .gradient import objective
 from .space import Params
@@ -52,7 +52,7 @@ def uncertainty(problem: Problem, params: Params, key: PRNGKeyArray) -> Uncertai
 
     arrays = eqx.filter(params, eqx.is_inexact_array)
     jacobian = jax.jacfwd(
-        lambda x: ravel_pytree(eqx.filter(decode(constraints, x), eqx.is_inexact_array))[0]
+        lambda x: ravel_pytree(eqx.filter(problem.space.decode(x), eqx.is_inexact_array))[0]
     )(theta)
     loadings = ((jacobian * unit) @ vectors) ** 2
     variance = loadings @ inverse_where(known, values)

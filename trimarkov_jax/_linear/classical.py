@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Parameter, leaves, parameter, values_of
 from .conversion import to_pairwise
 from .markovianity import Markovianity, markovianity
@@ -149,23 +150,27 @@ class LinearGaussian(LinearModel):
             self.cross_cov,
         )
 
-    def _check_cross_cov(self) -> None:
+    def _joint_noise(self) -> AnyArray:
+        """The covariance of (w, v) where there is a `cross_cov`, of shape (*batch, T, n, n)."""
         names = ("transition_cov", "cross_cov", "observation_cov")
         blocks = {leaf.name: leaf for leaf in leaves(self) if leaf.name in names}
-        if self.cross_cov is None or not checks.is_concrete([b.value for b in blocks.values()]):
-            return
-        self._check_shapes()
+        xp = np if checks.is_concrete([b.value for b in blocks.values()]) else jnp
         steps = min((b.value.shape[-3] for b in blocks.values() if b.varying), default=1)
         q, c, r = (
-            np.asarray(b.value)[..., :steps, :, :]
-            if b.varying
-            else np.asarray(b.value)[..., None, :, :]
+            xp.asarray(b.value)[..., slice(steps) if b.varying else None, :, :]
             for b in map(blocks.__getitem__, names)
         )
         outer = np.broadcast_shapes(q.shape[:-2], c.shape[:-2], r.shape[:-2])
-        q, c, r = (np.broadcast_to(x, outer + x.shape[-2:]) for x in (q, c, r))
-        joint = np.block([[q, c], [c.swapaxes(-1, -2), r]])
+        q, c, r = (xp.broadcast_to(x, outer + x.shape[-2:]) for x in (q, c, r))
+        return xp.block([[q, c], [c.swapaxes(-1, -2), r]])
+
+    def _check_cross_cov(self) -> None:
+        noises = (self.transition_cov, self.cross_cov, self.observation_cov)
+        if self.cross_cov is None or not checks.is_concrete(noises):
+            return
+        self._check_shapes()
+        joint = np.asarray(self._joint_noise())
         checks.check_covariance(
             "cross_cov is too large for transition_cov and observation_cov: the joint covariance",
-            joint if steps > 1 else joint[..., 0, :, :],
+            joint if joint.shape[-3] > 1 else joint[..., 0, :, :],
         )

@@ -60,7 +60,7 @@ def maximise(
 ) -> tuple[LinearGaussian, Regression]:
     """The model with both equations fitted, and the sums for its new residuals."""
     noise = at_time(model, 0)._system(None).noise_cov()
-    count, width = len(model.observation_cov), len(sums.of_means) - len(noise)
+    count, width = len(model.observation_cov), len(sums.mean) - len(noise)
     blocks = {"observation": slice(0, count), "transition": slice(count, None)}
     free = np.vstack([free_coefficients(model, masks, block, width) for block in blocks])
     free_noise = _free_noise(model, masks)
@@ -87,13 +87,11 @@ def _refit_block(noise: Array, sums: Regression, chosen: np.ndarray, free: np.nd
     with e. This is iterative conditional fitting.
     """
     own, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-    entries = jnp.eye(len(noise), len(sums.of_means), dtype=noise.dtype)
+    entries = jnp.eye(len(noise), len(sums.mean), dtype=noise.dtype)
     inverse = pivots(noise[np.ix_(others, others)], unroll=False).solve
     cross, scaled = noise[np.ix_(own, others)], inverse(entries[others])
     rows = jnp.vstack([entries[own] - cross @ scaled, scaled])
-    regression = Regression(
-        rows @ sums.of_means @ rows.T, rows @ sums.of_covs @ rows.T, sums.weight
-    )
+    regression = sums.mapped(rows)
     rest = noise[np.ix_(own, own)] - cross @ inverse(cross.T)
     change, rest, _ = regression.solve(rest, free[np.ix_(own, others)], free[np.ix_(own, own)])
     cross = cross + change

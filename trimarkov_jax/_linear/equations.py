@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from .._contracts.series import Observation
-from .._contracts.statistics import Masks
+from .._contracts.statistics import Masks, Priors
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.regression import Regression, complete_noise
 from .._pytrees.parameters import TimeVarying, changed, values_of
@@ -65,15 +65,18 @@ def wanted(model: LinearModel, masks: Masks, block: str) -> bool:
 
 
 def maximise(
-    model: LinearModel, sums: dict[str, Regression], masks: Masks
+    model: LinearModel, sums: dict[str, Regression], masks: Masks, priors: Priors
 ) -> tuple[LinearModel, dict[str, Regression]]:
     """The model with each equation fitted, and the sums for its new residuals."""
     fields, shifted = {}, {}
     for block, regression in sums.items():
-        noise = getattr(model, f"{block}_cov")
-        free = free_coefficients(model, masks, block, len(regression.of_means) - len(noise))
-        change, noise, shifted[block] = regression.solve(noise, free, masks.get(f"{block}_cov"))
-        fields |= moved(model, masks, block, change) | {f"{block}_cov": noise}
+        name = f"{block}_cov"
+        noise = getattr(model, name)
+        free = free_coefficients(model, masks, block, len(regression.mean) - len(noise))
+        change, noise, shifted[block] = regression.solve(
+            noise, free, masks.get(name), priors.get(name)
+        )
+        fields |= moved(model, masks, block, change) | {name: noise}
     return changed(model, **fields), shifted
 
 

@@ -1,9 +1,9 @@
 """The sufficient statistics of a linear model: a regression for each equation with a free field."""
 
+import functools
 from collections.abc import Sequence
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -11,9 +11,9 @@ from jaxtyping import Float
 from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
-from .._contracts.statistics import Masks, Statistics, statistics_of
+from .._contracts.statistics import Masks, Priors, Statistics, statistics_of
 from .._numerics.gaussian import Gaussian
-from .._numerics.regression import Regression
+from .._numerics.regression import Regression, added
 from . import correlated, equations
 from .classical import LinearGaussian
 from .method import PairMoments
@@ -52,15 +52,15 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
         system, sums = model._system(y.input), {}
         if equations.wanted(model, self.masks, "transition"):
             terms = [equations.of_move(system.move, moments, y, share) for moments, share in moves]
-            sums["transition"] = jax.tree.map(lambda *x: sum(x), *terms)
+            sums["transition"] = functools.reduce(added, terms)
         if equations.wanted(model, self.masks, "observation"):
             sums["observation"] = equations.of_measure(system.measure, now, y, weight)
         if equations.wanted(model, self.masks, "initial"):
             sums["initial"] = equations.of_start(model, now, weight * (y.index == 0))
         return sums
 
-    def maximise(self, model: LinearModel, sums: Sums) -> tuple[LinearModel, Sums]:
-        return equations.maximise(model, sums, self.masks)
+    def maximise(self, model: LinearModel, sums: Sums, priors: Priors) -> tuple[LinearModel, Sums]:
+        return equations.maximise(model, sums, self.masks, priors)
 
     def certain(self, model: LinearModel, draw: Draw) -> PairMoments:
         return certain_moments(present(draw.hidden))
@@ -97,9 +97,12 @@ class CorrelatedStatistics(LinearStatistics):
             sums["initial"] = equations.of_start(model, posterior.now, _weight(y.index == 0, y))
         return None, sums
 
-    def maximise(self, model: LinearModel, sums: Sums) -> tuple[LinearModel, Sums]:
+    def maximise(self, model: LinearModel, sums: Sums, priors: Priors) -> tuple[LinearModel, Sums]:
+        if names := [name for name in priors if not name.startswith("initial")]:
+            raise ValueError(f"prior: with cross_cov, {names[0]} has no conjugate prior")
         model, both = correlated.maximise(cast(LinearGaussian, model), sums["both"], self.masks)
-        model, start = super().maximise(model, {n: x for n, x in sums.items() if n != "both"})
+        others = {name: x for name, x in sums.items() if name != "both"}
+        model, start = super().maximise(model, others, priors)
         return model, {"both": both} | start
 
 

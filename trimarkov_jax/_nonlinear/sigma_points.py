@@ -2,13 +2,16 @@
 
 import abc
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._contracts.model import Extent
+from .._io.warn import warn
+from .._linear.system import LinearModel
 from .._numerics.algebra import diagonal, pivots, safe_sqrt, tolerance
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Affine, Gaussian
@@ -39,7 +42,7 @@ class SigmaPoints(Approximate):
         inputs = around.mean + points @ (whiten @ around.cov)
         values = jax.vmap(lambda x: law(x)[0])(inputs)
         values = wrap(values, angles, law(around.mean)[0]) if angles else values
-        mean = weights @ values
+        mean = values[0] + weights @ (values - values[0])
         slopes = (points.T * weights) @ (values - mean)
         errors = values - mean - points @ slopes
         unexplained = (errors.T * cov_weights) @ errors
@@ -65,6 +68,17 @@ class Unscented(SigmaPoints):
     kappa: float = eqx.field(static=True, default=1.0, converter=float)
     alpha: float = eqx.field(static=True, default=1.0, converter=float)
     beta: float = eqx.field(static=True, default=0.0, converter=float)
+
+    def _prepare(self, model: LinearModel, extent: Extent) -> tuple[Self, LinearModel]:
+        dtype = checks.float_type(*(x.dtype for x in jax.tree.leaves(model) if eqx.is_array(x)))
+        if 0 < self.alpha**2 < 1e4 * jnp.finfo(dtype).eps and not isinstance(model, LinearModel):
+            warn(
+                f"alpha={self.alpha:g} puts the points so close together that their differences are "
+                f"mostly rounding in {dtype}, so the result can be far off. Use alpha=1"
+                + ", or set jax_enable_x64"
+                * (dtype == np.float32)
+            )
+        return super()._prepare(model, extent)
 
     def _rule(self, size: int) -> Rule:
         spread = self.alpha**2 * (size + self.kappa)

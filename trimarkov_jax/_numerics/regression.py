@@ -1,68 +1,176 @@
 """The closed forms of the M-step: linear regression, and counts."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .algebra import inverse_where, pivots, safe_log, symmetric, tolerance
+from .algebra import diagonal, inverse_where, pivots, safe_log, symmetric, tolerance
 from .gaussian import Gaussian
+
+Sums = TypeVar("Sums")
+
+
+class Pseudo(NamedTuple):
+    """A conjugate prior: as if `weight` more observations had shown `centre`."""
+
+    centre: Array
+    weight: Array
 
 
 class Regression(NamedTuple):
-    """Sums of the moments of (residual, regressors), where the residual is that of the current model.
+    """The moments of (residual, regressors), where the residual is that of the current model.
 
-    Residuals keep their digits where the data are large beside the noise. The parts due to the
-    means and to the covariances are apart because a batch often shares the second.
+    `scatter` is taken about the `mean`, so that data far from zero keep their digits. `of_covs` sums
+    the covariances of the terms; it is apart because a batch often shares it.
     """
 
-    of_means: Float[Array, "d d"]
-    of_covs: Float[Array, "d d"]
     weight: Float[Array, ""]
+    mean: Float[Array, " d"]
+    scatter: Float[Array, "d d"]
+    of_covs: Float[Array, "d d"]
 
     @staticmethod
     def of(joint: Gaussian, known: Array, weight: Array) -> "Regression":
         """One term; `known` are further regressors with no uncertainty. NaN drops the term."""
         mean = jnp.concatenate([joint.mean, known])
-        kept = ~jnp.isnan(mean).any()
-        mean = jnp.where(kept, mean, 0)
+        kept, covs = ~jnp.isnan(mean).any(), weight * jnp.pad(joint.cov, (0, len(known)))
+        return Regression(weight * kept, jnp.where(kept, mean, 0), jnp.zeros_like(covs), covs)
+
+    def plus(self, other: "Regression") -> "Regression":
+        """Chan, Golub and LeVeque's update. Both may have leading axes."""
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / jnp.where(weight > 0, weight, 1)
+        between = ((self.weight * share)[..., None] * gap)[..., None] * gap[..., None, :]
+        # From the heavier of the two, the mean moves least and so rounds least.
+        heavier = (share > 0.5)[..., None]
+        mean = jnp.where(heavier, other.mean, self.mean) + (share[..., None] - heavier) * gap
         return Regression(
-            jnp.outer(weight * mean, mean),
-            weight * jnp.pad(joint.cov, (0, len(known))),
-            weight * kept,
+            weight, mean, self.scatter + other.scatter + between, self.of_covs + other.of_covs
         )
 
+    def pooled(self, axes: tuple[int, ...]) -> "Regression":
+        weight = self.weight.sum(axes, keepdims=True)
+        share = (self.weight / jnp.where(weight > 0, weight, 1))[..., None]
+        mean = (share * self.mean).sum(axes, keepdims=True)
+        mean += (share * (self.mean - mean)).sum(axes, keepdims=True)  # a constant stays exact
+        gap = self.mean - mean
+        between = (self.weight[..., None] * gap)[..., None] * gap[..., None, :]
+        return Regression(
+            weight.squeeze(axes),
+            mean.squeeze(axes),
+            (self.scatter + between).sum(axes),
+            self.of_covs.sum(axes),
+        )
+
+    def mapped(self, matrix: Float[Array, "m d"]) -> "Regression":
+        """The moments of `matrix` times the variables."""
+        scatter = symmetric(matrix @ (self.scatter + self.of_covs) @ matrix.T)
+        return Regression(self.weight, matrix @ self.mean, scatter, jnp.zeros_like(scatter))
+
     def solve(
-        self, noise: Array, free: np.ndarray, free_noise: np.ndarray | None
+        self,
+        noise: Array,
+        free: np.ndarray,
+        free_noise: np.ndarray | None,
+        prior: Pseudo | None = None,
     ) -> tuple[Array, Array, "Regression"]:
-        """The change of the free coefficients, the new noise, and the sums for the new residual."""
-        sums, size = self.of_means + self.of_covs, len(noise)
-        gram, cross = sums[size:, size:], sums[:size, size:]
-        if (free == free[0]).all():
-            change = pivots(gram, jnp.asarray(free[0]), unroll=False).solve(cross.T).T
-        else:  # generalised least squares over the free entries
-            precision = pivots(noise, unroll=False).solve(jnp.eye(size, dtype=noise.dtype))
-            rows, columns = np.nonzero(free)
-            normal = precision[np.ix_(rows, rows)] * gram[np.ix_(columns, columns)]
-            entries = pivots(normal, unroll=False).solve(
-                (precision @ cross)[rows, columns][:, None]
-            )
-            change = jnp.zeros_like(cross).at[rows, columns].set(entries[:, 0])
-        change = jnp.where(self.weight > 1e-8, change, 0)
-        shift = jnp.eye(len(sums), dtype=sums.dtype).at[:size, size:].set(-change)
-        sums = symmetric(shift @ sums @ shift.T)
+        """The change of the free coefficients, the new noise, and the sums for the new residual.
+
+        `prior` is that of the noise.
+        """
+        size = len(noise)
+        change = jnp.where(self.weight > 1e-8, self._change(noise, free), 0)
+        shift = jnp.eye(len(self.mean), dtype=noise.dtype).at[:size, size:].set(-change)
+        sums = self.mapped(shift)
         if free_noise is not None:
-            estimate = sums[:size, :size] * inverse_where(self.weight > 1e-8, self.weight)
+            error, weight = sums.mean[:size], self.weight
+            squares = sums.scatter[:size, :size] + weight * jnp.outer(error, error)
+            if prior is not None:
+                squares, weight = squares + prior.weight * prior.centre, weight + prior.weight
+            estimate = squares * inverse_where(weight > 1e-8, weight)
             # What rounding leaves of a variance that collapses must not turn negative.
-            estimate += jnp.diag(
-                tolerance(noise) * jnp.diagonal(noise) * (jnp.diagonal(estimate) <= 0)
-            )
-            noise = jnp.where(free_noise & (self.weight > 1e-8), estimate, noise)
-        return change, noise, Regression(sums, jnp.zeros_like(sums), self.weight)
+            estimate += jnp.diag(tolerance(noise) * diagonal(noise) * (diagonal(estimate) <= 0))
+            noise = jnp.where(free_noise & (weight > 1e-8), estimate, noise)
+        return change, noise, sums
+
+    def _change(self, noise: Array, free: np.ndarray) -> Array:
+        size, scatter = len(noise), self.scatter + self.of_covs
+        error, own = self.mean[:size], scatter[size:, size:]
+
+        def normal_equations(basis: Array, mean: Array) -> tuple[Array, Array]:
+            gram = basis @ own @ basis.T + self.weight * jnp.outer(mean, mean)
+            return gram, scatter[:size, size:] @ basis.T + self.weight * jnp.outer(error, mean)
+
+        if not free.any():
+            return jnp.zeros_like(scatter[:size, size:])
+        if (free == free[0]).all():
+            basis, mean = _centred(self.mean[size:], own, free[0])
+            gram, cross = normal_equations(basis, mean)
+            return pivots(gram, unroll=False).solve(cross.T).T @ basis
+        # Generalised least squares over the free entries.
+        parts = [_centred(self.mean[size:], own, row) for row in free if row.any()]
+        basis, mean = (jnp.concatenate(x) for x in zip(*parts, strict=True))
+        (gram, cross), rows = normal_equations(basis, mean), np.nonzero(free)[0]
+        precision = pivots(noise, unroll=False).solve(jnp.eye(size, dtype=noise.dtype))
+        normal = pivots(precision[np.ix_(rows, rows)] * gram, unroll=False)
+        entries = normal.solve((precision[rows] * cross.T).sum(axis=1, keepdims=True))
+        return jnp.eye(size, dtype=noise.dtype)[rows].T @ (entries * basis)
+
+
+def _centred(mean: Array, scatter: Array, free: np.ndarray) -> tuple[Array, Array]:
+    """Combinations that span the free regressors, and their means, of which at most one is not zero.
+
+    That one is the regressor nearest to a constant. Each other has its mean taken out with it.
+    """
+    basis = jnp.eye(len(mean), dtype=mean.dtype)[free]
+    mean, spread = mean[free], diagonal(scatter)[free]
+    chosen = jnp.arange(len(mean)) == jnp.argmin(jnp.where(mean != 0, spread / mean**2, jnp.inf))
+    level = (mean * chosen).sum()
+    ratio = jnp.where(chosen, 0, mean * inverse_where(level != 0, level))
+    return basis - jnp.outer(ratio, (chosen[:, None] * basis).sum(axis=0)), mean * chosen
+
+
+def _is_regression(node: PyTree) -> bool:
+    return isinstance(node, Regression)
+
+
+def added(a: Sums, b: Sums) -> Sums:
+    """The statistics of two sets of steps together. They are pytrees of arrays and regressions."""
+    return jax.tree.map(
+        lambda x, y: x.plus(y) if _is_regression(x) else x + y, a, b, is_leaf=_is_regression
+    )
+
+
+def pooled(sums: Sums, axes: int, skip: int = 0) -> Sums:
+    """Added along the first `axes` axes, but for the first `skip` of them."""
+    over = tuple(range(skip, axes))
+    if not over:
+        return sums
+    return jax.tree.map(
+        lambda x: x.pooled(over) if _is_regression(x) else x.sum(over), sums, is_leaf=_is_regression
+    )
+
+
+def weighted(sums: Sums, factor: Array | float) -> Sums:
+    def scale(x: PyTree) -> PyTree:
+        scaled = jax.tree.map(lambda part: (factor * part).astype(part.dtype), x)
+        return scaled._replace(mean=x.mean) if _is_regression(x) else scaled
+
+    return jax.tree.map(scale, sums, is_leaf=_is_regression)
+
+
+def blended(old: Sums, new: Sums, share: Array) -> Sums:
+    """A running average in which `new` has this share."""
+    return added(weighted(old, 1 - share), weighted(new, share))
+
+
+def with_prior(counts: Array, prior: Pseudo | None) -> Array:
+    return counts if prior is None else counts + prior.weight * prior.centre
 
 
 def complete_noise(error: Array, noise: Array, observed: Array) -> tuple[Array, Gaussian]:

@@ -1,7 +1,7 @@
 """How a model declares its parameters, and how their time axes are told from batch axes."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar, overload
 
 import equinox as eqx
@@ -104,6 +104,17 @@ def leaves(tree: PyTree) -> list[Leaf]:
         kind = declared.get("kind", "real")
         found.append(Leaf(name.lstrip("."), value, declared.get("axes"), kind, grid))
     return found
+
+
+def parts(tree: PyTree, prefix: str = "") -> Iterator[tuple[str, eqx.Module]]:
+    """A module and those within it, each with what the names of its leaves start with."""
+    if isinstance(tree, eqx.Module):
+        yield prefix, tree
+        for name, value in vars(tree).items():
+            yield from parts(value, f"{prefix}{name}.")
+    elif isinstance(tree, list | tuple):
+        for i, value in enumerate(tree):
+            yield from parts(value, f"{prefix[:-1]}[{i}].")
 
 
 def map_leaves(fn: Callable[[Leaf], object], tree: Tree) -> Tree:

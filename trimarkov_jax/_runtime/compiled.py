@@ -14,10 +14,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._engine import fast_path, package_settings
+from .._pytrees import checks
 from .._pytrees.module import Definition
 from .batching import map_batch
 from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
+from .memory import check_memory
 from .user_code import Call, is_noting, noting
 
 Arguments = ParamSpec("Arguments")
@@ -42,6 +44,7 @@ class _Version:
 
     def __init__(self, fn: Callable[..., object], layout: Layout) -> None:
         self.fingerprints: dict[Call, Hashable | None] = {}
+        self.shapes_that_fit: set[Hashable] = set()
         self._served: weakref.WeakValueDictionary[int, Definition] = weakref.WeakValueDictionary()
 
         def traced(functions: _Functions, arrays: list[Array]) -> tuple[Layout, list[Array]]:
@@ -116,7 +119,14 @@ class Compiled(Generic[Arguments, Out]):
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
         functions = _Functions(list(parts.functions))
         try:
-            out = use(version.jit(**self._options() if outermost else {}), functions, parts.arrays)
+            jit = version.jit(**self._options() if outermost else {})
+            shapes = tuple([x.shape for x in parts.arrays])
+            if shapes not in version.shapes_that_fit and (
+                outermost if fast else checks.is_concrete(parts.arrays)
+            ):
+                check_memory(jit.lower(functions, parts.arrays).compile())
+                version.shapes_that_fit.add(shapes)
+            out = use(jit, functions, parts.arrays)
         finally:
             functions.current.clear()  # JAX keeps the holder, and must not keep their closures
         version.note_served(parts.definitions)

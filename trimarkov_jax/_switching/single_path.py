@@ -1,5 +1,6 @@
 """Kalman along one path of regimes, which is given or estimated without the states."""
 
+from collections.abc import Sequence
 from typing import Self, cast
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from .._linear.method import PairMoments
 from .._pytrees import checks
 from .._pytrees.parameters import Numbers, TimeVarying, changed, parameter, values_of
 from .._runtime.user_code import invoke
-from .._tables.arrays import read_inputs
+from .._tables.arrays import check_lengths, read_inputs
 from .method import (
     Arrival,
     Mixture,
@@ -43,18 +44,23 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
     """
 
     regimes: Int[Array, "*batch T"] | None = parameter(kind="fixed", default=None)
+    _lengths: tuple[int, ...] | None = eqx.field(static=True, default=None, repr=False)
+    """Those of the members of a list, until they are checked against the data."""
 
     def __init__(self, regimes: Numbers | None = None) -> None:
-        self.regimes = None
+        self.regimes, self._lengths = None, None
         if regimes is not None:
             is_list = isinstance(regimes, list | tuple) and all(
                 checks.as_numbers("regimes", x).ndim for x in regimes
             )
-            values = (
-                present(read_inputs(regimes, 1, None))[..., 0]
-                if is_list
-                else checks.as_numbers("regimes", regimes)
-            )
+            if is_list:
+                # The data are not known yet, so nothing is needed of any member.
+                values = present(read_inputs(regimes, 1, None, lambda: np.array(0), "regimes"))[
+                    ..., 0
+                ]
+                self._lengths = tuple(map(len, cast(Sequence[Array], regimes)))
+            else:
+                values = checks.as_numbers("regimes", regimes)
             if values.ndim == 0 or (
                 checks.is_concrete(values) and (np.asarray(values) % 1 != 0).any()
             ):
@@ -75,7 +81,11 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
                     f"regimes must lie between 0 and {model.regime_count - 1}, "
                     f"but hold {values[bad][0]}{checks.first_index(bad)}"
                 )
-        return self, model
+        if self._lengths is None:
+            return self, model
+        if extent.needs is not None:
+            check_lengths("regimes", np.array(self._lengths), extent.needs())
+        return changed(self, _lengths=None), model
 
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Path:
         return first_path(mixture)

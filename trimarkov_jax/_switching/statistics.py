@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
-from .._contracts.statistics import Masks, RegimeStatistics, statistics_of, within
+from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
 from .._discrete.statistics import Counts, along, fit_chain
 from .._linear import statistics as linear
 from .._linear.kalman import Kalman
@@ -38,11 +38,12 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, SwitchingPosterior, Sums])
         super().__init__(masks)
         self._by_pair = len(model._table) > 1
         self._regimes = {
-            (i, j): linear.LinearStatistics(
-                within(masks, f"regimes{f'[{i}]' * self._by_pair}[{j}].")
-            )
+            (i, j): linear.LinearStatistics(within(masks, self._prefix(i, j)))
             for i, j in np.ndindex(len(model._table), model.regime_count)
         }
+
+    def _prefix(self, i: int, j: int) -> str:
+        return f"regimes{f'[{i}]' * self._by_pair}[{j}]."
 
     def check(self, model: JumpModel, gaps: int) -> None:
         for (i, j), own in self._regimes.items():
@@ -73,13 +74,16 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, SwitchingPosterior, Sums])
             sums.append(own.terms(model._table[i][j], y, now, weight, moves))
         return pairs, Sums(Counts(probs * (y.index == 0), pairs), sums)
 
-    def maximise(self, model: JumpModel, sums: Sums) -> tuple[JumpModel, Sums]:
+    def maximise(self, model: JumpModel, sums: Sums, priors: Priors) -> tuple[JumpModel, Sums]:
         pairs = zip(self._regimes.items(), sums.regimes, strict=True)
-        fitted = [own.maximise(model._table[i][j], terms) for ((i, j), own), terms in pairs]
+        fitted = [
+            own.maximise(model._table[i][j], terms, within(priors, self._prefix(i, j)))
+            for ((i, j), own), terms in pairs
+        ]
         regimes, count = tuple(regime for regime, _ in fitted), model.regime_count
         if self._by_pair:
             regimes = tuple(regimes[i * count : (i + 1) * count] for i in range(count))
-        chain = fit_chain(model.chain, sums.chain, within(self.masks, "chain."))
+        chain = fit_chain(model.chain, sums.chain, self.masks, priors)
         shifted = sums._replace(regimes=[terms for _, terms in fitted])
         return changed(model, chain=chain, regimes=regimes), shifted
 

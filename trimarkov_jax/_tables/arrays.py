@@ -1,6 +1,6 @@
 """Observations and inputs as users hold them, turned into arrays of shape (*batch, T, n)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias, TypeGuard, cast
 
 import jax.numpy as jnp
@@ -17,6 +17,10 @@ from .panel import Panel
 
 Observations: TypeAlias = Numbers | Panel | Frame
 """What docs/arrays.md lists: an array, a masked array, a frame, a list of these, or a panel."""
+
+
+Needs: TypeAlias = Callable[[], np.ndarray]
+"""Finds how many steps each series needs of whatever goes with it, such as its inputs."""
 
 
 class Data(NamedTuple):
@@ -36,6 +40,35 @@ class Data(NamedTuple):
         elif self.length is not None:
             missing &= np.arange(missing.shape[-1]) < self.length[:, None]
         return int(missing.sum(axis=-1).max()) + horizon
+
+    def needs(self, horizon: int) -> Needs:
+        def find() -> np.ndarray:
+            if self.length is not None:
+                return self.length + horizon
+            steps = self.values.shape[-2]
+            if horizon or self.complete is None:
+                return np.array(steps + horizon)
+            # An array that is padded with NaN ends at its last observation.
+            seen = ~np.isnan(np.asarray(self.values)).all(axis=-1)
+            return (seen * np.arange(1, steps + 1)).max(axis=-1)
+
+        return find
+
+
+def check_lengths(name: str, lengths: np.ndarray, needed: np.ndarray) -> None:
+    """Of the members of a list, each of which goes with one series."""
+    if (
+        needed.ndim
+        and 1 not in (len(lengths), needed.shape[-1])
+        and len(lengths) != needed.shape[-1]
+    ):
+        raise ValueError(f"{name} has {len(lengths)} series, but y has {needed.shape[-1]}")
+    index, given, needed = np.broadcast_arrays(np.arange(len(lengths)), lengths, needed)
+    if (short := given < needed).any():
+        raise ValueError(
+            f"{name}[{index[short][0]}] has {given[short][0]} steps, but its series needs "
+            f"{needed[short][0]}: one for each observation and for each forecast step"
+        )
 
 
 def read_observations(y: object, width: int | None) -> Data:
@@ -77,21 +110,31 @@ def as_data(values: AnyArray, length: np.ndarray | None = None) -> Data:
     return Data(values, length, np.bool_(complete))
 
 
-def read_inputs(inputs: object, width: int | None, steps: int | None) -> AnyArray | None:
+def read_inputs(
+    inputs: object,
+    width: int | None,
+    steps: int | None,
+    needs: Needs | None = None,
+    name: str = "inputs",
+) -> AnyArray | None:
+    """Without `needs`, the members of a list must be equally long."""
     if inputs is None:
         if width:
             raise ValueError(f"inputs are required: the model takes {width} at each step")
         return None
     if width == 0:
         raise ValueError("inputs were given, but the model has no input matrix")
-    values, _ = _read("inputs", inputs, width, 0)
+    values, lengths = _read(name, inputs, width, 0)
+    if lengths is not None:
+        check_lengths(name, lengths, lengths.max() if needs is None else needs())
+        name += f"[{lengths.argmax()}]"
     if steps is not None and values.shape[-2] != steps:
         raise ValueError(
-            f"inputs has {values.shape[-2]} steps, but {steps} are needed: "
+            f"{name} has {values.shape[-2]} steps, but {steps} are needed: "
             "one for each observation and for each forecast step"
         )
     if checks.is_concrete(values):
-        checks.check_values("inputs", np.asarray(values), "real")
+        checks.check_values(name.partition("[")[0], np.asarray(values), "real")
     return values
 
 

@@ -69,7 +69,8 @@ def _decode(job: Job, criterion: str) -> Array:
             if steps.regime_probs is None:
                 raise ValueError(f"model: a {type(model).__name__} has no regimes to decode")
             regimes, ok = jnp.argmax(steps.regime_probs, axis=-1), outcome.ok
-        valid = ok & (jnp.arange(series.steps) < series.end)
-        return jnp.where(valid, regimes, -1).astype(jnp.int32), Outcome(ok)
+        within = jnp.arange(series.steps) < series.end
+        return jnp.where(within, regimes, -1).astype(jnp.int32), Outcome(ok)
 
-    return job.run(task)[0]
+    regimes, outcome = job.run(task)
+    return jnp.where(outcome.ok[..., None], regimes, -1)

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jax import Array
+from jaxtyping import Bool, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Outcome
 from .._contracts.method import Method, Verb, likelihood
@@ -22,6 +23,8 @@ from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
 from .._tables.labels import Labels
 from . import schedule
 from .dispatch import choose_method
+from .resolution import check_resolution
+from .validity import judged, validity
 
 Out = TypeVar("Out")
 Tree = TypeVar("Tree")
@@ -35,6 +38,7 @@ class Job(Module):
     key: PRNGKeyArray | None
     complete: schedule.Completeness
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
+    valid: Bool[Array, "*batch"] | None = None
 
     @staticmethod
     def of(
@@ -46,22 +50,28 @@ class Job(Module):
         key: PRNGKeyArray | None,
         mesh: Devices | AnyMesh = None,
         horizon: int = 0,
+        is_start: bool = False,
     ) -> "Job":
+        """With `is_start`, the model is only where a fit starts, so its noise says nothing."""
         method = choose_method(model, method, verb)
         data = model._read(y)
         if data.complete is not None:
             model._check_data(data.values)
         given = inputs_of(y, inputs, model.observation_dim, horizon)
-        u = read_inputs(given, model._input_dim, data.values.shape[-2] + horizon)
+        u = read_inputs(
+            given, model._input_dim, data.values.shape[-2] + horizon, data.needs(horizon)
+        )
         needed_by = type(method).__name__ if method.random else verb
         key = checks.as_key(key, needed_by) if method.random or verb == "sample" else None
         options = {"key": None, "complete": False, "horizon": horizon}
         series = unchecked(model._series, y=data.values, inputs=u, length=data.length, **options)
-        method, model = prepared(
-            method, model, Extent(series.steps + horizon, lambda: data.gaps(horizon))
-        )
+        valid = validity(model)
+        if not is_start:
+            check_resolution(model, data.values, method)
+        extent = Extent(series.steps + horizon, lambda: data.gaps(horizon), data.needs(horizon))
+        method, model = prepared(method, model, extent)
         complete = schedule.completeness(method, model, series, data.complete, verb)
-        parts = {"method": method, "model": model, "series": series, "key": key}
+        parts = {"method": method, "model": model, "series": series, "key": key, "valid": valid}
         return unchecked(Job, **parts, complete=complete, mesh=as_mesh(mesh, data.values))
 
     def labels(self, y: Observations) -> Labels | None:
@@ -82,7 +92,8 @@ class Job(Module):
         batch = batch_shape(model=model, method=method, y=series)
         if self.key is not None:
             series = dataclasses.replace(series, key=series_keys(self.key, draws + batch))
-        return schedule.run_batch(task, method, model, series, self.complete, self.mesh)
+        out, outcome = schedule.run_batch(task, method, model, series, self.complete, self.mesh)
+        return out, judged(outcome, self.valid)
 
     def likelihood(self) -> Outcome:
         return self.run(lambda *one: (None, likelihood(*one)))[1]

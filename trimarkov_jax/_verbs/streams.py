@@ -23,6 +23,8 @@ from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .dispatch import choose_method
 from .job import in_one_type, prepared
 from .keep import HIDDEN_LAW, Keep, as_estimate, as_names, select
+from .resolution import check_resolution
+from .validity import validity
 
 _NO_DATA = Series.blank((), 1)
 
@@ -79,12 +81,13 @@ def step(
     data = read_observations(as_one_step("y", y, model.observation_dim), model.observation_dim)
     if data.complete is not None:
         model._check_data(data.values)
+    check_resolution(model, data.values, state.method)
     u = None if inputs is None else as_one_step("inputs", inputs, model._input_dim)
     series = changed(_NO_DATA, y=data.values, inputs=read_inputs(u, model._input_dim, 1))
     for leaf in leaves(state.method) + leaves(model):
         if leaf.varying and checks.is_concrete(state.index) and state.index >= leaf.steps:
             raise ValueError(f"{leaf.name} varies over {leaf.steps} steps, and all are used up")
-    following, estimate = _step(model, state, series, as_names(keep))
+    following, estimate = _step(model, state, series, validity(model), as_names(keep))
     # With the very same method and model, the next step need not trace their functions again.
     return changed(following, method=state.method), estimate
 
@@ -106,7 +109,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
 
 @Compiled
 def _step(
-    model: Model, state: StreamState, series: Series, keep: Keep
+    model: Model, state: StreamState, series: Series, valid: Array, keep: Keep
 ) -> tuple[StreamState, Estimate]:
     (method, *carry), model, series = in_one_type(
         (state.method, state.belief, state._total), model, series
@@ -117,7 +120,12 @@ def _step(
     limit = min((leaf.steps for leaf in leaves((method, model)) if leaf.varying), default=None)
 
     def one(
-        method: Method, model: Model, carry: tuple[PyTree, Total], series: Series, index: Array
+        method: Method,
+        model: Model,
+        carry: tuple[PyTree, Total],
+        series: Series,
+        index: Array,
+        valid: Array,
     ) -> tuple[PyTree, Total, Pass[None]]:
         (belief, total), (method, model) = carry, at_time((method, model), index)
         u = None if series.inputs is None else series.inputs[0]
@@ -128,12 +136,21 @@ def _step(
         if jax.tree.map(jnp.shape, following) != jax.tree.map(jnp.shape, belief):
             raise ValueError("model does not have the sizes of the one that started this stream")
         term = present(estimates.step_loglik)
-        total = total.add(term if limit is None else jnp.where(index < limit, term, jnp.nan))
+        total = total.add(
+            jnp.where(valid if limit is None else valid & (index < limit), term, jnp.nan)
+        )
         result = Pass(estimates, Outcome.of(total.value, following))
         return following, total, select(result, series.y[0], keep, (*HIDDEN_LAW, "loglik"))
 
     series = Series(series.y, series.inputs, key=keys)
     belief, total, result = map_batch(
-        one, method, model, carry, series, state.index, ok=lambda out: out[2].outcome.ok
+        one,
+        method,
+        model,
+        carry,
+        series,
+        state.index,
+        Batched(valid, valid.ndim),
+        ok=lambda out: out[2].outcome.ok,
     )
     return StreamState(method, belief, state.index + 1, total, keys), as_estimate(*result)

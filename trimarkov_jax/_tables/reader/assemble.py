@@ -116,7 +116,7 @@ def _ids(table: Table, series: list[int], typed: bool) -> tuple[dict[str, np.nda
 
 
 def _note_near_twins(table: Table, index: int, ids: pl.Series) -> None:
-    plain = ids.str.to_lowercase().str.replace_all(r"\s", "")
+    plain = ids.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|\.$", "")
     if (twins := plain.is_duplicated()).any():
         first, second, *_ = ids.filter(plain == plain.filter(twins)[0])
         table.note(

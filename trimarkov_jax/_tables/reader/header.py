@@ -12,7 +12,7 @@ Row = tuple[int, list[str]]
 """The number of a line, and its cells."""
 
 _UNIT = re.compile(
-    r".*[/°%\[(²³µ].*|deg\w*|[kcmn]?(m|g|s|l|w|j|v|a|pa|hz|bar)\^?-?\d?|hpa|[kmg]wh?|pp[mbt]v?|utc|gmt"
+    r".*[/°%\[(²³µ$€£¥].*|deg\w*|[kcmn]?(m|g|s|l|w|j|v|a|pa|hz|bar)\^?-?\d?|hpa|[kmg]wh?|pp[mbt]v?|utc|gmt"
     r"|[cfk]|min|sec|hr?|mo|dy|yr|ft|in|cfs|mph|kts?|knots|usd|eur|gbp|percent|units?|psu|ntu|\d+[sdn]"
     r"|y+-?m+-?d+.*|(kilo|milli)?met(er|re)s?|celsius|kelvin|seconds",
     re.I,

@@ -1,0 +1,54 @@
+"""Refuse a program that cannot fit in memory. XLA would fail obscurely, or wait for ever."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+_SMALL = 2**27
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_memory(program: jax.stages.Compiled) -> None:
+    sizes = program.memory_analysis()
+    needed = 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    if needed < _SMALL:
+        return
+    limit, cause = min(_limits(), default=(needed, ""))
+    if needed > limit:
+        raise ValueError(
+            f"this call needs {needed / 2**30:,.1f} GiB, over the limit of {limit / 2**30:,.1f} GiB "
+            f"{cause}. Use fewer steps, series, samples or particles, or name fewer fields in keep"
+        )
+
+
+def _limits() -> Iterator[tuple[int, str]]:
+    """Those that this system states, in bytes."""
+    device = jax.local_devices()[0]
+    if device.platform != "cpu":
+        if limit := (device.memory_stats() or {}).get("bytes_limit"):
+            yield limit, "that the device has"
+        return
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        yield physical + _stated("/proc/meminfo", "SwapTotal"), "that this machine has"
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            yield int(Path(path).read_text()), "that this container has"
+    with contextlib.suppress(ImportError):
+        import resource  # not on Windows
+
+        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield cap - _stated("/proc/self/status", used), "that ulimit leaves this process"
+
+
+def _stated(path: str, name: str) -> int:
+    """A size from one of Linux's tables, or 0 elsewhere."""
+    with contextlib.suppress(OSError):
+        for line in Path(path).read_text().splitlines():
+            if line.startswith(f"{name}:"):
+                return 1024 * int(line.split()[1])
+    return 0

@@ -19,7 +19,7 @@ SLACK = 0.1
 
 def chains() -> Iterator[tuple[int, np.ndarray]]:
     """The number of regimes and the data. Regimes range from overlapping to far apart."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     counts = random.permutation(np.resize(np.arange(2, 11), SHAPES))
     for size, count in enumerate(counts.tolist(), 1):
         for _ in range(CHAINS):

@@ -193,3 +193,11 @@ def test_a_saved_fit_finds_its_inputs_and_their_future(run):
     assert list(ahead.step) == [40, 41]
     close(ahead.observation_mean, sales[40:], 0.01)
     assert "reach 2 steps" in run("forecast shop.json shop.csv", 1)
+
+
+def test_the_notes_of_a_fit_reach_the_user(run, capsys):
+    Path("two.csv").write_text(
+        "id,t,y\n" + "".join(f"a,{t},{t * t % 7}\n" for t in range(2)) + "b,0,5\n"
+    )
+    assert main(["smooth", "local-level", "two.csv", "-o", "out.csv"]) == 0
+    assert "not identified in" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """A warning where float32 cannot hold the differences in the data that the model relies on."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._discrete.emissions import CategoricalEmission, PoissonEmission
+from .._discrete.long_memory import LongMemoryEmission
 from .._discrete.pairwise import SymbolChain
 from .._io.warn import warn
 from .._linear.classical import LinearGaussian
@@ -18,34 +20,58 @@ from .._pytrees.memo import remembered
 from .._pytrees.parameters import leaves, parts
 
 _EPSILON = float(np.finfo(np.float32).eps)
+_BEARABLE = 0.01
+"""The largest harmless rounding, as a share of the standard deviation of the noise."""
+
 _SAMPLE = 4096
+_UNKNOWN = np.array([np.inf])
 
 
 class Noise(NamedTuple):
-    """For each entry of y, the largest rounding that is harmless, and the two deviations behind it.
+    """Standard deviations for each entry of y, of shape (*batch, ny).
 
-    `measured` is that of the observation noise, and `moved` that of the signal's own change.
+    `finest` must be resolved. `measured` is that of the observation noise, and `moved` that of the
+    signal's change over two steps. `state` is the largest hidden mean, in its own deviations.
     """
 
-    bearable: np.ndarray
+    finest: np.ndarray
     measured: np.ndarray
     moved: np.ndarray
+    state: np.ndarray
+
+    @staticmethod
+    def of(
+        measured: np.ndarray, moved: np.ndarray = _UNKNOWN, state: np.ndarray | None = None
+    ) -> "Noise":
+        """From variances."""
+        total = measured + np.nan_to_num(moved, posinf=0)
+        # Observation noise that is small beside the signal's own change need not be resolved in full.
+        finest = np.where(measured > 0, np.maximum(measured, 0.01 * total), total)
+        return Noise(
+            *(abs(x) ** 0.5 for x in (finest, measured, moved)),
+            np.zeros(1) if state is None else state,
+        )
+
+    def finer(self, other: "Noise") -> "Noise":
+        return Noise(*map(np.minimum, self[:3], other[:3]), np.maximum(self.state, other.state))
 
 
 def check_resolution(model: Model, y: AnyArray, method: Method | None = None) -> None:
     """Of concrete values. A batch is judged series by series, each with its own model."""
-    if checks.float_type(y.dtype, *_types(model)) != np.float32:
-        return
-    if not checks.is_concrete((model, y)):
+    if checks.float_type(y.dtype, *_types(model)) != np.float32 or not checks.is_concrete(
+        (model, y)
+    ):
         return
     y, noise = np.asarray(y), _noise(model)
-    steps = y.shape[-2]
     gain = max(method.alpha**-2, 1) if isinstance(method, Unscented) and method.alpha else 1
     if noise is None:
-        limit = 0.1 * _roughness(y)
+        limit = _BEARABLE * _roughness(y)
+    elif (state := np.fmax.reduce(noise.state, None)) * _EPSILON * gain > _BEARABLE:
+        return _warn(f"the model's state is {state:.1g} standard deviations from zero", gain)
     else:
         # A filter that averages many steps stalls once its corrections round to nothing.
-        limit = np.minimum(noise.bearable, 10 * np.maximum(noise.moved, noise.measured / steps))
+        stalls = 10 * np.maximum(noise.moved, noise.measured / y.shape[-2])
+        limit = np.minimum(_BEARABLE * noise.finest, stalls)
     limit = np.where(limit > 0, limit, np.inf) / (_EPSILON * gain)
     if not max(np.fmax.reduce(y, None), -np.fmin.reduce(y, None)) > limit.min():
         return
@@ -55,13 +81,16 @@ def check_resolution(model: Model, y: AnyArray, method: Method | None = None) ->
     except ValueError:  # the verb reports such shapes
         return
     if (bad := largest > limit).any():
-        cause = ", and alpha multiplies that rounding" * (gain > 1)
-        warn(
-            f"y reaches {largest[bad][0]:.3g}, where float32 resolves only steps of about "
-            f"{_EPSILON * largest[bad][0]:.1g}{cause}. That is too coarse beside the noise, so the "
-            "errors can be far larger than the covariances say. Subtract a constant from y, or set "
-            "jax_enable_x64 and use float64"
-        )
+        _warn(f"y reaches {largest[bad][0]:.3g}", gain)
+
+
+def _warn(size: str, gain: float) -> None:
+    warn(
+        f"{size}, where float32 resolves only steps that are coarse beside the noise"
+        + ", once alpha has multiplied them" * (gain > 1)
+        + ". The errors can be far larger than the covariances say. Set jax_enable_x64 and use "
+        "float64, or subtract a constant"
+    )
 
 
 @remembered
@@ -72,46 +101,56 @@ def _types(model: Model) -> set[np.dtype]:
 @remembered
 def _noise(model: Model) -> Noise | None:
     """The finest over the regimes, or None if the model does not state it."""
-    found = [x for _, part in parts(model) if (x := _variances(part)) is not None]
-    if not found:
-        return None
-    noises = []
-    for measured, moved in found:
-        total = measured + np.nan_to_num(moved, posinf=0)
-        # Observation noise that is nothing beside the signal's own change need not be resolved.
-        finest = np.where(measured > 0, np.maximum(measured, 1e-4 * total), total)
-        noises.append(np.sqrt(abs(np.stack(np.broadcast_arrays(0.01 * finest, measured, moved)))))
-    return Noise(*(np.min(np.broadcast_arrays(*x), axis=0) for x in zip(*noises, strict=True)))
+    with np.errstate(all="ignore"):
+        found = [noise for _, part in parts(model) if (noise := _own_noise(part)) is not None]
+    return functools.reduce(Noise.finer, found) if found else None
 
 
-def _variances(part: object) -> tuple[np.ndarray, np.ndarray] | None:
-    """Of a part's observation noise, and of what two moves add to its signal: (*batch, ny) each."""
-    own = {leaf.name: leaf for leaf in leaves(part) if leaf.axes is not None}
-
-    def first(name: str) -> np.ndarray:
-        values = np.asarray(own[name].value, float)
-        return values[(slice(None),) * own[name].time_axis + (0,) * len(own[name].grid)]
-
-    def diagonal(matrix: np.ndarray) -> np.ndarray:
-        return np.diagonal(matrix, axis1=-2, axis2=-1)
-
-    unknown = np.array([np.inf])
-    if isinstance(part, LinearGaussian | JointModel):
-        f, q = first("transition"), first("transition_cov")
-        moved = q + f @ q @ f.swapaxes(-1, -2)
-        if isinstance(part, JointModel):
-            return diagonal(q)[..., part._hidden_dim :], unknown
-        h = first("observation")
-        return diagonal(first("observation_cov")), ((h @ moved) * h).sum(axis=-1)
+def _own_noise(part: object) -> Noise | None:
+    """That of the first step."""
+    own = {
+        leaf.name: np.asarray(leaf.value)[
+            (slice(None),) * leaf.time_axis + (0,) * len(leaf.grid)
+        ].astype(float)
+        for leaf in leaves(part)
+        if leaf.axes is not None and "." not in leaf.name
+    }
     if isinstance(part, CategoricalEmission | SymbolChain):
-        return np.zeros(1), unknown
+        return Noise.of(np.zeros(1))
     if isinstance(part, PoissonEmission):
-        return first("rate").max(axis=-2) + 1, unknown
-    if "observation_cov" in own:
-        return diagonal(first("observation_cov")), unknown
-    if "cov" in own and own["cov"].axes == ("K", "ny", "ny"):
-        return diagonal(first("cov")).min(axis=-2), unknown
-    return None
+        return Noise.of(own["rate"].max(axis=-2) + 1)
+    if isinstance(part, LongMemoryEmission):
+        return Noise.of(own["variance"].min(axis=-1, keepdims=True))
+    if "cov" in own:
+        return Noise.of(_diagonal(own["cov"]).min(axis=-2))
+    if isinstance(part, JointModel):
+        return Noise.of(
+            _diagonal(own["transition_cov"])[..., part._hidden_dim :], state=_state(own)
+        )
+    if isinstance(part, LinearGaussian):
+        f, q, h = own["transition"], own["transition_cov"], own["observation"]
+        moved = ((h @ (q + f @ q @ f.swapaxes(-1, -2))) * h).sum(axis=-1)
+        return Noise.of(_diagonal(own["observation_cov"]), moved, _state(own))
+    return (
+        Noise.of(_diagonal(own["observation_cov"]), state=_state(own))
+        if "observation_cov" in own
+        else None
+    )
+
+
+def _state(own: dict[str, np.ndarray]) -> np.ndarray | None:
+    mean = own.get("initial_mean", own.get("mean"))
+    if mean is None:
+        return None
+    covs = (
+        own[name] for name in ("initial_cov", "transition_cov", "innovation_cov") if name in own
+    )
+    variance = np.asarray(sum(_diagonal(x) for x in covs if x.shape[-1] == mean.shape[-1]))
+    return np.where(variance > 0, abs(mean) / variance**0.5, 0).max(axis=-1, keepdims=True)
+
+
+def _diagonal(matrix: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrix, axis1=-2, axis2=-1)
 
 
 def _roughness(y: np.ndarray) -> np.ndarray:

@@ -64,15 +64,18 @@ class Passes:
         self._products = values[:, self._upper[0]] * values[:, self._upper[1]]
         self._seen = _folded(sample.seen)[:, None, None]
 
-    def improve(self, starts: Starts, iterations: int) -> Starts:
+    def improve(self, starts: Starts, iterations: int, loosened: int = 0) -> Starts:
+        """The first `loosened` iterations judge each step by regimes fitted without it."""
         starts = starts._replace(weights=_folded(starts.weights))
-        for _ in range(iterations):
-            starts = self._expect(self._maximise(starts), starts)
-        return starts._replace(weights=_unfolded(starts.weights))
+        for i in range(iterations):
+            starts = self._expect(self._maximise(starts), starts, i < loosened)
+        loglik = starts.loglik - self.luck((starts.weights * self._seen).sum(axis=-1)).sum(axis=-1)
+        return starts._replace(weights=_unfolded(starts.weights), loglik=loglik)
 
-    def under(self, laws: Laws) -> Starts:
-        flat = Starts.of(np.zeros((*laws.transition.shape[:-1], self._seen.shape[-1])))
-        starts = self._expect(laws, flat)
+    def under(self, laws: Laws, last: Starts | None = None) -> Starts:
+        """One E-step. `last` gives the messages at the ends of the segments."""
+        last = last or Starts.of(np.zeros((*laws.transition.shape[:-1], self._seen.shape[-1])))
+        starts = self._expect(laws, last)
         return starts._replace(weights=_unfolded(starts.weights))
 
     def laws(self, starts: Starts) -> Laws:
@@ -90,39 +93,61 @@ class Passes:
         slopes = slopes.swapaxes(-1, -2)
         return slopes, moments[..., known:, known:] - slopes @ cross
 
-    def floor(self) -> Float[np.ndarray, "G 1 1 ny ny"]:
-        floor = self.sample.floor
-        return floor[:, None, None, None] * np.eye(floor.shape[1])
-
     def _moments(self, weights: Weights) -> np.ndarray:
         sums = weights.reshape(len(weights), -1, weights.shape[-1]) @ self._products.swapaxes(1, 2)
         place = np.zeros(2 * self.sample.values.shape[1:2], int)
         place[self._upper] = place.T[self._upper] = np.arange(sums.shape[-1])
         return sums[..., place].reshape(*weights.shape[:-1], *place.shape)
 
+    def luck(self, counts: np.ndarray) -> np.ndarray:
+        """What a regime of so many steps gains by chance from a covariance of its own.
+
+        It is the bias of the log-determinant of a Wishart matrix, and grows as the steps get few.
+        """
+        lost = np.arange(self.sample.regressors.shape[1], self.sample.values.shape[1]) + 1
+        kept = np.maximum(1 - lost / np.maximum(counts[..., None], 1), 1e-3)
+        return np.where(self._is_starved(counts), 0, -0.5 * counts * np.log(kept).sum(axis=-1))
+
+    def covariances(
+        self, squares: np.ndarray, counts: np.ndarray, pooled: np.ndarray
+    ) -> np.ndarray:
+        """A regime with too few steps takes the `pooled` one, and so gains nothing by a singular one."""
+        cov = (squares + _POOLED_WEIGHT * pooled) / (counts + _POOLED_WEIGHT)
+        cov, floor = np.where(self._is_starved(counts), pooled, cov), self.sample.floor
+        return 0.5 * (cov + cov.swapaxes(-1, -2)) + floor[:, None, None, None] * np.eye(
+            floor.shape[1]
+        )
+
+    def _is_starved(self, counts: np.ndarray) -> np.ndarray:
+        return counts < self.sample.values.shape[1] + 1
+
     def _maximise(self, starts: Starts) -> Laws:
-        moments = self._moments(starts.weights)
-        (slopes, squares), count = self.regress(moments), moments[..., :1, :1]
-        pooled = squares.sum(axis=2, keepdims=True) / (count.sum(axis=2, keepdims=True) + 1e-9)
-        cov = (squares + _POOLED_WEIGHT * pooled) / (count + _POOLED_WEIGHT)
-        # A regime with too few steps for a covariance of its own must not gain by a singular one.
-        cov = np.where(count < moments.shape[-1] + 1, pooled, cov)
-        pairs = starts.pairs + 1e-3
-        cov = 0.5 * (cov + cov.swapaxes(-1, -2)) + self.floor()
+        moments, pairs = self._moments(starts.weights), starts.pairs + 1e-3
+        (slopes, squares), counts = self.regress(moments), moments[..., :1, :1]
+        cov = self.covariances(squares, counts, pooled_cov(squares, counts))
         return Laws(pairs / pairs.sum(axis=-1, keepdims=True), slopes, cov)
 
-    def _log_densities(self, laws: Laws) -> Weights:
+    def _log_densities(self, laws: Laws, without: Weights | None) -> Weights:
+        """`without` are the weights that the laws were fitted with, if each step is to be left out."""
         size, scalar = laws.cov.shape[-1], laws.cov.shape[-1] == 1
         errors = np.concatenate([-laws.slopes, np.broadcast_to(np.eye(size), laws.cov.shape)], -1)
         scaled = errors / laws.cov if scalar else np.linalg.solve(laws.cov, errors)
         form = (errors.swapaxes(-1, -2) @ scaled)[..., *self._upper]
         form *= np.where(self._upper[0] == self._upper[1], -0.5, -1)
-        form[..., 0] -= 0.5 * np.linalg.slogdet(laws.cov)[1]
         logs = form.reshape(len(form), -1, form.shape[-1]) @ self._products
-        return logs.reshape(*form.shape[:-1], -1)
+        logs = logs.reshape(*form.shape[:-1], -1)
+        if without is not None:
+            # Hartigan's rule. In many dimensions a covariance stretches to hold a stray step.
+            counts = (without * self._seen).sum(axis=-1, keepdims=True) + 1
+            reach = np.maximum(-2 * logs / counts, 0)
+            change = np.log(np.maximum(1 - without * reach, 1e-3) / (1 + (1 - without) * reach))
+            logs = np.where(self._is_starved(counts - 1), logs, 0.5 * counts * change)
+        logs -= 0.5 * np.linalg.slogdet(laws.cov)[1][..., None] * self._seen
+        return logs
 
-    def _expect(self, laws: Laws, last: Starts) -> Starts:
-        transition, evidence = laws.transition, self._log_densities(laws)
+    def _expect(self, laws: Laws, last: Starts, loosened: bool = False) -> Starts:
+        transition = laws.transition
+        evidence = self._log_densities(laws, last.weights if loosened else None)
         top = evidence.max(axis=2, keepdims=True)
         evidence -= top
         np.exp(np.maximum(evidence, -100, out=evidence), out=evidence)
@@ -151,6 +176,10 @@ class Passes:
         return Starts(
             weights.reshape(flat), pairs, before, after, np.nan_to_num(loglik, nan=-np.inf)
         )
+
+
+def pooled_cov(squares: np.ndarray, counts: np.ndarray) -> Float[np.ndarray, "G S 1 ny ny"]:
+    return squares.sum(axis=2, keepdims=True) / (counts.sum(axis=2, keepdims=True) + 1e-9)
 
 
 def _folded(x: np.ndarray) -> np.ndarray:

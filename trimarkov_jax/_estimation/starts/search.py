@@ -38,7 +38,7 @@ def _search(sample: Sample, plain: Laws) -> Laws:
     guessed = Starts.of(0.999 * one_hot(clusterings(sample, count), count) + 0.001 / count)
     starts = passes.improve(passes.under(plain).beside(guessed), 6)
     first = np.zeros((len(plain.cov), 1), int)
-    starts = passes.improve(starts.chosen(first).beside(starts.best(3)), 12)
+    starts = passes.improve(starts.chosen(first).beside(starts.best(3)), 12, 3)
     best = starts.best()
     best = _with_reseeding(passes, best) if count > 2 else best
     return passes.laws(_in_order_of(starts.chosen(first), best))
@@ -53,8 +53,9 @@ def _with_reseeding(passes: Passes, best: Starts) -> Starts:
             break
         own = passes if len(fits) == len(failures) else Passes(passes.sample.take(fits))
         holder = Starts(*(x[fits] for x in best))
-        rivals = own.improve(Starts.of(reseeded(own, holder, turn % SPLITS, _MOST_SPLITS)), 5)
-        both = own.improve(holder.beside(rivals.best(2)), 15)
+        rivals = own.improve(Starts.of(reseeded(own, holder, turn % SPLITS, _MOST_SPLITS)), 6, 3)
+        loosened = own.improve(holder.beside(rivals.best(1)), 3, 3)
+        both = own.improve(holder.beside(rivals.best(2)).beside(loosened), 12)
         gained = both.loglik[:, 1:].max(axis=1) > both.loglik[:, 0] + _LEAST_GAIN
         failures[fits] = np.where(gained, 0, failures[fits] + 1)
         for whole, part in zip(best, both.best(), strict=True):

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .passes import Passes, Starts, Weights
+from .passes import Passes, Starts, Weights, pooled_cov
 from .sample import Sample, locally
 
 _TRIALS = 3
@@ -70,12 +70,15 @@ def reseeded(passes: Passes, best: Starts, way: int, most: int) -> Weights:
     """
     weights, moments = best.weights[:, 0], passes.moments(best.weights)
     fits, count, _ = weights.shape
-    upper = _upper_part(passes, weights, moments, way)
+    (slopes, squares), counts = passes.regress(moments), moments[..., :1, :1]
+    pooled = pooled_cov(squares, counts)
+    cov = passes.covariances(squares, counts, pooled)
+    upper = _upper_part(passes.sample, weights, slopes[:, 0], cov[:, 0], way)
     halves = passes.moments(np.stack([weights * upper, weights * ~upper], axis=1))
-    own = _misfit(passes, moments)[:, 0]
-    split = np.argsort(_misfit(passes, halves).sum(axis=1) - own, axis=1)[:, :most]
+    own = _misfit(passes, moments, pooled)[:, 0]
+    split = np.argsort(_misfit(passes, halves, pooled).sum(axis=1) - own, axis=1)[:, :most]
     first, second = np.triu_indices(count, 1)
-    loss = _misfit(passes, moments[:, :, first] + moments[:, :, second])[:, 0]
+    loss = _misfit(passes, moments[:, :, first] + moments[:, :, second], pooled)[:, 0]
     loss = loss - own[:, first] - own[:, second]
     spoiled = (first == split[..., None]) | (second == split[..., None])
     pair = np.where(spoiled, np.inf, loss[:, None]).argmin(axis=-1)
@@ -88,22 +91,22 @@ def reseeded(passes: Passes, best: Starts, way: int, most: int) -> Weights:
     return moved
 
 
-def _misfit(passes: Passes, moments: np.ndarray) -> Float[np.ndarray, "G S K"]:
-    """Twice the negative log-likelihood of each regime's steps, under their own regression."""
-    count = moments[..., :1, :1]
-    # One step of the variance of all the data keeps a small regime from fitting too well.
-    squares = passes.regress(moments)[1] + 0.1 * np.eye(passes.sample.floor.shape[1])
-    return count[..., 0, 0] * np.linalg.slogdet(squares / (count + 0.1) + passes.floor())[1]
+def _misfit(passes: Passes, moments: np.ndarray, pooled: np.ndarray) -> Float[np.ndarray, "G S K"]:
+    """The negative log-likelihood of each regime's steps under their own regression, less its luck."""
+    squares, counts = passes.regress(moments)[1], moments[..., 0, 0]
+    cov = passes.covariances(squares, moments[..., :1, :1], pooled)
+    errors = np.trace(np.linalg.solve(cov, squares), axis1=-2, axis2=-1)
+    return 0.5 * (counts * np.linalg.slogdet(cov)[1] + errors) + passes.luck(counts)
 
 
-def _upper_part(passes: Passes, weights: np.ndarray, moments: np.ndarray, way: int) -> np.ndarray:
+def _upper_part(
+    sample: Sample, weights: Weights, slopes: np.ndarray, cov: np.ndarray, way: int
+) -> np.ndarray:
     """Which steps of each regime lie on one side: by their local error, own error or local spread."""
-    sample, (slopes, squares) = passes.sample, passes.regress(moments)
     weights = (weights * sample.seen[:, None])[:, :, None]
-    errors = sample.y[:, None] - slopes[:, 0] @ sample.regressors[:, None]
+    errors = sample.y[:, None] - slopes @ sample.regressors[:, None]
     if way != 1:
-        cov = squares / (moments[..., :1, :1] + 1e-9) + passes.floor()
-        variances, axes = np.linalg.eigh(cov[:, 0])
+        variances, axes = np.linalg.eigh(cov)
         errors = (axes / np.sqrt(abs(variances))[..., None, :]).swapaxes(-1, -2) @ errors
     if way == 2:
         side = np.sqrt(abs(locally((errors**2).sum(axis=2, keepdims=True), weights, 3)))
@@ -111,5 +114,11 @@ def _upper_part(passes: Passes, weights: np.ndarray, moments: np.ndarray, way: i
         errors = locally(errors, weights, 3) if way == 0 else errors
         axis = np.linalg.eigh((errors * weights) @ errors.swapaxes(-1, -2))[1][..., -1]
         side = axis[..., None, :] @ errors
-    middle = (side * weights).sum(-1, keepdims=True) / (weights.sum(-1, keepdims=True) + 1e-9)
+
+    def mean(weights: np.ndarray) -> np.ndarray:
+        return (side * weights).sum(-1, keepdims=True) / (weights.sum(-1, keepdims=True) + 1e-9)
+
+    middle = mean(weights)
+    for _ in range(2 * _LLOYD_STEPS):
+        middle = (mean(weights * (side > middle)) + mean(weights * (side <= middle))) / 2
     return (side > middle)[:, :, 0]

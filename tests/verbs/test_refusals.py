@@ -1,0 +1,205 @@
+"""Calls that would give a wrong answer, or none: each is refused, warned of or marked as not ok."""
+
+import subprocess
+import sys
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import trimarkov_jax as tm
+from tests.reference.models import close
+
+KEY = jax.random.key(0)
+CHAIN = tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]], [0.5, 0.5])
+COUNTS = tm.HiddenMarkov(CHAIN, tm.PoissonEmission([[1.0], [3]]))
+DRIVEN = tm.LinearGaussian(0.5, 0.1, 1, 0.1, 0, 1, observation_input=10.0)
+PLANE = tm.LinearGaussian(0.5 * np.eye(2), np.eye(2), np.eye(2), np.eye(2), [0, 0], np.eye(2))
+JUMPS = tm.Switching(CHAIN, [tm.LinearGaussian(0.5, q, 1, 1, 0, 1) for q in (1, 4)])
+Y = [np.full(30, 10.0), np.full(20, 10.0)]
+
+
+def ones(*lengths):
+    return [np.ones(length) for length in lengths]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: tm.forecast(DRIVEN, Y, 3, inputs=ones(33, 20)), r"inputs\[1\] has 20 .* 23"),
+        (lambda: tm.filter(DRIVEN, Y, inputs=ones(20, 30)), r"inputs\[0\] has 20 .* 30"),
+        (lambda: tm.filter(DRIVEN, Y, inputs=ones(30, 31)), r"inputs\[1\] has 31"),
+        (lambda: tm.filter(DRIVEN, Y, inputs=ones(30, 30, 30)), "inputs has 3 series, but y has 2"),
+        (lambda: tm.smooth(DRIVEN, np.ones((2, 9, 1)), inputs=ones(9, 8)), r"inputs\[1\]"),
+        (lambda: tm.fit(DRIVEN, Y, inputs=ones(30, 19)), r"inputs\[1\]"),
+        (lambda: tm.presets.local_level(Y, inputs=ones(30, 19)), r"inputs\[1\]"),
+        (lambda: tm.simulate(DRIVEN, KEY, 30, inputs=ones(30, 19)), r"inputs\[1\]"),
+        (lambda: DRIVEN.to_pairwise(inputs=ones(30, 19)), r"inputs\[1\]"),
+        (lambda: tm.filter(JUMPS, Y, method=tm.KnownRegimes(ones(30, 19))), r"regimes\[1\]"),
+        (
+            lambda: tm.fit_complete(COUNTS, tm.Trajectories(observations=Y, regimes=ones(30, 19))),
+            r"data.regimes\[1\]",
+        ),
+    ],
+)
+def test_a_short_member_of_a_list_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_inputs_that_cover_each_series_serve_it():
+    close(tm.forecast(DRIVEN, Y, 3, inputs=ones(33, 23)).observation_mean, 10)
+    padded = np.stack([Y[0], np.r_[Y[1], [np.nan] * 10]])[..., None]
+    close(tm.loglik(DRIVEN, padded, inputs=ones(30, 20)), tm.loglik(DRIVEN, Y, inputs=ones(30, 20)))
+
+
+@pytest.mark.parametrize(
+    ("model", "where", "value"),
+    [
+        (COUNTS, lambda m: m.chain.transition, [[0.9, 0.9], [0.5, 0.5]]),
+        (COUNTS, lambda m: m.chain.initial, [1.5, -0.5]),
+        (PLANE, lambda m: m.transition_cov, [[1, 1.2], [1.2, 1]]),
+        (PLANE, lambda m: m.initial_cov, [[1, 0.5], [0, 1]]),
+        (JUMPS, lambda m: m.regimes[1].observation_cov, [[-0.1]]),
+        (DRIVEN.replace(observation_input=None, cross_cov=0.05), lambda m: m.cross_cov, [[0.11]]),
+    ],
+)
+def test_parameters_that_are_no_model_are_never_ok(model, where, value):
+    edited = eqx.tree_at(where, model, jnp.array(value, float))
+    both = jax.tree.map(lambda *x: jnp.stack(x), model, edited)
+    y = np.ones((3, model.observation_dim))
+    for out in (tm.filter(both, y), jax.jit(tm.filter)(both, y)):
+        assert out.ok.tolist() == [True, False] and np.isnan(out.loglik[1])
+
+
+def test_every_verb_knows_an_edited_model():
+    edited = eqx.tree_at(lambda m: m.chain.transition, COUNTS, jnp.full((2, 2), 0.9))
+    assert np.isnan(tm.loglik(edited, Y[0])) and (tm.decode(edited, Y[0]) == -1).all()
+    assert not tm.sample_posterior(edited, Y[0], key=KEY).ok
+    assert not tm.step(edited, tm.init(edited), 1.0)[1].ok
+    assert not tm.fit(edited, Y[0], free="rate", method=tm.EM()).converged
+
+
+def test_replace_checks_as_the_constructor_does():
+    changed = JUMPS.replace({"regimes[1].transition_cov": 9, "chain.initial": [1, 0]})
+    assert changed.regimes[1].transition_cov.tolist() == [[9]] and changed.chain.initial[0] == 1
+    assert JUMPS.regimes[1].transition_cov == 4 and changed.regimes[0] is JUMPS.regimes[0]
+    table = np.full((2, 2, 2, 2), 0.25)
+    assert tm.DiscretePairwise(table).replace(initial=np.eye(2) / 2).chain.initial[0] == 0.5
+    moving = tm.NonlinearGaussian(lambda x, u: x, 1, lambda x, u: x**2, 1, 0, 1)
+    assert moving.replace(observation_cov=2).observation is moving.observation
+    for model, changes, message in (
+        (COUNTS, {"chain.transition": np.full((2, 2), 0.9)}, "transition must sum to one"),
+        (COUNTS, {"emission.rate": np.ones((3, 1))}, "emission has 3 components"),
+        (PLANE, {"observation_cov": -np.eye(2)}, "observation_cov is not positive"),
+        (PLANE, {"noise": 1}, "'noise', but a LinearGaussian has .*transition"),
+        (JUMPS, {"regimes[2].transition": 1}, r"'\[2\]'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            model.replace(changes)
+
+
+def test_replace_does_not_call_a_users_constructor():
+    class Laplace(tm.Emission):
+        log_scale: jax.Array
+
+        def __init__(self, scale):
+            self.log_scale = jnp.log(jnp.asarray(scale))
+
+        def log_density(self, y):
+            return -abs(y.value[0]) * jnp.exp(-self.log_scale) - self.log_scale
+
+    model = tm.HiddenMarkov(CHAIN, Laplace([1.0, 2.0])).replace({"emission.log_scale": [0, 3]})
+    close(model.emission.log_scale, np.array([0, 3]))
+
+
+def test_a_chain_that_would_start_at_its_end_warns():
+    onward = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
+    with pytest.warns(match="initial was left out.*state 0"):
+        tm.MarkovChain(onward)
+    with warnings.catch_warnings(action="error"):
+        assert tm.MarkovChain(onward, [1, 0, 0]).reversed().initial is None
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_poisson_densities_keep_their_digits(x64):
+    pairs = [
+        (0, 3.0),
+        (1, 2.0**-20),
+        (7, 6.5),
+        (29, 40.0),
+        (30, 30.0),
+        (10**6, 1.002e6),
+        (2**23, 2.0**23 - 999),
+    ]
+    with mpmath.workdps(40):
+        right = [float(y * mpmath.log(r) - r - mpmath.loggamma(y + 1)) for y, r in pairs]
+    count, rate = np.array(pairs).T[..., None, None]
+    with jax.enable_x64(x64):
+        model = tm.HiddenMarkov(tm.MarkovChain([[1]]), tm.PoissonEmission(rate))
+        close(tm.loglik(model, count), np.array(right), 1e-12 if x64 else 1e-4)
+
+
+def test_a_small_alpha_warns_in_float32():
+    def model():
+        return tm.NonlinearGaussian(lambda x, u: x, 1, lambda x, u: x, 1, 0, 1)
+
+    method = tm.Unscented(kappa=0, alpha=1e-3, beta=2)
+    with warnings.catch_warnings(action="error"):
+        tm.init(model(), method=method)
+    with jax.enable_x64(False), pytest.warns(match="alpha=0.001.*jax_enable_x64"):
+        tm.init(model(), method=method)
+
+
+def test_data_finer_than_float32_warn_in_streams_fits_and_users_models():
+    y = 5.4e6 + 0.1 * np.arange(50) + 0.02 * np.random.default_rng(0).normal(size=50)
+    with jax.enable_x64(False):
+        level = tm.LinearGaussian(1, 0.01, 1, 4e-4, 5.4e6, 1)
+        own = tm.StateSpace(lambda key: jnp.zeros(1), lambda key, x, u: x, lambda y, x, u: 0.0)
+        for call in (
+            lambda: tm.step(level, tm.init(level), y[0]),
+            lambda: tm.fit(level, y, free="transition_cov", method=tm.EM(3)),
+            lambda: tm.loglik(own, y, method=tm.Bootstrap(2), key=KEY),
+        ):
+            with pytest.warns(match="float32 resolves only.*noise.*jax_enable_x64"):
+                call()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: tm.forecast(wide(), np.ones(3), 10**9),
+        lambda: tm.simulate(wide(), KEY, 10**6, 10**5),
+        lambda: tm.filter(
+            JUMPS, np.ones((10**5, 3, 1)), method=tm.Bootstrap(10**7), key=KEY, keep=("particles",)
+        ),
+    ],
+)
+def test_a_job_that_cannot_fit_is_refused(call):
+    with pytest.raises(ValueError, match=r"needs [\d,.]+ GiB, over the limit of [\d,.]+ GiB"):
+        call()
+
+
+def wide():
+    return tm.LinearGaussian(
+        0.5 * np.eye(30), np.eye(30), np.ones((1, 30)), 1, np.zeros(30), np.eye(30)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on address space")
+def test_a_memory_cap_is_the_limit():
+    script = """
+import resource, numpy as np, trimarkov_jax as tm
+model = tm.LinearGaussian(np.eye(30), np.eye(30), np.ones((1, 30)), 1, np.zeros(30), np.eye(30))
+resource.setrlimit(resource.RLIMIT_AS, (5 * 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]))
+tm.forecast(model, np.ones(3), 10**7)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
+    assert "ValueError: this call needs" in done.stderr and "over the limit of" in done.stderr

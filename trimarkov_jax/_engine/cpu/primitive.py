@@ -98,8 +98,9 @@ def _derivative(
         return jax.jvp(whole, ({i: args[i] for i in moving},), (moving,))
 
 
-def _without_unused(used: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
     """Outputs that the caller drops are neither computed nor stored."""
+    eqn: JaxprEqn = rest[-1]  # after JAX 0.10, the live inputs come before it
     if not any(used):
         return [False] * len(eqn.invars), None
     batch = Batch(**eqn.params)

@@ -40,6 +40,7 @@ def entry(name: str, item: Any) -> str:
             base is item or not issubclass(base, tm.Method | tm.Emission)
         ):
             members |= vars(base)
+    members.pop("replace", None)  # every model has it, and docs/arrays.md describes it
     protocol = (
         inspect.isclass(item)
         and issubclass(item, tm.Method | tm.Emission)

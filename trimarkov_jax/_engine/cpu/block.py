@@ -100,7 +100,7 @@ class Block:
                 eqn.primitive.bind, **eqn.primitive.get_bind_params(eqn.params)
             )
             axes = tuple(self.axis if flag else None for flag in laned)
-            with jax.threefry_partitionable(eqn.ctx.threefry_partitionable):
+            with jax.threefry_partitionable(threefry.is_partitionable(eqn)):
                 out = (jax.vmap(bind, axes, self.axis) if any(laned) else bind)(*args)
         outputs = list(out) if isinstance(out, list | tuple) else [out]
         return wrap(outputs, [any(laned)] * len(outputs))

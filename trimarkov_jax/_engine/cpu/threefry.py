@@ -16,6 +16,12 @@ from ..program import spec_of
 _MIN_DRAWS = 256
 
 
+def is_partitionable(eqn: JaxprEqn) -> bool:
+    """Which of JAX's two random streams the equation was traced with."""
+    with eqn.ctx.manager:
+        return jax.threefry_partitionable.value
+
+
 def rule(eqn: JaxprEqn, width: int) -> Callable[[Array], Array | list[Array]] | None:
     """A function of the keys that replaces the equation, if it draws enough to be worth it."""
     if eqn.primitive.name not in ("random_bits", "random_split"):
@@ -26,7 +32,7 @@ def rule(eqn: JaxprEqn, width: int) -> Callable[[Array], Array | list[Array]] | 
     if str(key.dtype) != "key<fry>":
         return None
     shape, bits = eqn.params["shape"], eqn.params.get("bit_width")
-    if bits not in (None, 32, 64) or not eqn.ctx.threefry_partitionable:
+    if bits not in (None, 32, 64) or not is_partitionable(eqn):
         return None
     if not _MIN_DRAWS <= width * math.prod(out.shape) < 2**32:
         return None

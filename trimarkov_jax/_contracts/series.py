@@ -45,6 +45,8 @@ class Series(Module):
     key: PRNGKeyArray | None = parameter(default=None)
     complete: bool = eqx.field(static=True, default=False)
     horizon: int = eqx.field(static=True, default=0)
+    valid: Bool[Array, "*batch"] | None = parameter(default=None)
+    """Whether the parameters that go with the series are a model, where that is in doubt."""
 
     @staticmethod
     def blank(batch: tuple[int, ...], steps: int, inputs: AnyArray | None = None) -> "Series":

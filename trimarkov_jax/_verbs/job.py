@@ -16,7 +16,7 @@ from .._contracts.model import Extent, Model
 from .._contracts.series import Series
 from .._pytrees import checks
 from .._pytrees.module import Module
-from .._pytrees.parameters import first_steps, unchecked
+from .._pytrees.parameters import changed, first_steps, unchecked
 from .._runtime.batching import batch_shape, series_keys
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
@@ -63,7 +63,7 @@ class Job(Module):
         )
         needed_by = type(method).__name__ if method.random else verb
         key = checks.as_key(key, needed_by) if method.random or verb == "sample" else None
-        options = {"key": None, "complete": False, "horizon": horizon}
+        options = {"key": None, "complete": False, "horizon": horizon, "valid": None}
         series = unchecked(model._series, y=data.values, inputs=u, length=data.length, **options)
         valid = validity(model)
         if not is_start:
@@ -92,8 +92,13 @@ class Job(Module):
         batch = batch_shape(model=model, method=method, y=series)
         if self.key is not None:
             series = dataclasses.replace(series, key=series_keys(self.key, draws + batch))
-        out, outcome = schedule.run_batch(task, method, model, series, self.complete, self.mesh)
-        return out, judged(outcome, self.valid)
+
+        def checked(method: Method, model: Model, series: Series) -> tuple[Out, Outcome]:
+            out, outcome = task(method, model, changed(series, valid=None))
+            return out, judged(outcome, series.valid)
+
+        series = changed(series, valid=self.valid)
+        return schedule.run_batch(checked, method, model, series, self.complete, self.mesh)
 
     def likelihood(self) -> Outcome:
         return self.run(lambda *one: (None, likelihood(*one)))[1]

@@ -58,8 +58,11 @@ class Noise(NamedTuple):
 
 def check_resolution(model: Model, y: AnyArray, method: Method | None = None) -> None:
     """Of concrete values. A batch is judged series by series, each with its own model."""
-    if checks.float_type(y.dtype, *_types(model)) != np.float32 or not checks.is_concrete(
-        (model, y)
+    types = _types(model)
+    if (
+        types is None
+        or checks.float_type(y.dtype, *types) != np.float32
+        or not checks.is_concrete(y)
     ):
         return
     y, noise = np.asarray(y), _noise(model)
@@ -94,7 +97,10 @@ def _warn(size: str, gain: float) -> None:
 
 
 @remembered
-def _types(model: Model) -> set[np.dtype]:
+def _types(model: Model) -> set[np.dtype] | None:
+    """None unless the model is concrete."""
+    if not checks.is_concrete(model):
+        return None
     return {leaf.value.dtype for leaf in leaves(model) if hasattr(leaf.value, "dtype")}
 
 

@@ -4,6 +4,7 @@ The forward and backward passes run on short segments side by side. Each segment
 neighbour found in the iteration before, so the passes are exact once the iterations settle.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ from .sample import SEGMENT, Sample
 
 Weights = Float[np.ndarray, "G S K T"]
 """The probability of each regime at each step."""
+
+_MOST_WEIGHTS = 2**21
+"""Larger batches run a start at a time, which bounds their memory."""
 
 _POOLED_WEIGHT = 0.05
 """In observations: how far each covariance is drawn toward that of all regimes."""
@@ -66,6 +70,11 @@ class Passes:
 
     def improve(self, starts: Starts, iterations: int, loosened: int = 0) -> Starts:
         """The first `loosened` iterations judge each step by regimes fitted without it."""
+        if starts.weights.size > _MOST_WEIGHTS and (count := starts.loglik.shape[1]) > 1:
+            each = (Starts(*(x[:, i : i + 1] for x in starts)) for i in range(count))
+            return functools.reduce(
+                Starts.beside, (self.improve(x, iterations, loosened) for x in each)
+            )
         starts = starts._replace(weights=_folded(starts.weights))
         for i in range(iterations):
             starts = self._expect(self._maximise(starts), starts, i < loosened)

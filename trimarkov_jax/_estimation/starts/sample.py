@@ -62,7 +62,7 @@ class Sample(NamedTuple):
         ordered = np.sort(np.where(self.seen[:, None], self.y, np.nan), axis=-1)
         gaps, count = np.diff(ordered, axis=-1), np.maximum(self.seen.sum(axis=-1), 1)[:, None]
         # For rounded data, a density as high as this is a probability of one.
-        step = np.where(gaps > 1e-9, gaps, np.inf).min(axis=-1)
+        step = np.where(gaps > 1e-14 * abs(ordered[..., 1:]), gaps, np.inf).min(axis=-1)
         rounding = np.where(np.isfinite(step), np.minimum(step, 1), 1) ** 2 / (2 * np.pi)
         # One value may stand out among exact ones, as a return of zero does on a holiday.
         index = np.arange(gaps.shape[-1])

@@ -15,6 +15,8 @@ _MOST_ENTRIES = 2**18
 
 _MOST_SPLITS = 4
 _LEAST_GAIN = 1.0
+_MOST_REGIME_TURNS = 400
+"""Regimes times turns of reseeding. With very many regimes, some split always gains by chance."""
 
 
 def search(y: Float[np.ndarray, "G N T ny"], order: int, plain: Laws) -> Laws:
@@ -47,7 +49,8 @@ def _search(sample: Sample, plain: Laws) -> Laws:
 def _with_reseeding(passes: Passes, best: Starts) -> Starts:
     """Each fit goes on until every way of splitting has failed in turn."""
     failures = np.zeros(len(best.loglik), int)
-    for turn in range(SPLITS + 2 * best.pairs.shape[-1]):
+    count = best.pairs.shape[-1]
+    for turn in range(SPLITS + min(2 * count, _MOST_REGIME_TURNS // count)):
         fits = np.flatnonzero(failures < SPLITS)
         if not len(fits):
             break

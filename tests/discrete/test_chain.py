@@ -28,6 +28,7 @@ def test_stationary_law_is_differentiable():
     close(jax.grad(lambda p: two_states(p, 0.3).stationary()[0])(0.2), -0.3 / 0.25)
 
 
+@pytest.mark.filterwarnings("ignore:initial was left out")
 def test_structure_of_a_reducible_chain():
     matrix = np.zeros((6, 6))
     matrix[0, [1, 4]] = matrix[5, [5, 0]] = 0.5

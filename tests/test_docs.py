@@ -15,6 +15,7 @@ PAGES = {
 @pytest.mark.parametrize(
     "name", sorted(name for name, text in PAGES.items() if "```python" in text)
 )
+@pytest.mark.slow
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, namespace = re.findall(r"```python\n(.*?)```", PAGES[name], re.S), {"__name__": name}

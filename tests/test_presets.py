@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -25,6 +26,7 @@ def test_autoregressions_in_any_units_agree_with_least_squares():
     close(fit.model.transition_offset[:, 0] / np.array([1, 1e6]), peer.params[0], 0.01)
 
 
+@pytest.mark.slow
 def test_constant_velocity_recovers_its_noises():
     rng = np.random.default_rng(0)
     fine = np.cumsum(np.cumsum(rng.normal(size=(40_000, 2)) * [0.1, 0.3], 0), 0)[::10] / 10**1.5
@@ -33,6 +35,7 @@ def test_constant_velocity_recovers_its_noises():
     np.testing.assert_allclose(fit.params["noise_var"], [1, 4], 0.1)
 
 
+@pytest.mark.slow
 def test_regimes_that_differ_in_spread_or_in_memory_are_found():
     chain = tm.MarkovChain([[0.98, 0.02], [0.02, 0.98]])
     truth = tm.HiddenMarkov(chain, tm.GaussianEmission([[5], [5]], [[[1]], [[9]]]))

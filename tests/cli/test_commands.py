@@ -47,6 +47,7 @@ def test_a_preset_is_fitted_then_used(run):
     close(fitted[["loglik", "observation_cov"]], [-633.4646, 15098.52], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_for_each_series_is_found_by_id(run):
     rows = [
         (name, t, scale * x)
@@ -85,6 +86,7 @@ def test_wide_columns_are_series_or_one_vector(run):
     )
 
 
+@pytest.mark.slow
 def test_a_saved_fit_finds_its_columns_by_name(run):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)) + [0, 9], columns=["a", "b"])
     frame.to_csv("ab.csv", index=False)
@@ -159,6 +161,7 @@ def test_help_needs_no_jax_and_a_pipe_works(run, tmp_path, monkeypatch):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_reproduce_agrees_with_an_independent_implementation(capsys, tmp_path):
     """Its figures, from 4,000 runs in NumPy, are ε = 0.0566 and 0.0587, and τ = 26.5%, at γ = 0.4."""
     assert main(["reproduce", "table5.1", "--runs", "40", "--plot", str(tmp_path / "t.png")]) == 0
@@ -181,6 +184,7 @@ def test_a_command_says_what_it_read(run, capsys):
     assert "1 skipped times" in note
 
 
+@pytest.mark.slow
 def test_a_saved_fit_finds_its_inputs_and_their_future(run):
     rng = np.random.default_rng(0)
     price = rng.normal(size=42)
@@ -195,6 +199,7 @@ def test_a_saved_fit_finds_its_inputs_and_their_future(run):
     assert "reach 2 steps" in run("forecast shop.json shop.csv", 1)
 
 
+@pytest.mark.slow
 def test_the_notes_of_a_fit_reach_the_user(run, capsys):
     Path("two.csv").write_text(
         "id,t,y\n" + "".join(f"a,{t},{t * t % 7}\n" for t in range(2)) + "b,0,5\n"

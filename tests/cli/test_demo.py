@@ -7,6 +7,7 @@ from trimarkov_jax._cli.main import main
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     picture = tmp_path / "demo.png"
     assert main(["demo", "-o", str(picture)]) == 0

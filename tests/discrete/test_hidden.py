@@ -157,6 +157,7 @@ def test_gradient_with_zeros_and_an_outlier_that_favours_an_unreachable_regime()
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_million_steps_in_float32():
     y = np.random.default_rng(2).normal(size=1_000_000).astype(np.float32)
     y[500] = 1000

@@ -32,6 +32,7 @@ def central(fn, a=0.7, h=1e-4):
 
 
 @pytest.mark.parametrize("batch", [3, 130])
+@pytest.mark.slow
 def test_the_likelihood(batch, either_path):
     y = spoilt(batch)
 

@@ -57,6 +57,7 @@ def test_a_complex_leaf_or_closure(hold):
     close(gradient, slope(lambda angle: exact(angle, rotation), 0.8), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_ode_solve_in_a_batch_and_its_gradient():
     def loglik(rate, y):
         def flow(x, u):
@@ -152,6 +153,7 @@ def test_float64_as_a_context():
     close(gradient, slope(exact, 0.5), 1e-6)
 
 
+@pytest.mark.slow
 def test_strict_promotion_and_the_leak_checker():
     model, y = classical(np.random.default_rng(0)), np.sin(np.arange(12.0)).reshape(2, 3, 2)
 

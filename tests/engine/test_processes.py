@@ -33,6 +33,7 @@ def run(code):
         "jax.interpreters.batching.primitive_batchers",
     ],
 )
+@pytest.mark.slow
 def test_without_an_unstable_name_the_plain_path_runs_with_one_warning(name):
     run(f"""
 owner, _, leaf = {name!r}.rpartition(".")
@@ -70,6 +71,7 @@ assert len(traces) == 1
 """)
 
 
+@pytest.mark.slow
 def test_explicit_sharding():
     run("""
 import trimarkov_jax as tm

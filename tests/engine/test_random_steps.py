@@ -92,6 +92,7 @@ def compare(names, mapped, size):
     st.tuples(st.booleans(), st.booleans(), st.booleans()),
     st.sampled_from([1, 3, 70, 150]),
 )
+@pytest.mark.slow
 def test_random_steps(names, mapped, size):
     compare(names, mapped, size)
 

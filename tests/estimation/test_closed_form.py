@@ -58,6 +58,7 @@ def test_linear_em_with_gaps_inputs_and_fixed_entries_ends_where_lbfgs_does():
     ],
     ids=["cross_cov free", "cross_cov fixed"],
 )
+@pytest.mark.slow
 def test_em_with_correlated_noises_ends_where_lbfgs_does(free):
     rng = np.random.default_rng(0)
     options = {"cross_cov": [[0.4, -0.3]], "observation_offset": [1, -1]}

@@ -50,6 +50,7 @@ def autoregression(params):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_intervals_cover_over_a_thousand_fits():
     y = tm.simulate(autoregression({"slope": 0.7, "noise": 1}), KEY, 400, 1000).observations
     fit = tm.fit(
@@ -64,6 +65,7 @@ def test_intervals_cover_over_a_thousand_fits():
         assert 0.92 < np.mean(abs(fit.params[name] - truth) < 1.96 * fit.stderr[name]) < 0.98
 
 
+@pytest.mark.slow
 def test_two_regimes_of_growth_reach_the_maximum_of_statsmodels():
     y = np.diff(100 * np.log(tm.datasets.us_macro().column("realgdp")))
     peer = sm.tsa.MarkovRegression(y, 2, switching_variance=True).fit(disp=False)
@@ -77,6 +79,7 @@ def test_two_regimes_of_growth_reach_the_maximum_of_statsmodels():
     assert (np.diff(fit.history) > -1e-9).all()
 
 
+@pytest.mark.slow
 def test_the_hidden_basis_of_a_pairwise_model_is_not_identified():
     truth = tm.Pairwise([[0.8, 0], [0.7, 0.1]], np.eye(2), [0, 0], np.diag([0, 1]), 1)
     y = tm.simulate(truth, KEY, 300).observations

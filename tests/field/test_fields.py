@@ -210,6 +210,7 @@ FREE = ("horizontal", "vertical", "innovation_cov", "observation_cov", "mean")
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_fit_recovers_a_field_and_denoises_a_photograph():
     from skimage import data
 

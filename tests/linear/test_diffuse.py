@@ -73,6 +73,7 @@ def test_a_regression_in_any_units(method, design, powers):
     ),
     st.lists(st.integers(-12, 12), min_size=4, max_size=4),
 )
+@pytest.mark.slow
 def test_collinear_regressors_leave_the_rest_determined(method, pair, powers):
     x, units = np.column_stack([ONE, *pair, WAVE]), 10.0 ** np.array(powers)
     out = tm.filter(
@@ -101,6 +102,7 @@ def test_the_likelihood_of_collinear_regressors_is_the_limit_of_a_wide_prior():
 
 @pytest.mark.parametrize("x64", [True, False])
 @METHODS
+@pytest.mark.slow
 def test_yearly_harmonics_in_daily_data(method, x64):
     turns = [
         [[np.cos(w), np.sin(w)], [-np.sin(w), np.cos(w)]]

@@ -26,6 +26,7 @@ def final_errors(model, runs, method):
     return np.linalg.norm((out.mean - runs.states)[:, -1, :2], axis=-1)
 
 
+@pytest.mark.slow
 def test_terrain_navigation_on_a_real_map_comes_near_its_bound():
     model = scenarios.terrain_navigation(
         get_sample_data("jacksboro_fault_dem.npz")["elevation"], 90
@@ -69,6 +70,7 @@ def test_colour_tracking():
     assert final_errors(model, runs, tm.Bootstrap(200)).max() < 2.5
 
 
+@pytest.mark.slow
 def test_track_before_detect_beats_the_brightest_pixel():
     model = scenarios.track_before_detect((24, 24))
     runs = tm.simulate(model, KEY, 30, 24)

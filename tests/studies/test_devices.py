@@ -39,6 +39,7 @@ def check(*commands):
             child.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -47,6 +48,7 @@ def test_two_processes_of_two_devices(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["0.json"]
 
 
+@pytest.mark.slow
 def test_three_devices(tmp_path):
     check((3, tmp_path / "study.json"))
 

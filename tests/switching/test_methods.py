@@ -157,6 +157,7 @@ def test_tree_explorations(method, choose):
 
 @pytest.mark.parametrize("proposal", ["optimal", "prior"])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_rao_blackwell_is_unbiased_and_converges_at_the_monte_carlo_rate(proposal):
     truth, errors = jumps.posterior(plain(), Y), []
     for particles in (16, 256):

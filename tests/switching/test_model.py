@@ -48,6 +48,7 @@ def test_decoupling_classical_regimes_with_inputs_keeps_all_moments_but_one():
     ],
 )
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_table_5_1(gamma, known, gpb2, exact):
     """The means of 4,000 runs of an independent NumPy implementation, within three standard errors."""
     model = tm.scenarios.jump_pairwise(gamma)

@@ -183,6 +183,7 @@ def test_plots_name_the_series_and_the_axes():
     assert ax.lines[-1].get_xdata()[0] == np.datetime64("2024-01-14")
 
 
+@pytest.mark.slow
 def test_regressors_and_their_future_against_statsmodels():
     rng, frames = np.random.default_rng(0), {}
     for shop, steps in (("north", 60), ("south", 45)):

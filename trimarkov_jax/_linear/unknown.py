@@ -66,9 +66,11 @@ class Unknown(NamedTuple):
         noise = lax.stop_gradient(row.variance)
         information = self.information + row.terms[:-1] ** 2 * inverse_where(noise > 0, noise)
         start = _Sweep(Outcome(row, jnp.array(False), jnp.ones_like(noise)), row.terms, row.terms)
-        end, found = _down(_rotate, start, self.upper, self.variance, self.resolved, information)
-        flat, log_volume = self._narrowed(row.entries[:-1], end.outcome, found[2].all())
-        return Unknown(*found, information, flat, log_volume), end.outcome
+        end, (upper, variance, resolved) = _down(
+            _rotate, start, self.upper, self.variance, self.resolved, information
+        )
+        flat, log_volume = self._narrowed(row.entries[:-1], end.outcome, resolved.all())
+        return Unknown(upper, variance, resolved, information, flat, log_volume), end.outcome
 
     def _narrowed(self, slopes: Array, outcome: Outcome, is_last: Array) -> tuple[Array, Array]:
         if len(slopes) == 1:

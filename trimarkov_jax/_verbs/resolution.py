@@ -47,13 +47,12 @@ class Noise(NamedTuple):
         total = measured + np.nan_to_num(moved, posinf=0)
         # Observation noise that is small beside the signal's own change need not be resolved in full.
         finest = np.where(measured > 0, np.maximum(measured, 0.01 * total), total)
-        return Noise(
-            *(abs(x) ** 0.5 for x in (finest, measured, moved)),
-            np.zeros(1) if state is None else state,
-        )
+        state = np.zeros(1) if state is None else state
+        return Noise(abs(finest) ** 0.5, abs(measured) ** 0.5, abs(moved) ** 0.5, state)
 
     def finer(self, other: "Noise") -> "Noise":
-        return Noise(*map(np.minimum, self[:3], other[:3]), np.maximum(self.state, other.state))
+        finest, measured, moved = map(np.minimum, self[:3], other[:3])
+        return Noise(finest, measured, moved, np.maximum(self.state, other.state))
 
 
 def check_resolution(model: Model, y: AnyArray, method: Method | None = None) -> None:

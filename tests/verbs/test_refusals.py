@@ -203,3 +203,12 @@ tm.forecast(model, np.ones(3), 10**7)
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert "ValueError: this call needs" in done.stderr and "over the limit of" in done.stderr
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, jnp.bfloat16, float])
+def test_ordinary_data_of_any_type_give_no_warning(dtype):
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        noise = tm.LinearGaussian(
+            *np.array([0.0, 1, 0, 1]).reshape(4, 1, 1), np.zeros(1), np.eye(1)
+        )
+        close(tm.loglik(noise, np.array([1, 0], dtype)), -np.log(2 * np.pi) - 0.5, 1e-6)

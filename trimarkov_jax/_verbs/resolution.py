@@ -64,7 +64,7 @@ def check_resolution(model: Model, y: AnyArray, method: Method | None = None) ->
         or not checks.is_concrete(y)
     ):
         return
-    y, noise = np.asarray(y), _noise(model)
+    y, noise = np.asarray(y, None if y.dtype.kind == "f" else float), _noise(model)
     gain = max(method.alpha**-2, 1) if isinstance(method, Unscented) and method.alpha else 1
     if noise is None:
         limit = _BEARABLE * _roughness(y)

@@ -15,9 +15,8 @@ from .._numerics.algebra import diagonal, root, tolerance
 from .._numerics.gaussian import Gaussian, Innovation, log_density
 from .._pytrees.parameters import changed
 from . import diffuse
-from .diffuse import Solved
+from .diffuse import Unknown
 from .system import GaussianModel, LinearModel, System
-from .unknown import Unknown
 
 Hidden = TypeVar("Hidden")
 Evidence = TypeVar("Evidence")
@@ -51,7 +50,7 @@ class Message(NamedTuple, Generic[Evidence]):
 
     evidence: Evidence
     later: Gaussian
-    unknown: Solved | None
+    unknown: Unknown | None
 
 
 class PairMoments(NamedTuple):
@@ -115,9 +114,7 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
 
     def end(self, model: LinearModel, belief: Belief[Hidden]) -> Message[Evidence]:
         return Message(
-            self._last_evidence(belief.hidden),
-            self._gaussian(belief.hidden),
-            diffuse.solved(belief.unknown),
+            self._last_evidence(belief.hidden), self._gaussian(belief.hidden), belief.unknown
         )
 
     def backward(
@@ -163,11 +160,12 @@ def report(
         learnt, loglik = None, log_density(innovation)
     else:
         learnt, loglik = diffuse.learn(unknown, innovation)
-    earlier, now = diffuse.solved(unknown), diffuse.solved(learnt)
-    before = model._moments(diffuse.marginal(predicted, earlier))
+    before = model._moments(diffuse.marginal(predicted, unknown))
     terms = abs(innovation.law.matrix) @ abs(predicted.mean)
-    expected = diffuse.marginal(innovation.expected, earlier, terms)
-    return learnt, model._moments(diffuse.marginal(step.filtered, now, predicted.mean)) | Estimates(
+    expected = diffuse.marginal(innovation.expected, unknown, terms)
+    return learnt, model._moments(
+        diffuse.marginal(step.filtered, learnt, predicted.mean)
+    ) | Estimates(
         predicted_mean=before.mean,
         predicted_cov=before.cov,
         observation_mean=expected.mean,
@@ -181,7 +179,7 @@ def report_smoothed(
     smoothed: Gaussian,
     later: Gaussian,
     lag_cov: Array,
-    unknown: Solved | None,
+    unknown: Unknown | None,
 ) -> Estimates[PairMoments]:
     state, hidden = model._state, diffuse.marginal(smoothed, unknown)
     lag_cov = diffuse.covariance(lag_cov, later.mean, smoothed.mean, unknown)

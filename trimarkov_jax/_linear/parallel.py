@@ -94,9 +94,8 @@ class ParallelKalman(CovarianceForm, Smoother):
         kernels, lag_cov = jax.vmap(choose)(lags, evidence)
         smoothed, later = _backward(kernels, last.hidden)
         parts = (smoothed, later, lag_cov + later.cov @ kernels.matrix.mT)
-        unknown = diffuse.solved(last.unknown)
         estimates = each_step(
-            lambda m, _, x: report_smoothed(m, *x, unknown=unknown), model, series, parts
+            lambda m, _, x: report_smoothed(m, *x, unknown=last.unknown), model, series, parts
         )
         return with_smoothed(filtered, estimates)
 

@@ -166,6 +166,7 @@ def weighted(sums: Sums, factor: Array | float) -> Sums:
 
 def blended(old: Sums, new: Sums, share: Array) -> Sums:
     """A running average in which `new` has this share."""
+    share = jnp.asarray(share, float)  # so that the two shares sum to one in any type
     return added(weighted(old, 1 - share), weighted(new, share))
 
 

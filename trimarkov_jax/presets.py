@@ -5,7 +5,6 @@ Each function takes observations as `tm.filter` does, and the options of `tm.fit
 linear ones, `inputs` are regressors, and `observation_input` holds their coefficients.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from ._estimation.constraints import Positive
 from ._estimation.em import EM
 from ._estimation.fit import fit
 from ._estimation.result import Fit
+from ._estimation.scales import level_and_spread
 from ._estimation.starts.chains import starting_chain
 from ._linear.classical import LinearGaussian
 from ._pytrees import checks
@@ -202,8 +202,7 @@ class _Sample(NamedTuple):
                 _inputs(y, width, options, values.shape[-2])
             ) @ slopes.swapaxes(-1, -2)
         axes = (values.ndim - 2,) if options.get("per_series") else tuple(range(values.ndim - 1))
-        with warnings.catch_warnings(action="ignore"):  # of a series with no value
-            mean = np.nan_to_num(np.nanmean(values, axes, keepdims=True))
+        mean = np.expand_dims(level_and_spread(values, axes)[0], axes)
         count = np.maximum((~np.isnan(values)).sum(axes), 1)
         return _Sample(np.nan_to_num(values - mean), mean.squeeze(axes), count, axes)
 

@@ -11,8 +11,9 @@ from tests.reference.models import close
 from trimarkov_jax._estimation.em import drawn, expected
 from trimarkov_jax._estimation.fit import pose
 from trimarkov_jax._estimation.starts.chains import starting_chain
-from trimarkov_jax._estimation.starts.passes import Laws, Passes
+from trimarkov_jax._estimation.starts.passes import Laws, Passes, Starts
 from trimarkov_jax._estimation.starts.sample import Sample
+from trimarkov_jax._estimation.starts.search import _with_reseeding
 
 CHAIN = tm.MarkovChain([[0.8, 0.2], [0.3, 0.7]], [0.5, 0.5])
 ONE = tm.MarkovChain([[1]])
@@ -149,3 +150,35 @@ def test_pairs_of_many_regimes_are_summed_along_the_pass():
     for statistics in (expected, lambda *job: drawn(*job, jax.random.key(0), 1)):
         program = jax.jit(statistics).lower(problem, problem.space.start()).compile()
         assert program.memory_analysis().temp_size_in_bytes < 100e6  # all the pairs are 1.6e9
+
+
+def test_pairs_of_a_switching_model_are_summed_along_the_pass():
+    regimes = [
+        tm.LinearGaussian(np.eye(4), k * np.eye(4), np.ones((1, 4)), 1, np.zeros(4), np.eye(4))
+        for k in range(1, 9)
+    ]
+    model = tm.Switching(tm.MarkovChain(np.full((8, 8), 1 / 8), np.full(8, 1 / 8)), regimes)
+    problem = pose(model, np.zeros(5000), free=["regimes[0].transition_cov"], smooths=True)
+    program = jax.jit(expected).lower(problem, problem.space.start()).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 41e6  # one matrix for each pair
+
+
+def test_the_starved_one_of_two_regimes_is_seeded_again():
+    y = np.repeat([-1.0, 1, -1, 1], 64) + 0.2 * np.random.default_rng(0).normal(size=256)
+    passes = Passes(Sample.of(y[None, None, :, None], 0, 256))
+    outliers = abs(y) >= np.sort(abs(y))[-1]
+    starved = Starts.of(1e-9 + np.array([[[~outliers, outliers]]]))
+    best = _with_reseeding(passes, passes.improve(starved, 1))
+    assert share_right(best.weights[0, 0].argmax(axis=0), 1 * (y > 0)) == 1
+
+
+@pytest.mark.parametrize("recursive", [True, False])
+def test_an_adaptive_filter_holds_a_constant_column_at_a_floor(recursive):
+    path, y = separate(2, 1, 80, seed=3)
+    y = np.column_stack([y + 6 * path[:, None], np.full(80, 7.3)])
+    means = [y[path == k].mean(axis=0) for k in range(2)]
+    model = tm.HiddenMarkov(CHAIN, tm.GaussianEmission(means, [np.eye(2)] * 2))
+    method = tm.Adaptive(free="emission", recursive=recursive, warmup=40)
+    out = tm.filter(model, y, method=method, keep=("regime_probs", "params"))
+    assert out.ok and share_right(out.regime_probs.argmax(axis=1), path) > 0.95
+    np.testing.assert_allclose(out.extras["params"]["emission.cov"][-1, :, 1, 1], 1e-12, 0.01)

@@ -26,6 +26,8 @@ from .._pytrees.parameters import changed, leaves
 from . import space
 from .em import EM, ICE
 from .fitter import Problem
+from .floor import Floor, floor_of, floored, has_floor
+from .scales import Scales
 from .space import Params
 
 
@@ -154,6 +156,7 @@ class Adaptive(Method[HiddenMarkov, Learning]):
         weight = weight * y.observed.any() * (y.index > 0)
         sums = blended(sums, term, weight)
         better, shifted = statistics.maximise(model, sums, {})
+        better = floored(better, _floor(fields, y), fields.masks())
         params, sums = choose(
             y.index >= self.warmup, (fields.params(better), shifted), (belief.params, sums)
         )
@@ -164,7 +167,13 @@ class Adaptive(Method[HiddenMarkov, Learning]):
     ) -> tuple[Params, Array, Array]:
         past = belief.evidence.at[y.index].set(jnp.where(y.observed, y.value, jnp.nan))
         problem = Problem(
-            fields, Series(past, length=y.index + 1), ForwardBackward(), None, False, 0
+            fields,
+            Series(past, length=y.index + 1),
+            ForwardBackward(),
+            None,
+            False,
+            0,
+            floor=_floor(fields, y),
         )
 
         def once(i: Array, params: Params) -> Params:
@@ -178,3 +187,11 @@ class Adaptive(Method[HiddenMarkov, Learning]):
             cast(HiddenMarkov, fields.model(params)), problem.series
         )
         return params, past, present(filtered.steps.regime_probs)[y.index]
+
+
+def _floor(fields: space.Fields, y: Observation) -> Floor | None:
+    """A filter has not seen its data yet, so the model that it starts from gives their spread."""
+    if not has_floor(fields.template, fields.masks()):
+        return None
+    variances = jnp.diagonal(fields.start()["emission.cov"], axis1=-2, axis2=-1)
+    return floor_of(Scales(y.value, jnp.sqrt(variances.max(axis=0)), abs(y.value)), y.value.dtype)

@@ -13,6 +13,7 @@ from .._engine import package_settings
 from .._linear.system import LinearModel
 from .._numerics.algebra import diagonal, pivots
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import at_time, parameter, parts
 
 
@@ -26,24 +27,28 @@ class Scales(eqx.Module):
     @staticmethod
     @package_settings()
     def of(values: Float[Array, "*batch T n"], per_series: bool) -> "Scales":
-        xp = np if checks.is_concrete(values) else jnp
-        x = xp.asarray(values, float if xp is np else values.dtype)
+        x = np.asarray(values, float) if checks.is_concrete(values) else values
         axes = (x.ndim - 2,) if per_series else tuple(range(x.ndim - 1))
-        seen = ~xp.isnan(x)
-        count = xp.maximum(seen.sum(axes), 1).astype(x.dtype)
-        # Measured from one of its own values, a constant has a spread of exactly zero.
-        top = xp.nan_to_num(xp.where(seen, x, -np.inf).max(axes), neginf=0)
-        below = xp.where(seen, x - xp.expand_dims(top, axes), 0)
-        mean = below.sum(axes) / count
-        spread = xp.sqrt((seen * (below - xp.expand_dims(mean, axes)) ** 2).sum(axes) / count)
-        found = (top + mean, spread, xp.maximum(abs(top), abs(top + below.min(axes))))
-        return Scales(*(jnp.asarray(part.astype(values.dtype)) for part in found))
+        return Scales(*(jnp.asarray(s.astype(values.dtype)) for s in level_and_spread(x, axes)))
 
     @property
     def size(self) -> Float[Array, "*batch n"]:
         """The spread; or, for a constant, its size."""
         own = jnp.where(self.largest > 0, self.largest, 1)
         return jnp.where(self.spread > 1e-6 * self.largest, self.spread, own)
+
+
+def level_and_spread(x: AnyArray, axes: tuple[int, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The mean, the standard deviation and the largest size of the values that are not NaN."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    seen = ~xp.isnan(x)
+    count = xp.maximum(seen.sum(axes), 1).astype(x.dtype)
+    # Measured from one of its own values, a constant has a spread of exactly zero.
+    top = xp.nan_to_num(xp.where(seen, x, -np.inf).max(axes), neginf=0)
+    below = xp.where(seen, x - xp.expand_dims(top, axes), 0)
+    mean = below.sum(axes) / count
+    spread = xp.sqrt((seen * (below - xp.expand_dims(mean, axes)) ** 2).sum(axes) / count)
+    return top + mean, spread, xp.maximum(abs(top), abs(top + below.min(axes)))
 
 
 def intercepts(model: Model, free: set[str]) -> list[tuple[str, str, str]]:

@@ -72,33 +72,13 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         later_mean = jnp.broadcast_to(later.parts.mean, now.mean.shape)
         return Pairs(kernel, now, later_mean, later.parts.cov @ laws.matrix.mT)
 
-    def _smooth(self, model: JumpModel, series: Series) -> Pass[SwitchingPosterior]:
+    def _smooth(self, model: JumpModel, series: Series) -> Pass["Bridge"]:
         def step(
             model: JumpModel, later: Filtered, y: Observation, now: Filtered
-        ) -> tuple[Filtered, Estimates[SwitchingPosterior]]:
-            """`later` holds the smoothed mixture of the next step, with the branches into it."""
-            onward = Arrival(model._systems(y.input).move, safe_log(model.chain.transition))
-            after = later.mixture
-            pairs = self._pairs(now.mixture, onward, y, after, present(later.branches))
-            log_joint = safe_log(pairs.kernel) + after.log_weights
-            smoothed = merge(jax.tree.map(lambda x: x.swapaxes(0, 1), pairs.now), log_joint.T)
-            smoothed = choose(y.index + 1 >= series.end, now.mixture, smoothed)
-            joint, regime = jnp.exp(log_joint), model._table[0][0]
-            ahead = pairs.later_mean - after.overall().mean
-            behind = pairs.now.mean - smoothed.overall().mean
-            lag_cov = jnp.tensordot(joint, pairs.lag_cov + ahead[..., None] * behind[:, :, None], 2)
-            then = Gaussian(
-                pairs.later_mean, jnp.broadcast_to(after.parts.cov, pairs.lag_cov.shape)
-            )
-            estimates = describe(regime, smoothed) | Estimates(
-                pair_probs=joint, lag_cov=lag_cov[regime._state, regime._state]
-            )
-            posterior = SwitchingPosterior(
-                PairProbs(present(estimates.regime_probs), joint),
-                smoothed.parts,
-                PairMoments(pairs.now, then, pairs.lag_cov),
-            )
-            return Filtered(smoothed, now.branches), estimates.with_detail(posterior)
+        ) -> tuple[Filtered, Estimates[Bridge]]:
+            bridge = Bridge(self, now.mixture, later)
+            smoothed, estimates = bridge.smoothed(model, y, series.end)
+            return Filtered(smoothed, now.branches), estimates.with_detail(bridge)
 
         filtered = self._filter(model, series)
         stored: Filtered = filtered.steps.detail
@@ -126,6 +106,41 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         return sample_along(
             model, series, draw_back(key, earlier, steps, jnp.exp(filtered[-1])), outcome.ok
         )
+
+
+class Bridge(NamedTuple):
+    """The filtered mixture of a step, and the smoothed one of the next with the branches into it.
+
+    EM stores these, and computes the moments of the K² pairs from them as it sums.
+    """
+
+    method: Collapsing
+    filtered: Mixture
+    later: Filtered
+
+    def smoothed(
+        self, model: JumpModel, y: Observation, end: Array | int
+    ) -> tuple[Mixture, Estimates[SwitchingPosterior]]:
+        onward = Arrival(model._systems(y.input).move, safe_log(model.chain.transition))
+        after = self.later.mixture
+        pairs = self.method._pairs(self.filtered, onward, y, after, present(self.later.branches))
+        log_joint = safe_log(pairs.kernel) + after.log_weights
+        smoothed = merge(jax.tree.map(lambda x: x.swapaxes(0, 1), pairs.now), log_joint.T)
+        smoothed = choose(y.index + 1 >= end, self.filtered, smoothed)
+        joint, regime = jnp.exp(log_joint), model._table[0][0]
+        ahead = pairs.later_mean - after.overall().mean
+        behind = pairs.now.mean - smoothed.overall().mean
+        lag_cov = jnp.tensordot(joint, pairs.lag_cov + ahead[..., None] * behind[:, :, None], 2)
+        then = Gaussian(pairs.later_mean, jnp.broadcast_to(after.parts.cov, pairs.lag_cov.shape))
+        estimates = describe(regime, smoothed) | Estimates(
+            pair_probs=joint, lag_cov=lag_cov[regime._state, regime._state]
+        )
+        posterior = SwitchingPosterior(
+            PairProbs(present(estimates.regime_probs), joint),
+            smoothed.parts,
+            PairMoments(pairs.now, then, pairs.lag_cov),
+        )
+        return smoothed, estimates.with_detail(posterior)
 
 
 class GPB2(Collapsing):

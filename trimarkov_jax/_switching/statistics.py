@@ -6,20 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
-from .._discrete.statistics import Counts, along, fit_chain
+from .._discrete.statistics import Counts, Neighbours, fit_chain
 from .._linear import statistics as linear
 from .._linear.kalman import Kalman
 from .._linear.method import PairMoments
 from .._linear.system import LinearModel
 from .._pytrees.parameters import changed
-from .collapsing import SwitchingPosterior
+from .collapsing import Bridge, SwitchingPosterior
 from .system import Along, JumpModel
 
 
@@ -28,7 +28,29 @@ class Sums(NamedTuple):
     regimes: list[linear.Sums]
 
 
-class SwitchingStatistics(RegimeStatistics[JumpModel, SwitchingPosterior, Sums]):
+class OnPath(NamedTuple):
+    """The hidden vector has the same moments whatever the regimes."""
+
+    regimes: Neighbours
+    moments: PairMoments
+
+    @staticmethod
+    def of(count: int, regimes: Array, moments: PairMoments, doubt: float) -> "OnPath":
+        return OnPath(Neighbours.along(regimes, count, moments.lag_cov.dtype, doubt), moments)
+
+    def by_regime(self) -> SwitchingPosterior:
+        count = len(self.regimes.probs)
+        return SwitchingPosterior(
+            self.regimes.joint(),
+            jax.tree.map(lambda x: lax.broadcast(x, (count,)), self.moments.now),
+            jax.tree.map(lambda x: lax.broadcast(x, (count, count)), self.moments),
+        )
+
+
+Posterior = SwitchingPosterior | Bridge | OnPath
+
+
+class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
     def __init__(self, model: JumpModel, masks: Masks) -> None:
         if not isinstance(model._table[0][0], LinearModel):
             raise ValueError(
@@ -58,9 +80,13 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, SwitchingPosterior, Sums])
         model: JumpModel,
         memory: Array,
         y: Observation,
-        posterior: SwitchingPosterior,
+        posterior: Posterior,
         end: Array | int,
     ) -> tuple[Array, Sums]:
+        if isinstance(posterior, Bridge):
+            posterior = posterior.smoothed(model, y, end)[1].detail
+        elif isinstance(posterior, OnPath):
+            posterior = posterior.by_regime()
         (probs, pairs), states, moments = posterior
         arrivals = jnp.where(y.index == 0, jnp.diag(probs), memory)
         pairs, sums = pairs * (y.index + 1 < end), []
@@ -87,35 +113,19 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, SwitchingPosterior, Sums])
         shifted = sums._replace(regimes=[terms for _, terms in fitted])
         return changed(model, chain=chain, regimes=regimes), shifted
 
-    def certain(self, model: JumpModel, draw: Draw) -> SwitchingPosterior:
+    def certain(self, model: JumpModel, draw: Draw) -> OnPath:
         moments = linear.certain_moments(present(draw.hidden))
-        return _on_path(model.regime_count, present(draw.paths.regimes), moments, 0)
+        return OnPath.of(model.regime_count, present(draw.paths.regimes), moments, 0)
 
-    def guessed(
-        self, model: JumpModel, series: Series, regimes: Array, doubt: float
-    ) -> SwitchingPosterior:
+    def guessed(self, model: JumpModel, series: Series, regimes: Array, doubt: float) -> OnPath:
         moments = Kalman()._smooth(Along.of(model, regimes), series).steps.detail
-        return _on_path(model.regime_count, regimes, moments, doubt)
+        return OnPath.of(model.regime_count, regimes, moments, doubt)
 
     def path_shapes(self, model: JumpModel) -> dict[str, tuple[int, ...]]:
         return self._regimes[0, 0].path_shapes(model._table[0][0]) | {"regimes": ()}
 
     def hidden_path(self, model: JumpModel, series: Series, paths: Trajectories) -> Array:
         return self._regimes[0, 0].hidden_path(model._table[0][0], series, paths)
-
-
-def _on_path(count: int, regimes: Array, moments: PairMoments, doubt: float) -> SwitchingPosterior:
-    """The hidden vector has the same moments whatever the regimes."""
-
-    def repeated(x: Array, axes: int) -> Array:
-        shape = (len(x), *(count,) * axes, *x.shape[1:])
-        return jnp.broadcast_to(jnp.expand_dims(x, range(1, 1 + axes)), shape)
-
-    return SwitchingPosterior(
-        along(regimes, count, moments.lag_cov.dtype, doubt),
-        jax.tree.map(lambda x: repeated(x, 1), moments.now),
-        jax.tree.map(lambda x: repeated(x, 2), moments),
-    )
 
 
 statistics_of.register(JumpModel, SwitchingStatistics)

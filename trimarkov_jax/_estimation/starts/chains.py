@@ -8,8 +8,9 @@ from ..._discrete.chain import MarkovChain
 from ..._discrete.emissions import GaussianEmission
 from ..._discrete.hidden import HiddenMarkov
 from ..._pytrees import checks
+from ..scales import level_and_spread
 from .passes import Laws
-from .search import search
+from .search import MOST_STEPS, search
 
 _MOST_PRODUCTS = 2**26
 """Of the pairs of values that the search holds. Larger models take the plain start."""
@@ -23,14 +24,11 @@ def starting_chain(
     y = y.reshape(int(np.prod(batch)), -1, *y.shape[-2:])
     seen = ~np.isnan(y)
     counts = np.maximum(seen.sum(axis=(1, 2), keepdims=True), 1)
-    # Measured from one of its own values, a constant column is exactly zero.
-    top = np.nan_to_num(np.fmax.reduce(y, axis=(1, 2), keepdims=True))
-    mean = top + np.nansum(y - top, axis=(1, 2), keepdims=True) / counts
-    spread = np.sqrt(np.nansum((y - mean) ** 2, axis=(1, 2), keepdims=True) / counts)
+    mean, spread, _ = (x[:, None, None] for x in level_and_spread(y, (1, 2)))
     spread = np.where(spread > 0, spread, 1)
     y = (y - mean) / spread
     laws = _plain(np.nan_to_num(y), counts, count, order)
-    products = min(y.shape[1] * y.shape[2], 2**14) * (size * (order + 1) + 1) ** 2 // 2
+    products = min(y.shape[1] * y.shape[2], MOST_STEPS) * (size * (order + 1) + 1) ** 2 // 2
     if searches and count > 1 and products <= _MOST_PRODUCTS:
         laws = search(y, order, laws)
     transition, slopes, cov = (x[:, 0] for x in laws)

@@ -7,11 +7,14 @@ from .passes import Laws, Passes, Starts
 from .sample import Sample
 from .seeds import SPLITS, clusterings, one_hot, reseeded
 
-_MOST_STEPS = 16_384
+MOST_STEPS = 16_384
 """Longer data are searched on evenly spread blocks, unless their regimes need more."""
 
 _MOST_ENTRIES = 2**18
 """Of the weights of one start, over the fits that are searched together."""
+
+_STARVED = 0.02
+"""A regime with less than this share of the steps."""
 
 _MOST_SPLITS = 4
 _LEAST_GAIN = 1.0
@@ -25,7 +28,7 @@ def search(y: Float[np.ndarray, "G N T ny"], order: int, plain: Laws) -> Laws:
     `plain` is one start for each. It takes part, and gives the regimes their order.
     """
     count, width = plain.transition.shape[-1], sum(plain.slopes.shape[-2:])
-    steps = max(_MOST_STEPS, 20 * count * width)
+    steps = max(MOST_STEPS, 20 * count * width)
     together = max(_MOST_ENTRIES // (min(steps, y.shape[1] * y.shape[2]) * max(count, width)), 1)
     found = []
     for first in range(0, len(y), together):
@@ -41,15 +44,17 @@ def _search(sample: Sample, plain: Laws) -> Laws:
     starts = passes.improve(passes.under(plain).beside(guessed), 6)
     first = np.zeros((len(plain.cov), 1), int)
     starts = passes.improve(starts.chosen(first).beside(starts.best(3)), 12, 3)
-    best = starts.best()
-    best = _with_reseeding(passes, best) if count > 2 else best
+    best = _with_reseeding(passes, starts.best())
     return passes.laws(_in_order_of(starts.chosen(first), best))
 
 
 def _with_reseeding(passes: Passes, best: Starts) -> Starts:
     """Each fit goes on until every way of splitting has failed in turn."""
-    failures = np.zeros(len(best.loglik), int)
-    count = best.pairs.shape[-1]
+    count, steps = best.pairs.shape[-1], (best.weights[:, 0] * passes.sample.seen[:, None]).sum(-1)
+    # Clustering has already tried the ways to split the data in two, so two regimes get more
+    # only if one is starved.
+    starved = steps.min(axis=1) < _STARVED * steps.sum(axis=1)
+    failures = np.where(starved | (count > 2), 0, SPLITS)
     for turn in range(SPLITS + min(2 * count, _MOST_REGIME_TURNS // count)):
         fits = np.flatnonzero(failures < SPLITS)
         if not len(fits):

@@ -66,7 +66,8 @@ def one_hot(labels: Int[np.ndarray, "*batch T"], count: int) -> np.ndarray:
 def reseeded(passes: Passes, best: Starts, way: int, most: int) -> Weights:
     """Starts that each split one regime of the best so far, and merge the two others that lose least.
 
-    A starved regime costs nothing to merge, so it is the first to be seeded again.
+    A starved regime costs nothing to merge, so it is the first to be seeded again. Two regimes are
+    merged with each other, and then split.
     """
     weights, moments = best.weights[:, 0], passes.moments(best.weights)
     fits, count, _ = weights.shape
@@ -82,11 +83,11 @@ def reseeded(passes: Passes, best: Starts, way: int, most: int) -> Weights:
     loss = loss - own[:, first] - own[:, second]
     spoiled = (first == split[..., None]) | (second == split[..., None])
     pair = np.where(spoiled, np.inf, loss[:, None]).argmin(axis=-1)
-    kept, freed = first[pair], second[pair]
+    kept, freed = (first[pair], second[pair]) if count > 2 else (split, 1 - split)
     fit, start = np.arange(fits)[:, None], np.arange(split.shape[1])
     moved = np.repeat(weights[:, None], len(start), axis=1)
     moved[fit, start, kept] += weights[fit, freed]
-    moved[fit, start, freed] = weights[fit, split] * upper[fit, split]
+    moved[fit, start, freed] = moved[fit, start, split] * upper[fit, split]
     moved[fit, start, split] *= ~upper[fit, split]
     return moved
 

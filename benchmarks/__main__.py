@@ -10,10 +10,11 @@ import jax
 
 import trimarkov_jax as tm
 
-from . import discrete, estimation, field, linear, nonlinear, page, switching
+from . import discrete, estimation, field, linear, nonlinear, page, structural, switching
 from .harness import measure
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
+ROWS |= structural.ROWS
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")
 HEADER = (
     "row",
@@ -42,6 +43,10 @@ def run_row(name: str, seconds: float) -> list[str]:
         "" if ours.memory is None else f"{ours.memory:,.0f}",
         "" if floor is None else f"{ours.best / floor.best:,.{int(ours.best < 20 * floor.best)}f}",
     ]
+
+
+def _to_one_core() -> None:
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 
 def main() -> None:
@@ -82,14 +87,17 @@ def main() -> None:
             *options,
             name,
         ]
-        output = subprocess.run(command, stdout=subprocess.PIPE, env=env, check=True).stdout
+        pin = _to_one_core if name in structural.ROWS else None
+        output = subprocess.run(
+            command, stdout=subprocess.PIPE, env=env, check=True, preexec_fn=pin
+        ).stdout
         cells = json.loads(output.splitlines()[-1])
         print(page.lines(HEADER, [cells])[-1], flush=True)
         if arguments.write:
             shown = [i for i in range(len(HEADER)) if i != 1 or not options]
             order = [f"`{name}`" for name in ROWS]
             page.write(
-                " ".join(["rows", *options]),
+                " ".join(["structural" if name in structural.ROWS else "rows", *options]),
                 [HEADER[i] for i in shown],
                 [[cells[i] for i in shown]],
                 order,

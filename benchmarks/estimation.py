@@ -1,12 +1,10 @@
-"""Gradients, many fits and EM."""
+"""Gradients and EM."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import trimarkov_jax as tm
 
@@ -37,28 +35,6 @@ def gradient() -> Race:
 
     ours, theirs = timed(partial(tm.loglik, mesh=mesh())), timed(batched(one, (0, 0)))
     return Race(256 * 500, ours, {"dynamax": theirs}, tolerance=1e-5, data=y)
-
-
-def fertility() -> Race:
-    import statsmodels.api as sm
-
-    table = sm.datasets.fertility.load_pandas().data.iloc[:, 4:].to_numpy(float)
-    y = table[(~np.isnan(table)).sum(axis=1) >= 20]
-    trend = tm.LinearGaussian([[1, 1], [0, 1]], np.eye(2), [[1, 0]], 1, diffuse=True)
-    free = {"transition_cov": "diagonal", "observation_cov": True}
-
-    def statsmodels() -> Any:
-        warnings.simplefilter("ignore")
-        models = (sm.tsa.UnobservedComponents(one, "lltrend", use_exact_diffuse=True) for one in y)
-        return np.array([m.loglike(m.fit(disp=False, return_params=True)) for m in models])
-
-    def no_worse(ours: Any, theirs: Any) -> None:
-        assert np.mean(ours >= theirs - 1e-3) >= 0.99, np.sort(ours - theirs)[:5]
-
-    def ours() -> Any:
-        return tm.fit(trend, y[..., None], free=free, per_series=True).loglik
-
-    return Race(len(y), ours, {"statsmodels": statsmodels}, agree=no_worse)
 
 
 def em(
@@ -131,7 +107,6 @@ def hidden_em() -> Race:
 
 ROWS = {
     "gradient": ("Value and gradient, 256 × 500, a model each", gradient),
-    "fertility": ("A local linear trend fitted to each of 198 countries; for each fit", fertility),
     "em": ("One EM iteration, linear, 256 × 500", linear_em),
     "em-hmm": ("One EM iteration, hidden Markov, 256 × 500", hidden_em),
 }

@@ -89,7 +89,7 @@ def measure(race: Race, seconds: float) -> dict[str, Timing]:
         )
         timings["floor"] = Timing(_time(calls["floor"])[0])
     results.clear()
-    timings["ours"].memory = _memory(race.ours)
+    timings["ours"].memory = added_memory(race.ours)
     deadline, rounds = time.perf_counter() + seconds, 0
     while rounds < 3 or time.perf_counter() < deadline:
         for name, call in calls.items():
@@ -107,7 +107,7 @@ def _time(call: Call) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _memory(call: Call) -> float | None:
+def added_memory(call: Call) -> float | None:
     """From Linux's record of the peak, after the C library has returned what it held in reserve."""
 
     def size(name: str) -> float:

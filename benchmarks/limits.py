@@ -14,6 +14,7 @@ import numpy as np
 import trimarkov_jax as tm
 
 from . import linear
+from .harness import added_memory
 
 
 def study(runs: int, cores: int, particles: bool = False) -> Any:
@@ -44,6 +45,21 @@ def long_memory() -> Any:
     return lambda: tm.smooth(model, np.random.default_rng(0).normal(size=20_000))
 
 
+def many_regimes(peer: bool) -> Any:
+    """Three iterations. The process has loaded JAX on both sides."""
+    count, y = 200, 60 * np.random.default_rng(0).normal(size=(5000, 1))
+    transition, first = np.full((count, count), 1 / count), np.full(count, 1 / count)
+    means, covs = np.arange(count)[:, None] - 100.0, np.full((count, 1, 1), 100.0)
+    if not peer:
+        model = tm.HiddenMarkov(tm.MarkovChain(transition, first), tm.GaussianEmission(means, covs))
+        return lambda: tm.fit(model, y, method=tm.EM(3)).loglik
+    from hmmlearn.hmm import GaussianHMM
+
+    other = GaussianHMM(count, "full", n_iter=3, init_params="", implementation="scaling")
+    other.startprob_, other.transmat_, other.means_, other.covars_ = first, transition, means, covs
+    return lambda: other.fit(y).means_
+
+
 JOBS = {
     "study, 100,000 runs of 100 steps, one core": partial(study, 10**5, 1),
     "the same on two devices": partial(study, 10**5, 2),
@@ -53,6 +69,8 @@ JOBS = {
     "1,000,000 particles over 1,000 steps": particles,
     "gradient of one series of 1,000,000 steps": gradient,
     "long memory, 20,000 steps": long_memory,
+    "EM, 200 regimes and 5,000 steps": partial(many_regimes, False),
+    "the same in hmmlearn": partial(many_regimes, True),
 }
 
 if __name__ == "__main__":
@@ -61,6 +79,7 @@ if __name__ == "__main__":
         job, start = JOBS[name](), time.perf_counter()
         jax.block_until_ready(job())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"| {name} | {time.perf_counter() - start:.1f} | {peak:.2f} |")
+        seconds = time.perf_counter() - start
+        print(f"| {name} | {seconds:.1f} | {peak:.2f} | {added_memory(job) or 0:.0f} |")
     for name in () if sys.argv[1:] else JOBS:
         subprocess.run([sys.executable, "-m", "benchmarks.limits", name], check=True)

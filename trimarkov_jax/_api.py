@@ -30,6 +30,7 @@ from ._field.iterative import ConjugateGradient
 from ._field.methods import Causal, HorizontalFilter, VerticalFilter
 from ._field.model import MarkovField
 from ._linear.classical import LinearGaussian
+from ._linear.fixed_lag import FixedLag
 from ._linear.kalman import Kalman
 from ._linear.pairwise import Pairwise, Triplet
 from ._linear.parallel import ParallelKalman
@@ -79,6 +80,7 @@ __all__ = [
     "ExactSwitching",
     "Extended",
     "Fit",
+    "FixedLag",
     "ForwardBackward",
     "GPB2",
     "GaussHermite",

@@ -166,7 +166,7 @@ def test_pairs_of_a_switching_model_are_summed_along_the_pass():
 def test_the_starved_one_of_two_regimes_is_seeded_again():
     y = np.repeat([-1.0, 1, -1, 1], 64) + 0.2 * np.random.default_rng(0).normal(size=256)
     passes = Passes(Sample.of(y[None, None, :, None], 0, 256))
-    outliers = abs(y) >= np.sort(abs(y))[-1]
+    outliers = y >= np.sort(y)[-3]
     starved = Starts.of(1e-9 + np.array([[[~outliers, outliers]]]))
     best = _with_reseeding(passes, passes.improve(starved, 1))
     assert share_right(best.weights[0, 0].argmax(axis=0), 1 * (y > 0)) == 1

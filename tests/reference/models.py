@@ -65,3 +65,14 @@ def joint_model(rng, timing, n=1, aux=0, m=2, steps=None):
     )
     options = {"transition_offset": wrap(rng.normal(size=(*shape, size))), "timing": timing}
     return tm.Triplet(*parts, n, aux, **options) if aux else tm.Pairwise(*parts, n, **options)
+
+
+def seasonal(period, variances=(0.5, 0.01, 0.1, 1.0), **changes):
+    """A local linear trend with a dummy seasonal. The variances are of the level, slope, season and noise."""
+    size = period + 1
+    f = np.eye(size, k=-1)
+    f[:3] = 0
+    f[0, :2], f[1, 1], f[2, 2:] = 1, 1, -1
+    h = np.eye(size)[[0]] + np.eye(size)[[2]]
+    q = np.diag(np.pad(variances[:3], (0, size - 3)))
+    return tm.LinearGaussian(f, q, h, variances[3], **({"diffuse": True} | changes))

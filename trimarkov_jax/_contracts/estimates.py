@@ -47,11 +47,21 @@ class Estimates(MutableMapping[str, PyTree], Generic[Detail]):
     observation_mean: Array | None = None
     observation_cov: Array | None = None
     observation_probs: Array | None = None
+    signal_mean: Array | None = None
+    signal_cov: Array | None = None
     innovation: Array | None = None
     innovation_cov: Array | None = None
     step_loglik: Array | None = None
     ess: Array | None = None
     dropped: Array | None = None
+    delayed_mean: Array | None = None
+    delayed_cov: Array | None = None
+    transition_disturbance: Array | None = None
+    transition_disturbance_cov: Array | None = None
+    transition_residual: Array | None = None
+    observation_disturbance: Array | None = None
+    observation_disturbance_cov: Array | None = None
+    observation_residual: Array | None = None
     extras: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     detail: Detail = None  # pyright: ignore[reportAssignmentType]
 

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -67,7 +68,8 @@ class Parameterised(Record, Definition):
                 checks.check_values(name, np.asarray(array), declared.metadata["kind"])
                 if abs(np.asarray(array, float)).max(initial=0) > float(jnp.finfo(dtype).max):
                     raise ValueError(f"{name} is too large for {dtype}")
-            array = jnp.asarray(array.copy() if isinstance(array, np.ndarray) else array, dtype)
+            with jax.ensure_compile_time_eval():  # inside `jit` too, a verb can then see its zeros
+                array = jnp.asarray(array.copy() if isinstance(array, np.ndarray) else array, dtype)
             setattr(self, name, self._varying(array) if varying else array)
 
     def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:

@@ -75,8 +75,18 @@ class Estimate(Record, Labelled):
         predicted_cov: its covariance.
         observation_mean: the mean of y[t] given the observations before t.
         observation_cov: its covariance.
+        signal_mean: the mean of H x[t] + d + D u[t] in a `LinearGaussian`, under the law of `mean`.
+        signal_cov: its covariance.
         innovation: y[t] less `observation_mean`; NaN where y[t] is missing.
         innovation_cov: its covariance, the same as `observation_cov`.
+        delayed_mean: with `FixedLag`, the mean of x[t - lag] given the observations up to t.
+        delayed_cov: its covariance.
+        transition_disturbance: in a `LinearGaussian`, the mean of w[t] given the whole series.
+        transition_disturbance_cov: its covariance.
+        transition_residual: that mean over its own standard deviation; large at a break.
+        observation_disturbance: the mean of v[t] given the whole series.
+        observation_disturbance_cov: its covariance.
+        observation_residual: that mean over its own standard deviation; large at an outlier.
         ess: the effective sample size of a particle method.
         dropped: the probability that a tree method pruned at each step.
         step_loglik: the log-density of y[t] given the observations before t.
@@ -111,6 +121,16 @@ class Estimate(Record, Labelled):
     ok: Bool[Array, "*batch"] | None = None
     failed_step: Int[Array, "*batch"] | None = None
     extras: dict[str, PyTree] | None = None
+    signal_mean: Float[Array, "*batch T ny"] | None = None
+    signal_cov: Float[Array, "*batch T ny ny"] | None = None
+    delayed_mean: Float[Array, "*batch T nx"] | None = None
+    delayed_cov: Float[Array, "*batch T nx nx"] | None = None
+    transition_disturbance: Float[Array, "*batch T nx"] | None = None
+    transition_disturbance_cov: Float[Array, "*batch T nx nx"] | None = None
+    transition_residual: Float[Array, "*batch T nx"] | None = None
+    observation_disturbance: Float[Array, "*batch T ny"] | None = None
+    observation_disturbance_cov: Float[Array, "*batch T ny ny"] | None = None
+    observation_residual: Float[Array, "*batch T ny"] | None = None
 
     def to_frame(self, library: str | None = None) -> Frame:
         """A row for each series and step, with means, standard deviations and probabilities.
@@ -139,12 +159,12 @@ class Estimate(Record, Labelled):
                     f"to_frame needs series of vectors, but {name} is {_brief(values)}"
                 )
             values = np.asarray(values).reshape(*values.shape[:rank], -1)
-            of_y = observed and name in ("observation_mean", "observation_sd", "innovation")
+            of_y = name.startswith(("observation_", "signal_", "innovation")) and "prob" not in name
             for i in range(count := values.shape[-1]):
                 suffix = observed[i] if observed and of_y else i
                 columns[name if count == 1 else f"{name}_{suffix}"] = values[..., i]
 
-        for prefix in ("observation_", "", "aux_", "predicted_", "path_"):
+        for prefix in ("observation_", "", "aux_", "predicted_", "path_", "signal_", "delayed_"):
             if (mean := getattr(self, f"{prefix}mean")) is not None:
                 add(f"{prefix}mean", mean)
             if (cov := getattr(self, f"{prefix}cov", None)) is not None:
@@ -157,6 +177,11 @@ class Estimate(Record, Labelled):
             "predicted_probs",
             "observation_probs",
             "innovation",
+            *(
+                f"{x}_{kind}"
+                for x in ("transition", "observation")
+                for kind in ("disturbance", "residual")
+            ),
         ):
             if (values := getattr(self, name)) is not None:
                 add(name.removesuffix("s"), values)

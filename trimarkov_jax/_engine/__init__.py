@@ -6,7 +6,7 @@ docs/architecture.md gives the reasons.
 """
 
 from .mapping import map_flat
-from .program import Flat, Program, package_settings
+from .program import Flat, Program, package_settings, spec_of
 from .support import fast_path
 
-__all__ = ["Flat", "Program", "fast_path", "map_flat", "package_settings"]
+__all__ = ["Flat", "Program", "fast_path", "map_flat", "package_settings", "spec_of"]

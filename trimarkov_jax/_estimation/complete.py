@@ -89,7 +89,7 @@ def _refit(
     """M-steps on `posterior(model, series, extra)`. One is enough unless the estimate is iterative."""
 
     def once(_: Array, params: Params) -> Params:
-        model = problem.space.model(params)._sized(problem.extent)
+        model = problem.structured(problem.space.model(params)._sized(problem.extent))
         sums = map_batch(
             lambda m, s, x: statistics_for(problem).total(m, s, posterior(m, s, x)),
             model,

@@ -132,6 +132,8 @@ class Covariance(Constraint):
 
     def _decode(self, theta: Array, scale: Array) -> Array:
         size, lower = self.value.shape[-1], self._is_free()
+        if not np.tril(lower, -1).any():
+            return self._decode_variances(theta, scale)
         spread = safe_sqrt(jnp.diagonal(self.value, axis1=-2, axis2=-1))[..., None]
         inverse = inverse_where(spread > 0, spread)
         start = jnp.vectorize(root, signature="(n,n)->(n,n)")(self.value * inverse * inverse.mT)
@@ -141,6 +143,13 @@ class Covariance(Constraint):
         return jnp.where(
             lower | lower.swapaxes(-1, -2), scale * (factor @ factor.mT + floor), self.value
         )
+
+    def _decode_variances(self, theta: Array, scale: Array) -> Array:
+        """The same values where only the diagonal moves, with no factorisation."""
+        start = jnp.diagonal(self.value, axis1=-2, axis2=-1)
+        moving = np.diagonal(self._is_free(), axis1=-2, axis2=-1)
+        steps = changed(self, value=start, free=indices(moving))._placed(theta)
+        return jnp.where(self._is_free(), (scale * start * _growth(steps))[..., None], self.value)
 
 
 class Stochastic(Constraint):

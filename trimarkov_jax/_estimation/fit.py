@@ -1,6 +1,7 @@
 """The verb `fit`."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import cast
 
@@ -11,24 +12,29 @@ import numpy as np
 import optax
 from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
+from tqdm import tqdm
 
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._io.progress import Pace, progress_bar
+from .._linear.classical import LinearGaussian
+from .._linear.kalman import Kalman
+from .._linear.lean import Lean
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves
-from .._runtime.batching import batch_shape, series_keys
+from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
 from .._runtime.compiled import Compiled, OptimiserJit
-from .._runtime.devices import Devices, as_mesh, spans_processes
+from .._runtime.devices import Devices, as_mesh, everywhere, spans_processes
 from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
 from .._tables.panel import Panel
+from .._verbs.attempts import merged, reads_structure
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
 from .._verbs.resolution import check_resolution
 from .constraints import coordinate_count
 from .em import EM, ClosedForm
-from .fitter import Fitter, Problem, Progress, Status, each_fit
+from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
 from .floor import binds, floor_of, has_floor
 from .gradient import Optimiser
 from .lbfgs import LBFGS
@@ -36,9 +42,12 @@ from .priors import by_field
 from .result import Fit
 from .scales import Scales
 from .space import Built, Fields, Free, Params
+from .structure import lasting_structure
 
 Carry = tuple[Progress, PyTree]
 """The progress of each start, and the state of the fitter there."""
+
+_MOVES_A_TURN = 4
 
 
 def fit(
@@ -102,23 +111,18 @@ def fit(
     key = jax.random.key(0) if key is None else checks.as_key(key, "fit")
     if isinstance(fitter, ClosedForm) and not per_series:
         refuse_batched(problem)
-    carry = _begin(fitter, problem, key, starts, per_series)
+    first = _lean(fitter, problem)
+    carry = _begin(fitter, first, key, starts, per_series)
     if not checks.is_concrete(carry):
-        return _finish(
-            problem,
-            _advance(fitter, problem, carry, jnp.int32(2**30), per_series)[0],
-            key,
-            per_series,
-        )
-    # Short calls leave room for the bar, and for the user to interrupt.
+        carry = _advance(fitter, problem, carry, jnp.int32(2**30), per_series)
+        return _finish(problem, carry[0], key, per_series)
     with progress_bar(progress, "fit", "iterations") as bar:
-        pace = Pace(50, fixed=spans_processes(problem.mesh))
-        while (np.asarray(carry[0].status) == Status.RUNNING).any():
-            with pace as moves:
-                carry = jax.block_until_ready(
-                    _advance(fitter, problem, carry, jnp.int32(moves), per_series)
-                )
-            bar.update(max(int(np.max(np.asarray(carry[0].steps))), 0) - bar.n)
+        start, carry = carry, _to_the_end(fitter, first, carry, per_series, bar)
+        in_doubt = np.asarray(carry[0].met_nan) & (np.asarray(carry[0].status) != Status.CONVERGED)
+        if first is not problem and in_doubt.any():
+            carry = _to_the_end(fitter, problem, merged(in_doubt, start, carry), per_series, bar)
+        else:
+            problem = first
     out = _finish(problem, carry[0], key, per_series)
     if batch_size:  # the loop saw only estimates of it
         out = changed(out, loglik=_loglik(problem, out.params, key))
@@ -126,6 +130,31 @@ def fit(
     history = jnp.asarray(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
     labels = y._labels(out.model.observation_dim) if isinstance(y, Panel) else None
     return changed(out, history=history)._labelled(labels)
+
+
+def _lean(fitter: Fitter, problem: Problem) -> Problem:
+    """A gradient fit tries the lean pass first. A start that this may have stopped runs again."""
+    if (
+        problem.structure is None
+        or isinstance(fitter, ClosedForm)
+        or type(problem.inference) is not Kalman
+    ):
+        return problem
+    return changed(problem, inference=Lean()) if problem.structure.independent_sensors else problem
+
+
+def _to_the_end(
+    fitter: Fitter, problem: Problem, carry: Carry, per_series: bool, bar: tqdm
+) -> Carry:
+    """Short calls leave room for the bar, and for the user to interrupt."""
+    pace = Pace(50, fixed=spans_processes(problem.mesh))
+    while (np.asarray(carry[0].status) == Status.RUNNING).any():
+        with pace as moves:
+            carry = jax.block_until_ready(
+                _advance(fitter, problem, carry, np.int32(moves), per_series)
+            )
+        bar.update(max(int(np.max(np.asarray(carry[0].steps))) - bar.n, 0))
+    return carry
 
 
 def pose(
@@ -174,7 +203,14 @@ def pose(
     if smooths and isinstance(space, Fields) and has_floor(model, space.masks()):
         floor = floor_of(Scales.of(series.y, per_series), series.y.dtype)
     valid = job.valid if isinstance(space, Fields) else None
-    return Problem(space, series, method, prior, bool(job.complete), gaps, None, valid, floor)
+    structure = (
+        lasting_structure(space, cast(LinearGaussian, model))
+        if reads_structure(method, model)
+        else None
+    )
+    return Problem(
+        space, series, method, prior, bool(job.complete), gaps, None, valid, floor, {}, structure
+    )
 
 
 def refuse_batched(problem: Problem) -> None:
@@ -232,16 +268,26 @@ def _begin(
 
 @OptimiserJit
 def _advance(
-    fitter: Fitter, problem: Problem, carry: Carry, moves: Array, per_series: bool
+    fitter: Fitter, problem: Problem, carry: Carry, moves: Count, per_series: bool
 ) -> Carry:
-    def one(problem: Problem, carry: Carry) -> Carry:
+    def one(problem: Problem, carry: Carry, moves: Count = moves) -> Carry:
         if len(carry[0].steps) > 1:
             return jax.vmap(lambda c: fitter.advance(problem, c, moves))(carry)
         return jax.tree.map(
             lambda x: x[None], fitter.advance(problem, jax.tree.map(lambda x: x[0], carry), moves)
         )
 
-    return each_fit(one, per_series, problem, carry)
+    if not per_series or math.prod(batch := batch_shape(problem=problem)) <= 2 * GROUP:
+        return each_fit(one, per_series, problem, carry)
+    carry = while_running(
+        functools.partial(one, moves=_MOVES_A_TURN),
+        lambda carry: (carry[0].status == Status.RUNNING).any(axis=-1),
+        changed(problem, mesh=None),
+        Batched(carry, len(batch)),
+        turns=moves // _MOVES_A_TURN + 1,
+        mesh=problem.mesh,
+    )
+    return everywhere(carry, problem.mesh)
 
 
 @OptimiserJit

@@ -3,23 +3,28 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import present
 from .._contracts.method import Method
-from .._contracts.model import Extent
+from .._contracts.model import Extent, Model
 from .._contracts.series import Series
 from .._contracts.statistics import Priors
+from .._linear.classical import LinearGaussian
+from .._linear.lean import Lean
+from .._linear.structure import Structure, Structured
 from .._numerics.control import choose
 from .._pytrees.parameters import changed, parameter
 from .._runtime.batching import Batched, batch_shape, vmap_batch
 from .._runtime.devices import AnyMesh, everywhere
 from .._runtime.user_code import invoke
+from .._verbs.attempts import structured
 from .._verbs.job import Job, prepared
 from .._verbs.validity import validity
 from . import priors
@@ -28,6 +33,7 @@ from .space import Built, Params, Space
 
 Out = TypeVar("Out")
 State = TypeVar("State")
+Count: TypeAlias = Array | np.int32 | int
 
 
 class Status(enum.IntEnum):
@@ -53,12 +59,22 @@ class Problem(eqx.Module):
     """Whether the starting values of `Fields` are a model. The fit then keeps them one."""
     floor: Floor | None = parameter("ny", default=None)
     pseudo: Priors = eqx.field(default_factory=dict)
+    structure: Structure | None = eqx.field(static=True, default=None)
 
     def job(self, params: Params, key: PRNGKeyArray | None = None) -> Job:
         """The series under the model of these parameters."""
         method, model = prepared(self.inference, self.space.model(params), self.extent)
         valid = validity(model) if isinstance(self.space, Built) else self.valid
-        return Job(method, model, self.series, key, self.complete, self.mesh, valid)
+        return Job(
+            method, self.structured(model), self.series, key, self.complete, self.mesh, valid
+        )
+
+    def structured(self, model: Model) -> Model:
+        if self.structure is None:
+            return model
+        if isinstance(self.inference, Lean):
+            return Structured.of(cast(LinearGaussian, model), self.structure)
+        return structured(self.inference, model, self.structure)
 
     @property
     def extent(self) -> Extent:
@@ -106,12 +122,19 @@ class Progress(NamedTuple):
     history: Float[Array, " max_steps+1"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    met_nan: Bool[Array, ""]
+    """Whether the objective or its gradient failed at some trial."""
 
     def record(self, params: Params, objective: Array, keep: Array | bool = True) -> "Progress":
         """One more iteration. Its parameters are kept if `keep`."""
         steps = self.steps + 1
         params, best = choose(keep, (params, objective), (self.params, self.objective))
-        return Progress(params, best, self.history.at[steps].set(objective), steps, self.status)
+        return self._replace(
+            params=params,
+            objective=best,
+            history=self.history.at[steps].set(objective),
+            steps=steps,
+        )
 
     def stop(self, when: Array | bool, status: Array | Status) -> "Progress":
         """The first reason to stop stands."""
@@ -141,11 +164,13 @@ class Fitter(eqx.Module, Generic[State]):
     def begin(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> tuple[Progress, State]:
         history = jnp.full(self.max_steps + 1, -jnp.inf, theta.dtype)
         params = eqx.filter(problem.space.start(), eqx.is_array)
-        progress = Progress(params, history[0], history, jnp.int32(-1), jnp.int32(0))
+        progress = Progress(
+            params, history[0], history, jnp.int32(-1), jnp.int32(0), jnp.array(False)
+        )
         return progress, self._start(problem, theta, key)
 
     def advance(
-        self, problem: Problem, carry: tuple[Progress, State], moves: Array
+        self, problem: Problem, carry: tuple[Progress, State], moves: Count
     ) -> tuple[Progress, State]:
         """At most so many moves."""
 
@@ -169,5 +194,5 @@ class Fitter(eqx.Module, Generic[State]):
             return loop[0] + 1, (progress, state)
 
         return lax.while_loop(
-            lambda loop: (loop[0] < moves) & (loop[1][0].status == 0), move, (0, carry)
+            lambda loop: (jnp.less(loop[0], moves)) & (loop[1][0].status == 0), move, (0, carry)
         )[1]

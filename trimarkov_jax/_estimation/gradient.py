@@ -70,7 +70,9 @@ class Optimiser(Fitter[OptimiserState]):
             progress.record(params, total, total > progress.objective if exact else True),
             progress,
         )
-        progress = progress.stop(~valid, jnp.where(first, Status.BAD_START, Status.STALLED))
+        progress = progress._replace(met_nan=~valid).stop(
+            ~valid, jnp.where(first, Status.BAD_START, Status.STALLED)
+        )
         progress = progress.stop(exact & (count * gradient @ gradient < 1e-6), Status.CONVERGED)
         extra = {"value": value, "grad": gradient, "value_fn": lambda theta: mean(theta)[0]}
         updates, memory = optax.with_extra_args_support(self.transformation).update(

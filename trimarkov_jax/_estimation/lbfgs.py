@@ -82,6 +82,8 @@ class LBFGS(Fitter[Search]):
         gradient = _of_moving(reached.gradient, scaling)
         direction, steps = self._direction(state.memory, restart, reached.position, gradient)
 
+        direction = jnp.where(scaling, _rescaling(gradient, problem), direction)
+
         negligible = jnp.maximum(self.tolerance, rounding)
         predicted_gain = -0.5 * (gradient @ direction)
         gradient_is_small = abs(gradient).max() ** 2 <= 100 * negligible * jnp.maximum(
@@ -91,12 +93,17 @@ class LBFGS(Fitter[Search]):
         stuck = search_failed & state.memory.is_empty
         progress = (
             choose(accepted, progress.record(params, -trial.value), progress)
+            ._replace(met_nan=progress.met_nan | ~trial.is_finite)
             .stop(first & ~trial.is_finite, Status.BAD_START)
             .stop(_has_collapsed(reached.position[-1]), Status.UNBOUNDED)
             .stop(~state.scaling & (gains_nothing | stuck) & gradient_is_small, Status.CONVERGED)
             .stop(~state.scaling & stuck, Status.STALLED)
         )
-        new_line = (LineSearch.begin(reached, direction), Memory(steps, restart | first), scaling)
+        new_line = (
+            LineSearch.begin(reached, direction, scaling),
+            Memory(steps, restart | first),
+            scaling,
+        )
         same_line = (line.after(trial, decreased), state.memory, state.scaling)
         return progress, Search(*choose(accepted | search_failed, new_line, same_line), state.key)
 
@@ -122,6 +129,15 @@ def _of_moving(gradient: Array, scaling: Array) -> Array:
     """Either the common scale moves, or all the other coordinates do."""
     is_scale = jnp.arange(len(gradient)) == len(gradient) - 1
     return gradient * (is_scale == scaling)
+
+
+def _rescaling(gradient: Array, problem: Problem) -> Array:
+    """The step to the best scale of n Gaussian values, whose gradient is (n - Σ e² / scale) / 2.
+
+    Where no such step exists, it goes some way down, and the line search takes it further.
+    """
+    values = jnp.maximum((~jnp.isnan(problem.series.y)).sum(), 1).astype(gradient.dtype)
+    return jnp.log1p(jnp.maximum(-2 * gradient / values, -0.95))
 
 
 def _has_collapsed(log_scale: Array) -> Bool[Array, ""]:

@@ -41,8 +41,9 @@ class LineSearch(NamedTuple):
     trials: Int[Array, ""]
 
     @staticmethod
-    def begin(origin: Point, direction: Array) -> "LineSearch":
-        length = jnp.minimum(1, _MAX_FIRST_STEP / abs(direction).max())
+    def begin(origin: Point, direction: Array, trusted: Array | bool = False) -> "LineSearch":
+        """The first trial goes the whole way only if that is short, or `trusted`."""
+        length = jnp.where(trusted, 1, jnp.minimum(1, _MAX_FIRST_STEP / abs(direction).max()))
         zero = jnp.zeros_like(length)
         return LineSearch(origin, direction, length, zero, zero + jnp.inf, jnp.int32(0))
 

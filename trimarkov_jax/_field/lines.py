@@ -12,7 +12,7 @@ from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import Kalman
 from .._linear.recursions import filter_step
 from .._linear.system import LinearModel, System
-from .._numerics.gaussian import Affine, Gaussian, predict
+from .._numerics.gaussian import Affine, Gaussian, Innovation, predict
 from .._pytrees.parameters import TimeVarying, at_time, values_of
 from .sites import SiteMoments, Sites, extend, sandwich, times
 
@@ -97,7 +97,7 @@ def causal(sites: Sites, y: Float[Array, "M N ny"]) -> SiteMoments:
             innovation, filtered, following = filter_step(system, prior, y.value, seen)
             # The entries are taken in order, so leaving out those of site n predicts it from the rest.
             toward = lax.dynamic_slice_in_dim(prior.cov, n * size, size, axis=1)
-            loading, gain = innovation.weigh(system.measure.matrix @ toward)
+            loading, gain = cast(Innovation, innovation).weigh(system.measure.matrix @ toward)
             gain, before = gain * (site_of_entry < n), _at(lines.by_site(prior), n)
             rest = Gaussian(before.mean + gain @ innovation.residual, before.cov - gain @ loading)
             expected = predict(

@@ -1,6 +1,7 @@
 """The classical linear Gaussian state-space model."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import Parameter, leaves, parameter, values_of
+from .._pytrees.parameters import Parameter, at_time, leaves, parameter, values_of
 from .conversion import to_pairwise
 from .markovianity import Markovianity, markovianity
 from .pairwise import Pairwise, Timing
+from .stationary import check_stationary, with_stationary_law
 from .system import LinearModel, System
 
 
@@ -44,6 +46,9 @@ class LinearGaussian(LinearModel):
         cross_cov: Cov(w[t], v[t]).
         diffuse: True, or one flag for each state. A flagged state has no prior, and its rows of
             `initial_cov` are ignored. With True the initial moments may be left out.
+        stationary: True for all the states that are not diffuse, or one flag for each state. These
+            start in the stationary law of the first step's F, Q and b, apart from the other states,
+            which must not drive them. Their initial moments are ignored too.
     """
 
     transition: Float[Array, "*batch nx nx"] = parameter("nx", "nx")
@@ -58,6 +63,7 @@ class LinearGaussian(LinearModel):
     observation_input: Float[Array, "*batch ny nu"] | None = parameter("ny", "nu", default=None)
     cross_cov: Float[Array, "*batch nx ny"] | None = parameter("nx", "ny", default=None)
     diffuse: tuple[bool, ...] = eqx.field(static=True, default=())
+    stationary: tuple[bool, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -74,18 +80,25 @@ class LinearGaussian(LinearModel):
         observation_input: Parameter | None = None,
         cross_cov: Parameter | None = None,
         diffuse: bool | Sequence[bool] | ArrayLike = False,
+        stationary: bool | Sequence[bool] | ArrayLike | None = None,
     ) -> None:
         matrix = checks.as_numbers("transition", values_of(transition))
         size = matrix.shape[-1] if matrix.ndim > 1 else 1
-        flags = np.asarray(diffuse)
-        if flags.dtype != bool or flags.shape not in ((), (size,)):
-            raise ValueError(f"diffuse must be True, False or {size} such flags, not {diffuse!r}")
-        self.diffuse = tuple(np.broadcast_to(flags, size).tolist())
-        if flags.all():
+        flat = _as_flags("diffuse", diffuse, size)
+        steady = _as_flags("stationary", False if stationary is None else stationary, size)
+        if np.ndim(cast(ArrayLike, stationary)) == 0 and not flat.all():
+            steady = steady & ~flat
+        if (both := flat & steady).any():
+            raise ValueError(f"state {both.argmax()} cannot be both diffuse and stationary")
+        self.diffuse = tuple(flat.tolist())
+        self.stationary = tuple(steady.tolist()) if steady.any() else None
+        if (flat | steady).all():
             initial_mean = [0] * size if initial_mean is None else initial_mean
             initial_cov = [[0] * size] * size if initial_cov is None else initial_cov
         elif initial_mean is None or initial_cov is None:
-            raise ValueError("initial_mean and initial_cov are required, unless diffuse=True")
+            raise ValueError(
+                "initial_mean and initial_cov are required, unless diffuse=True or stationary=True"
+            )
         self._assign(
             transition=transition,
             transition_cov=transition_cov,
@@ -100,6 +113,9 @@ class LinearGaussian(LinearModel):
             cross_cov=cross_cov,
         )
         self._check_cross_cov()
+        if self.stationary and checks.is_concrete(self.transition):
+            self._check_shapes()
+            check_stationary(self.transition, steady)
 
     @property
     def state_dim(self) -> int:
@@ -130,7 +146,12 @@ class LinearGaussian(LinearModel):
 
     def _prior(self) -> Gaussian:
         proper = ~np.array(self.diffuse)
-        return Gaussian(self.initial_mean, symmetric(self.initial_cov) * np.outer(proper, proper))
+        prior = Gaussian(self.initial_mean, symmetric(self.initial_cov) * np.outer(proper, proper))
+        if self.stationary is None:
+            return prior
+        return with_stationary_law(
+            prior, at_time(self, 0)._system(None).move, np.array(self.stationary)
+        )
 
     def _system(self, u: Float[Array, " nu"] | None) -> System:
         def law(matrix: Array, offset: Array | None, gain: Array | None, cov: Array) -> Affine:
@@ -174,3 +195,10 @@ class LinearGaussian(LinearModel):
             "cross_cov is too large for transition_cov and observation_cov: the joint covariance",
             joint if joint.shape[-3] > 1 else joint[..., 0, :, :],
         )
+
+
+def _as_flags(name: str, given: object, size: int) -> np.ndarray:
+    flags = np.asarray(given)
+    if flags.dtype != bool or flags.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be True, False or {size} such flags, not {given!r}")
+    return np.broadcast_to(flags, size)

@@ -25,6 +25,10 @@ def check(model: LinearGaussian, masks: Masks) -> None:
     for leaf in leaves(model):
         if leaf.varying and leaf.name in _NOISES:
             raise ValueError(f"with cross_cov, EM needs a constant {leaf.name}; use LBFGS")
+    if model.stationary and any(name.startswith(("transition", "cross")) for name in masks):
+        raise ValueError(
+            "with cross_cov, EM cannot fit the transition of stationary states; use LBFGS"
+        )
     free = _free_noise(model, masks)
     varies = np.diagonal(free)
     if (free & ~varies & ~varies[:, None]).any():

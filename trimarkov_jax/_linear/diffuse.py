@@ -2,27 +2,19 @@
 
 The unknown part δ of the first state enters every later mean linearly. So a method carries a mean
 with one extra column for each diffuse state, `mean @ (1, δ)`, and covariances given δ (de Jong's
-augmentation). Its residuals are then independent measurements of δ, which this module takes in one
-at a time under a flat prior.
+augmentation). Its residuals are then independent measurements of δ, which `Unknown` takes in.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._numerics.algebra import diagonal, inverse_where, safe_sqrt, tolerance
 from .._numerics.control import rarely
-from .._numerics.gaussian import LOG_2PI, Gaussian, Innovation, contradicts
-
-
-class Unknown(NamedTuple):
-    """δ has covariance `root root' + κ flat flat'`, with κ going to infinity."""
-
-    mean: Float[Array, " k"]
-    root: Float[Array, "k k"]
-    flat: Float[Array, "k k"]
+from .._numerics.gaussian import LOG_2PI, Gaussian, Residuals, contradicts
+from .unknown import Row, Unknown
 
 
 def start(prior: Gaussian, states: tuple[int, ...], noise: Array) -> tuple[Gaussian, Unknown]:
@@ -33,9 +25,8 @@ def start(prior: Gaussian, states: tuple[int, ...], noise: Array) -> tuple[Gauss
     """
     columns = jnp.eye(len(prior.mean), dtype=prior.mean.dtype)[:, list(states)]
     extra = jnp.diag(lax.stop_gradient(diagonal(noise)) * columns.sum(axis=1))
-    flat = jnp.eye(len(states), dtype=columns.dtype)
     given = Gaussian(jnp.column_stack([prior.mean, columns]), prior.cov + extra)
-    return given, Unknown(jnp.zeros_like(flat[0]), jnp.zeros_like(flat), flat)
+    return given, Unknown.flat_prior(len(states), columns)
 
 
 def widen(vector: Float[Array, " n"], count: int) -> Float[Array, "n 1+k"]:
@@ -43,70 +34,76 @@ def widen(vector: Float[Array, " n"], count: int) -> Float[Array, "n 1+k"]:
     return vector[:, None] * (jnp.arange(1 + count) == 0)
 
 
-def learn(unknown: Unknown, innovation: Innovation) -> tuple[Unknown, Float[Array, ""]]:
+def learn(unknown: Unknown, innovation: Residuals) -> tuple[Unknown, Float[Array, ""]]:
     """Take in one step's residuals, and give that step's diffuse log-likelihood."""
     found = innovation.pivots
-    variance = jnp.where(found.used, found.variance, 0)
-    rows = (innovation.residual, innovation.magnitude(), variance, found.floor, innovation.observed)
-    unknown, terms = lax.scan(_learn_one, unknown, rows)
-    total = terms.sum()
+    entries, terms = (
+        jnp.hstack([x[:, 1:], x[:, :1]]) * innovation.observed[:, None]
+        for x in (innovation.residual, innovation.magnitude())
+    )
+    rows = Row(entries, terms, jnp.where(found.used, found.variance, 0))
+    learnt, each = lax.scan(_learn_one, unknown, (rows, found.floor))
+    total = each.sum() - 0.5 * (learnt.log_volume - unknown.log_volume)
     checked = lambda: jnp.where(innovation.sound(), total, jnp.nan)  # noqa: E731
-    return unknown, rarely(innovation.skipped.any(), checked, total)
+    return learnt, rarely(innovation.skipped.any(), checked, total)
 
 
-def _learn_one(unknown: Unknown, row: tuple[Array, ...]) -> tuple[Unknown, Array]:
-    residual, magnitude, noise, floor, observed = row
-    mean, root, flat = unknown
-    slope, error = -residual[1:], residual[0] + residual[1:] @ mean
-    along_flat, along_root = slope @ flat, slope @ root
-    infinite = along_flat @ along_flat
-    finite = along_root @ along_root + noise
-    resolves = observed & _significant(infinite, magnitude[1:] @ magnitude[1:])
-    rounding = ((magnitude[1:] @ abs(root)) ** 2).sum()
-    informs = observed & ~resolves & ((noise > 0) | _significant(finite, rounding))
-    by_flat = inverse_where(resolves, infinite)
-    by_root = inverse_where(informs, finite)
-
-    gain = flat @ along_flat * by_flat + root @ along_root * by_root
-    # Potter's update of the root; a newly resolved direction adds a column's worth to it.
-    shrink = along_root / (1 + safe_sqrt(noise * by_root)) - safe_sqrt(noise * by_flat) * along_flat
-    new_root = root - jnp.outer(gain, shrink)
-    new_root = jnp.where(abs(new_root) <= tolerance(root) * abs(root), 0 * new_root, new_root)
-    new_flat = flat - jnp.outer(gain, along_flat) * resolves
-
-    used = resolves | informs
-    spread = jnp.where(resolves, infinite, jnp.where(informs, finite, 1))
-    term = -0.5 * (used * LOG_2PI + jnp.log(spread) + error**2 * by_root)
-    wrong = observed & ~used & contradicts(error, floor, magnitude[0] + magnitude[1:] @ abs(mean))
-    return Unknown(mean + gain * error, new_root, new_flat), jnp.where(wrong, -jnp.inf, term)
+def _learn_one(unknown: Unknown, now: tuple[Row, Array]) -> tuple[Unknown, Array]:
+    row, floor = now
+    unknown, ((entries, terms, variance), resolves, slope) = unknown.given(row)
+    informs = ~resolves & (variance > 0)
+    used, error = resolves | informs, entries[-1]
+    spread = jnp.where(informs, variance, slope**2)
+    term = -0.5 * (used * LOG_2PI + jnp.log(spread) + error**2 * inverse_where(informs, variance))
+    return unknown, jnp.where(~used & contradicts(error, floor, terms[-1]), -jnp.inf, term)
 
 
-def marginal(given: Gaussian, unknown: Unknown | None, size: Array | None = None) -> Gaussian:
-    """Integrate δ out. `size` is that of the terms of the mean, if it is a difference."""
+class Solved(NamedTuple):
+    """`Unknown`, with the inverse of its triangle."""
+
+    unknown: Unknown
+    inverse: Float[Array, "k k+1"]
+
+
+def solved(unknown: Unknown | None) -> Solved | None:
     if unknown is None:
+        return None
+    return Solved(unknown, unknown.inverse())
+
+
+def marginal(given: Gaussian, law: Solved | None, size: Array | None = None) -> Gaussian:
+    """Integrate δ out. `size` is that of the terms of the mean, if it is a difference."""
+    if law is None:
         return given
-    mean = given.mean[:, 0] + given.mean[:, 1:] @ unknown.mean
-    return Gaussian(mean, covariance(given.cov, given.mean, given.mean, unknown, size))
+    estimate = law.inverse[:, -1]
+    # Along the flat directions, δ stays at the mean of its prior.
+    drift = _unresolved(given.mean, law, size) @ (estimate @ law.unknown.flat)
+    mean = given.mean[:, 0] + given.mean[:, 1:] @ estimate - drift
+    return Gaussian(mean, covariance(given.cov, given.mean, given.mean, law, size))
 
 
 def covariance(
-    given: Array, left: Array, right: Array, unknown: Unknown | None, size: Array | None = None
+    given: Array, left: Array, right: Array, law: Solved | None, size: Array | None = None
 ) -> Array:
     """The covariance of two vectors from that given δ; ±inf where the data leave it unbounded."""
-    if unknown is None:
+    if law is None:
         return given
 
-    def unresolved(mean: Array) -> Array:
-        part = lax.stop_gradient(mean[:, 1:] @ unknown.flat)
-        terms = (mean if size is None else abs(mean) + abs(size))[:, 1:]
+    def direction(mean: Array) -> Array:
+        part = lax.stop_gradient(_unresolved(mean, law, size))
         length = (part**2).sum(axis=1)
-        keep = _significant(length, (terms**2).sum(axis=1))
-        return part * safe_sqrt(inverse_where(keep, length))[:, None]
+        return part * safe_sqrt(inverse_where(length > 0, length))[:, None]
 
-    finite = given + (left[:, 1:] @ unknown.root) @ (right[:, 1:] @ unknown.root).T
-    overlap = unresolved(left) @ unresolved(right).T
-    return jnp.where(_significant(overlap**2, 1), jnp.where(overlap > 0, jnp.inf, -jnp.inf), finite)
+    matrix = law.inverse[:, :-1]
+    finite = given + (left[:, 1:] @ matrix * law.unknown.variance) @ (right[:, 1:] @ matrix).T
+    overlap = direction(left) @ direction(right).T
+    unbounded = overlap**2 > tolerance(overlap) ** 1.6
+    return jnp.where(unbounded, jnp.where(overlap > 0, jnp.inf, -jnp.inf), finite)
 
 
-def _significant(square: Array, rounding: Array | float) -> Bool[Array, "..."]:
-    return square > tolerance(square) ** 1.6 * rounding
+def _unresolved(mean: Array, law: Solved, size: Array | None) -> Array:
+    """The loadings of a vector on the flat directions."""
+    matrix = law.inverse[:, :-1]
+    terms = (abs(mean) if size is None else abs(mean) + abs(size))[:, 1:] @ abs(matrix)
+    loadings = mean[:, 1:] @ matrix
+    return (loadings * law.unknown.unresolved(loadings, terms, law.inverse)) @ law.unknown.flat

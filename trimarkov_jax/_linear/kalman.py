@@ -11,7 +11,7 @@ from .._contracts.method import Method, Smoother, backward_pass, forward
 from .._contracts.series import Series
 from .._numerics.gaussian import Gaussian
 from .method import FilterStep, LinearMethod, PairMoments, SmootherStep
-from .recursions import LagOne, filter_step, no_evidence, smoother_step
+from .recursions import LagOne, decorrelated, filter_step, no_evidence, smoother_step
 from .settling import Settling, may_settle
 from .system import LinearModel, System
 
@@ -42,7 +42,8 @@ class CovarianceForm(LinearMethod[Gaussian, Gaussian]):
         evidence: Gaussian,
         later: Gaussian,
     ) -> SmootherStep[Gaussian]:
-        return smoother_step(LagOne.of(system, hidden, y, observed), evidence, later)
+        lag = LagOne.of(system, hidden, y, observed)
+        return smoother_step(lag, evidence, later, lambda: decorrelated(system, y, observed))
 
 
 class Kalman(CovarianceForm, Smoother):

@@ -11,12 +11,14 @@ from jaxtyping import Float, PRNGKeyArray
 from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import Sampler, smooth_series
 from .._contracts.series import Observation, Series
-from .._numerics.algebra import diagonal, root, tolerance
-from .._numerics.gaussian import Gaussian, Innovation, log_density
+from .._numerics.algebra import diagonal, nonnegative, root, tolerance
+from .._numerics.gaussian import Affine, Gaussian, Residuals, log_density
 from .._pytrees.parameters import changed
 from . import diffuse
-from .diffuse import Unknown
+from .classical import LinearGaussian
+from .diffuse import Solved
 from .system import GaussianModel, LinearModel, System
+from .unknown import Unknown
 
 Hidden = TypeVar("Hidden")
 Evidence = TypeVar("Evidence")
@@ -32,7 +34,7 @@ class Belief(NamedTuple, Generic[Hidden]):
 class FilterStep(NamedTuple, Generic[Hidden]):
     """One step forward: s[t] given y[:t+1], and s[t+1] in the method's own form."""
 
-    innovation: Innovation
+    innovation: Residuals
     filtered: Gaussian
     following: Hidden
 
@@ -50,7 +52,7 @@ class Message(NamedTuple, Generic[Evidence]):
 
     evidence: Evidence
     later: Gaussian
-    unknown: Unknown | None
+    unknown: Solved | None
 
 
 class PairMoments(NamedTuple):
@@ -114,7 +116,9 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
 
     def end(self, model: LinearModel, belief: Belief[Hidden]) -> Message[Evidence]:
         return Message(
-            self._last_evidence(belief.hidden), self._gaussian(belief.hidden), belief.unknown
+            self._last_evidence(belief.hidden),
+            self._gaussian(belief.hidden),
+            diffuse.solved(belief.unknown),
         )
 
     def backward(
@@ -123,7 +127,9 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
         evidence, later, unknown = message
         system, value = equations(model, y)
         back = self._smoother_step(system, belief.hidden, value, y.observed, evidence, later)
-        estimates = report_smoothed(model, back.smoothed, later, back.lag_cov, unknown)
+        estimates = report_smoothed(
+            model, system.measure, back.smoothed, later, back.lag_cov, unknown
+        )
         return Message(back.evidence, back.smoothed, unknown), estimates
 
     def _sample(self, model: LinearModel, series: Series) -> Draw:
@@ -160,28 +166,47 @@ def report(
         learnt, loglik = None, log_density(innovation)
     else:
         learnt, loglik = diffuse.learn(unknown, innovation)
-    before = model._moments(diffuse.marginal(predicted, unknown))
+    earlier, now = diffuse.solved(unknown), diffuse.solved(learnt)
+    before = model._moments(diffuse.marginal(predicted, earlier))
     terms = abs(innovation.law.matrix) @ abs(predicted.mean)
-    expected = diffuse.marginal(innovation.expected, unknown, terms)
-    return learnt, model._moments(
-        diffuse.marginal(step.filtered, learnt, predicted.mean)
-    ) | Estimates(
+    expected = diffuse.marginal(innovation.expected, earlier, terms)
+    estimates = model._moments(diffuse.marginal(step.filtered, now, predicted.mean))
+    return learnt, estimates | signal(model, innovation.law, step.filtered, now, terms) | Estimates(
         predicted_mean=before.mean,
         predicted_cov=before.cov,
         observation_mean=expected.mean,
-        observation_cov=expected.cov,
+        observation_cov=nonnegative(expected.cov),
         step_loglik=loglik,
     )
 
 
+def signal(
+    model: GaussianModel,
+    measure: Affine,
+    state: Gaussian,
+    unknown: Solved | None,
+    size: Array | int = 0,
+) -> Estimates[None]:
+    """The law of H x + d + D u, which the data may determine although they leave x open."""
+    if not isinstance(model, LinearGaussian):
+        return Estimates()
+    matrix, offset, _ = measure
+    given = Gaussian(matrix @ state.mean + offset, matrix @ state.cov @ matrix.T)
+    mean, cov = diffuse.marginal(given, unknown, size + abs(matrix) @ abs(state.mean))
+    return Estimates(signal_mean=mean, signal_cov=nonnegative(cov))
+
+
 def report_smoothed(
     model: GaussianModel,
+    measure: Affine | None,
     smoothed: Gaussian,
     later: Gaussian,
     lag_cov: Array,
-    unknown: Unknown | None,
+    unknown: Solved | None,
 ) -> Estimates[PairMoments]:
     state, hidden = model._state, diffuse.marginal(smoothed, unknown)
     lag_cov = diffuse.covariance(lag_cov, later.mean, smoothed.mean, unknown)
     estimates = model._moments(hidden) | Estimates(lag_cov=lag_cov[state, state])
+    if measure is not None:
+        estimates |= signal(model, measure, smoothed, unknown)
     return estimates.with_detail(PairMoments(hidden, diffuse.marginal(later, unknown), lag_cov))

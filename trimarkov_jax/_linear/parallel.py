@@ -13,14 +13,14 @@ from jax import Array, lax
 from .._contracts.estimates import Outcome, Pass, present
 from .._contracts.method import Forward, Smoother, with_smoothed
 from .._contracts.series import Observation, Series, each_step
-from .._numerics.algebra import pivots, symmetric
-from .._numerics.gaussian import Affine, Gaussian, predict, update
+from .._numerics.algebra import symmetric
+from .._numerics.gaussian import Affine, Gaussian, dwarfs_noise, invert, predict, update
 from .._pytrees.parameters import at_time
 from . import diffuse
 from .kalman import CovarianceForm
 from .method import Belief, FilterStep, PairMoments, equations, report, report_smoothed
-from .recursions import LagOne, filter_step, no_evidence
-from .system import LinearModel, System
+from .recursions import LagOne, decorrelated, filter_step, no_evidence
+from .system import LinearModel
 
 Law = TypeVar("Law", Affine, Gaussian)
 
@@ -37,8 +37,8 @@ class ParallelKalman(CovarianceForm, Smoother):
     """The results of `Kalman`, in about log T sequential stages instead of T.
 
     It does several times the work, so it pays only for a long series on hardware with idle cores.
-    It needs each observation to be uncertain given the state before it. Where one is not, the
-    batch runs through `Kalman`.
+    It needs each observation to be uncertain given the state before it. Where one is not, or a
+    prediction is wider than the type can hold beside the noise, the batch runs through `Kalman`.
     """
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
@@ -72,42 +72,41 @@ class ParallelKalman(CovarianceForm, Smoother):
             lambda m, _, x: report(m, *x)[1], model, series, (predicted, unknowns, steps)
         )
         last = Belief(jax.tree.map(lambda x: x[-1], following), unknown)
-        loglik = jnp.where(singular.any(), jnp.nan, present(estimates.step_loglik).sum())
+        wide = jax.vmap(dwarfs_noise, (0, 0, None))(steps.innovation, moves, 1)
+        loglik = jnp.where((singular | wide).any(), jnp.nan, present(estimates.step_loglik).sum())
         return Forward(Pass(estimates, Outcome.of(loglik, last)), Belief(predicted, unknowns), last)
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
         filtered, beliefs, last = self._by_scans(model, series)
 
-        def lag_one(model: LinearModel, y: Observation, hidden: Gaussian) -> LagOne:
+        def lag_one(model: LinearModel, y: Observation, hidden: Gaussian) -> tuple[LagOne, Affine]:
             system, value = equations(model, y)
-            return LagOne.of(system, hidden, value, y.observed)
+            return LagOne.of(system, hidden, value, y.observed), decorrelated(
+                system, value, y.observed
+            )
 
-        def choose(lag: LagOne, evidence: Gaussian) -> tuple[Affine, Array]:
+        def choose(lag: LagOne, move: Affine, evidence: Gaussian) -> tuple[Affine, Array]:
             smoothed, lag_cov = lag.by_evidence(evidence)
             direct = (Affine(jnp.zeros_like(lag_cov), *smoothed), lag_cov)
             return lax.cond(
-                lag.cancels(evidence), lambda: (lag.kernel(), 0 * lag_cov), lambda: direct
+                lag.cancels(evidence, smoothed),
+                lambda: (invert(lag.filtered, move), 0 * lag_cov),
+                lambda: direct,
             )
 
-        lags = each_step(lag_one, model, series, beliefs.hidden)
+        lags, moves = each_step(lag_one, model, series, beliefs.hidden)
         evidence = _backward(lags.carry, no_evidence(last.hidden))[1]
-        kernels, lag_cov = jax.vmap(choose)(lags, evidence)
+        kernels, lag_cov = jax.vmap(choose)(lags, moves, evidence)
         smoothed, later = _backward(kernels, last.hidden)
         parts = (smoothed, later, lag_cov + later.cov @ kernels.matrix.mT)
+        unknown = diffuse.solved(last.unknown)
         estimates = each_step(
-            lambda m, _, x: report_smoothed(m, *x, unknown=last.unknown), model, series, parts
+            lambda m, y, x: report_smoothed(m, equations(m, y)[0].measure, *x, unknown=unknown),
+            model,
+            series,
+            parts,
         )
         return with_smoothed(filtered, estimates)
-
-
-def decorrelated(system: System, y: Array, observed: Array) -> Affine:
-    """The law of s[t+1] given s[t] and the observed entries of y[t]."""
-    move, measure = system.move, system.measure
-    if system.cross is None:
-        return move
-    known = pivots(measure.cov, observed).solve(system.cross.T).T
-    offset = move.offset + known @ (y - measure.offset)
-    return Affine(move.matrix - known @ measure.matrix, offset, move.cov - known @ system.cross.T)
 
 
 def span(arrival: Affine, measure: Affine, y: Array, observed: Array) -> tuple[Span, Array]:

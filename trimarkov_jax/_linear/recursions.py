@@ -1,21 +1,35 @@
 """One step of the Kalman filter, and one of a smoother that inverts no state covariance."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._numerics.algebra import diagonal, symmetric
+from .._numerics.algebra import diagonal, pivots, symmetric, without_rounding
 from .._numerics.control import rarely
-from .._numerics.gaussian import Affine, Gaussian, invert, predict, update
+from .._numerics.gaussian import (
+    Affine,
+    Gaussian,
+    Innovation,
+    Sensors,
+    invert,
+    predict,
+    update,
+    update_in_turn,
+)
+from .._numerics.sparse import dense
 from .method import FilterStep, SmootherStep
 from .system import System
 
 
 def filter_step(system: System, prior: Gaussian, y: Array, observed: Array) -> FilterStep[Gaussian]:
     """Condition on y[t], then predict s[t+1]."""
-    filtered, innovation = update(prior, system.measure, y, observed)
+    if isinstance(system.measure, Sensors):
+        filtered, in_turn = update_in_turn(prior, system.measure, y, observed, system.move)
+        return FilterStep(in_turn, filtered, predict(filtered, system.move))
+    filtered, innovation = update(prior, system.measure, y, observed, system.move)
     if system.cross is None:
         return FilterStep(innovation, filtered, predict(filtered, system.move))
     # With correlated noise, y[t] also reveals part of the move: s[t+1] - K y[t] is independent of it.
@@ -27,6 +41,16 @@ def filter_step(system: System, prior: Gaussian, y: Array, observed: Array) -> F
         move.matrix - gain @ measure.matrix, move.offset + gain @ (y - measure.offset), noise
     )
     return FilterStep(innovation, filtered, predict(prior, law))
+
+
+def decorrelated(system: System, y: Array, observed: Array) -> Affine:
+    """The law of s[t+1] given s[t] and the observed entries of y[t]."""
+    move, measure = system.move, system.measure
+    if system.cross is None:
+        return move
+    known = pivots(measure.cov, observed).solve(system.cross.T).T
+    offset = move.offset + known @ (y - measure.offset)
+    return Affine(move.matrix - known @ measure.matrix, offset, move.cov - known @ system.cross.T)
 
 
 class LagOne(NamedTuple):
@@ -50,16 +74,15 @@ class LagOne(NamedTuple):
     @staticmethod
     def after(system: System, prior: Gaussian, step: FilterStep[Gaussian]) -> "LagOne":
         innovation, filtered, following = step
-        matrix, measure = system.move.matrix, system.measure.matrix
-        loading, weighted = innovation.weigh(measure)
-        seen = innovation.weigh(measure @ prior.cov)[0]
+        matrix, (loading, seen) = system.move.matrix, innovation.loadings(prior.cov)
+        weighted = loading.T * innovation.pivots.precision
         toward, cross = seen @ matrix.T, matrix @ filtered.cov
         if system.cross is not None:
-            shared, gain = innovation.weigh(system.cross.T)
+            shared, gain = cast(Innovation, innovation).weigh(system.cross.T)
             toward, cross = toward + shared, cross - gain @ seen
-        carry = Affine(
-            matrix.T - weighted @ toward, weighted @ innovation.residual, weighted @ loading
-        )
+        # After a long gap, an unstable model would multiply the rounding of L by a huge factor.
+        back = without_rounding(dense(matrix).T - weighted @ toward, abs(dense(matrix).T))
+        carry = Affine(back, weighted @ innovation.residual, weighted @ loading)
         return LagOne(filtered, following, cross, carry)
 
     def by_evidence(self, evidence: Gaussian) -> tuple[Gaussian, Array]:
@@ -69,26 +92,30 @@ class LagOne(NamedTuple):
         smoothed = Gaussian(mean, symmetric(self.filtered.cov - self.cross.T @ weighed))
         return smoothed, self.cross - self.following.cov @ weighed
 
-    def cancels(self, evidence: Gaussian) -> Bool[Array, ""]:
-        """Whether `by_evidence` would lose digits, as it does after a very wide prior."""
+    def cancels(self, evidence: Gaussian, smoothed: Gaussian) -> Bool[Array, ""]:
+        """Whether `by_evidence` lost digits, as it does after a very wide prior or in a long gap."""
         variance = diagonal(self.filtered.cov)
-        return ((variance > 0) & (diagonal(evidence.cov) @ self.cross**2 > 1e3 * variance)).any()
-
-    def kernel(self) -> Affine:
-        """The law of s[t] given s[t+1], for the Rauch-Tung-Striebel step."""
-        return invert(self.filtered, self.following, self.cross)
+        large_terms = diagonal(evidence.cov) @ self.cross**2 > 1e3 * variance
+        small_result = diagonal(smoothed.cov) < jnp.finfo(variance.dtype).eps ** 0.4 * variance
+        return ((variance > 0) & (large_terms | small_result)).any()
 
 
 def no_evidence(like: Gaussian) -> Gaussian:
     return Gaussian(jnp.zeros_like(like.mean), jnp.zeros_like(like.cov))
 
 
-def smoother_step(lag: LagOne, evidence: Gaussian, later: Gaussian) -> SmootherStep[Gaussian]:
-    """Smooth s[t] from the evidence about s[t+1], or from its smoothed law where that is safer."""
+def smoother_step(
+    lag: LagOne, evidence: Gaussian, later: Gaussian, move: Callable[[], Affine]
+) -> SmootherStep[Gaussian]:
+    """Smooth s[t] from the evidence about s[t+1], or from its smoothed law where that is safer.
+
+    `move` gives the law of s[t+1] given s[t] and y[t].
+    """
 
     def by_kernel() -> tuple[Gaussian, Array]:
-        kernel = lag.kernel()
+        kernel = invert(lag.filtered, move())
         return predict(later, kernel), later.cov @ kernel.matrix.T
 
-    smoothed, lag_cov = rarely(lag.cancels(evidence), by_kernel, lag.by_evidence(evidence))
+    smoothed, lag_cov = lag.by_evidence(evidence)
+    smoothed, lag_cov = rarely(lag.cancels(evidence, smoothed), by_kernel, (smoothed, lag_cov))
     return SmootherStep(predict(evidence, lag.carry), smoothed, lag_cov)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from .._contracts.series import Observation, Series
 from .._numerics.algebra import Pivots, diagonal
 from .._numerics.control import rarely
-from .._numerics.gaussian import Gaussian, Innovation
+from .._numerics.gaussian import Gaussian, Innovation, Sensors
 from .._pytrees.parameters import varying_values
 from .method import FilterStep, LinearMethod, SmootherStep, equations
 from .recursions import LagOne, filter_step, no_evidence, smoother_step
@@ -31,8 +31,10 @@ def may_settle(model: LinearModel, series: Series) -> bool:
     """
     if varying_values(model) or series.y.dtype != jnp.float64:
         return False
-    move, _, cross = jax.eval_shape(lambda: model._system(None))
+    move, measure, cross = jax.eval_shape(lambda: model._system(None))
     size = len(move.cov)
+    if isinstance(measure, Sensors):
+        return False
     return cross is None and series.steps >= (32 if size > 24 else 128 if size >= 16 else 8192)
 
 
@@ -51,29 +53,33 @@ class Gains(NamedTuple):
     @staticmethod
     def of(system: System, prior: Gaussian, y: Array, observed: Array) -> "Gains":
         innovation, _, following = step = filter_step(system, prior, y, observed)
-        measure, size = system.measure.matrix, _ROUNDING * diagonal(prior.cov)
+        (loading, seen), size = innovation.loadings(prior.cov), _ROUNDING * diagonal(prior.cov)
         return Gains(
             prior.cov,
             observed,
             innovation.expected.cov,
             innovation.pivots,
-            innovation.weigh(measure @ prior.cov)[1],
-            innovation.weigh(measure)[1],
+            seen.T * innovation.pivots.precision,
+            loading.T * innovation.pivots.precision,
             LagOne.after(system, prior, step),
             ((following.cov - prior.cov) ** 2 <= size * size[:, None]).all(),
         )
 
     def renewed(
         self, stale: Array, system: System, prior: Gaussian, y: Array, observed: Array
-    ) -> "Gains":
+    ) -> tuple["Gains", Array]:
+        """Also says whether they are new."""
         stale |= (observed != self.observed).any()
-        return rarely(stale, lambda: Gains.of(system, prior, y, observed), self)
+        gains = rarely(stale, lambda: Gains.of(system, prior, y, observed), self)
+        return gains, stale
 
-    def step(self, system: System, mean: Array, y: Array, observed: Array) -> FilterStep:
+    def step(
+        self, is_new: Array, system: System, mean: Array, y: Array, observed: Array
+    ) -> FilterStep:
         move, measure, _ = system
         expected = Gaussian(measure.matrix @ mean + measure.offset, self.expected)
         innovation = Innovation(mean, measure, y, observed, expected, self.pivots)
-        mean = mean + self.gain @ innovation.residual
+        mean = jnp.where(is_new, self.lag.filtered.mean, mean + self.gain @ innovation.residual)
         following = Gaussian(move.matrix @ mean + move.offset, self.lag.following.cov)
         return FilterStep(innovation, Gaussian(mean, self.lag.filtered.cov), following)
 
@@ -94,8 +100,8 @@ class Settling(LinearMethod[tuple[Gaussian, Gains], tuple[Gaussian, Gains]]):
         self, system: System, hidden: tuple[Gaussian, Gains], y: Array, observed: Array
     ) -> FilterStep:
         prior, gains = hidden
-        gains = gains.renewed(~gains.settled, system, prior, y, observed)
-        step = gains.step(system, prior.mean, y, observed)
+        gains, is_new = gains.renewed(~gains.settled, system, prior, y, observed)
+        step = gains.step(is_new, system, prior.mean, y, observed)
         return FilterStep(step.innovation, step.filtered, (step.following, gains))
 
     def _last_evidence(self, hidden: tuple[Gaussian, Gains]) -> tuple[Gaussian, Gains]:
@@ -112,10 +118,11 @@ class Settling(LinearMethod[tuple[Gaussian, Gains], tuple[Gaussian, Gains]]):
         later: Gaussian,
     ) -> SmootherStep:
         prior, (own, gains) = hidden[0], evidence
-        gains = gains.renewed((prior.cov != gains.prior).any(), system, prior, y, observed)
-        innovation, filtered, following = gains.step(system, prior.mean, y, observed)
+        gains, is_new = gains.renewed((prior.cov != gains.prior).any(), system, prior, y, observed)
+        innovation, filtered, following = gains.step(is_new, system, prior.mean, y, observed)
         carry = gains.lag.carry._replace(offset=gains.weighted @ innovation.residual)
-        back = smoother_step(LagOne(filtered, following, gains.lag.cross, carry), own, later)
+        lag = LagOne(filtered, following, gains.lag.cross, carry)
+        back = smoother_step(lag, own, later, lambda: system.move)
         return SmootherStep((back.evidence, gains), back.smoothed, back.lag_cov)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._numerics.algebra import Pivots, diagonal, orthogonalise, root, safe_sqrt, tolerance
-from .._numerics.gaussian import Gaussian, Innovation
+from .._numerics.gaussian import Gaussian, Innovation, dwarfs_noise
 from .method import FilterStep, LinearMethod, SmootherStep
 from .system import LinearModel, System
 
@@ -99,6 +99,7 @@ def _rotate(
     rest = _without(rows[count:], seen)
     rest = jnp.where(((rest**2).sum(axis=1) > floor[count:])[:, None], rest, 0 * rest)
     mean = move.matrix @ prior.mean + move.offset + rows[count:] @ shift
+    mean = jnp.where(dwarfs_noise(innovation, move, 2), jnp.nan, mean)
     return FilterStep(innovation, filtered.gaussian(), Factored(mean, rest @ ahead.T)), white, ahead
 
 

@@ -12,9 +12,10 @@ from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, Statistics, statistics_of
-from .._numerics.gaussian import Gaussian
+from .._numerics.gaussian import Gaussian, Sensors
 from .._numerics.regression import Regression, added
-from . import correlated, equations
+from .._pytrees.parameters import changed
+from . import by_sensor, correlated, equations, stationary_em
 from .classical import LinearGaussian
 from .method import PairMoments
 from .pairwise import JointModel
@@ -53,14 +54,36 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
         if equations.wanted(model, self.masks, "transition"):
             terms = [equations.of_move(system.move, moments, y, share) for moments, share in moves]
             sums["transition"] = functools.reduce(added, terms)
+            if isinstance(model, LinearGaussian) and model.stationary:
+                sums["stationary"] = stationary_em.of_first(model, now, weight * (y.index == 0))
         if equations.wanted(model, self.masks, "observation"):
-            sums["observation"] = equations.of_measure(system.measure, now, y, weight)
+            if isinstance(system.measure, Sensors):
+                sums["sensors"] = by_sensor.of_sensors(system.measure, now, y, weight)
+            else:
+                sums["observation"] = equations.of_measure(system.measure, now, y, weight)
         if equations.wanted(model, self.masks, "initial"):
             sums["initial"] = equations.of_start(model, now, weight * (y.index == 0))
         return sums
 
     def maximise(self, model: LinearModel, sums: Sums, priors: Priors) -> tuple[LinearModel, Sums]:
-        return equations.maximise(model, sums, self.masks, priors)
+        rest, shifted, classical = dict(sums), {}, cast(LinearGaussian, model)
+        fields = {}
+        if "sensors" in rest:
+            prior = priors.get("observation_cov")
+            fields, shifted["sensors"] = by_sensor.maximise(
+                classical, rest.pop("sensors"), self.masks, prior
+            )
+        if "stationary" in rest:
+            parts, prior = (
+                (rest.pop("transition"), rest.pop("stationary")),
+                priors.get("transition_cov"),
+            )
+            own, shifted["transition"] = stationary_em.maximise(
+                classical, *parts, self.masks, prior
+            )
+            fields |= own
+        model, rest = equations.maximise(model, rest, self.masks, priors)
+        return changed(model, **fields), sums | shifted | rest
 
     def certain(self, model: LinearModel, draw: Draw) -> PairMoments:
         return certain_moments(present(draw.hidden))

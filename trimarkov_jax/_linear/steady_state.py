@@ -16,14 +16,14 @@ from .._contracts.series import Observation, Series
 from .._numerics.algebra import diagonal, tolerance
 from .._numerics.gaussian import Gaussian, predict
 from .._pytrees import checks
-from .._pytrees.parameters import leaves
+from .._pytrees.parameters import changed, leaves
 from .._runtime.compiled import compiled_map
 from .classical import LinearGaussian
 from .kalman import CovarianceForm
 from .method import Belief, PairMoments
 from .pairwise import JointModel
-from .parallel import Span, decorrelated, join, span
-from .recursions import filter_step
+from .parallel import Span, join, span
+from .recursions import decorrelated, filter_step
 from .system import LinearModel
 
 State = TypeVar("State")
@@ -53,6 +53,8 @@ class SteadyState(CovarianceForm, Smoother):
                 f"SteadyState found no limiting covariance{checks.first_index(bad)}: some state "
                 "that does not decay is never observed; use Kalman"
             )
+        if isinstance(model, LinearGaussian) and model.stationary:
+            model = changed(model, stationary=None, initial_mean=compiled_map(_first_mean, model))
         return self, eqx.tree_at(lambda m: m.initial_cov, model, limit)
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
@@ -77,6 +79,10 @@ class _ConstantGain(CovarianceForm):
             model, Belief(Gaussian(belief.hidden.mean, cov), None), y
         )
         return Belief(Gaussian(following.hidden.mean, cov), None), estimates
+
+
+def _first_mean(model: LinearModel) -> Array:
+    return model._prior().mean
 
 
 def _limit(model: LinearGaussian | JointModel) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._contracts.estimates import Estimates
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
-from .._numerics.algebra import root
+from .._numerics.algebra import nonnegative, root
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees.parameters import changed, varying_values, with_step
 
@@ -71,6 +71,7 @@ class GaussianModel(Model):
     def _moments(self, hidden: Gaussian) -> Estimates[None]:
         """The law of the hidden vector, as that of the state and of the auxiliary process."""
         state, aux = self._state, self._aux
+        hidden = hidden._replace(cov=nonnegative(hidden.cov))
         moments = Estimates(hidden.mean[state], hidden.cov[state, state])
         if aux is not None:
             moments.aux_mean, moments.aux_cov = hidden.mean[aux], hidden.cov[aux, aux]

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation
 from .._discrete.hidden import DiscreteModel
-from .._linear.parallel import decorrelated
+from .._linear.recursions import decorrelated
 from .._linear.system import GaussianModel, LinearModel
 from .._numerics.algebra import root, safe_log
 from .._numerics.angles import wrap

@@ -49,8 +49,9 @@ class Approximate(CovarianceForm):
         def once(around: Gaussian) -> tuple[Gaussian, Innovation]:
             measure = self._linearise(law, around, model._angles[1])
             value = wrap(y.value, model._angles[1], measure.matrix @ around.mean + measure.offset)
-            return update(prior, measure, value, y.observed)
+            return update(prior, measure, value, y.observed, shocks)
 
+        shocks = Affine(0 * prior.cov, prior.mean, model._move_cov(prior.mean, y.input))
         rounds = self._rounds() - 1
         return once(
             jax.lax.fori_loop(0, rounds, lambda _, near: once(near)[0], prior) if rounds else prior
@@ -86,14 +87,13 @@ class Approximate(CovarianceForm):
             innovation=jnp.where(y.observed, innovation.y - expected.mean, jnp.nan),
         )
 
-    def _lag_one(self, model: NonlinearModel, prior: Gaussian, y: Observation) -> LagOne:
+    def _lag_one(
+        self, model: NonlinearModel, prior: Gaussian, y: Observation
+    ) -> tuple[LagOne, Affine]:
+        """With the linearised move."""
         filtered, innovation = self._observe(model, prior, y)
-        return LagOne.of(
-            System(self._onward(model, filtered, y), innovation.law),
-            prior,
-            innovation.y,
-            y.observed,
-        )
+        move = self._onward(model, filtered, y)
+        return LagOne.of(System(move, innovation.law), prior, innovation.y, y.observed), move
 
     def backward(
         self,
@@ -105,9 +105,10 @@ class Approximate(CovarianceForm):
         if isinstance(model, LinearModel):
             return super().backward(model, belief, y, message)
         evidence, later, _ = message
-        back = smoother_step(self._lag_one(model, belief.hidden, y), evidence, later)
+        lag, move = self._lag_one(model, belief.hidden, y)
+        back = smoother_step(lag, evidence, later, lambda: move)
         shown = back.smoothed._replace(mean=wrap(back.smoothed.mean, model._angles[0]))
-        estimates = report_smoothed(model, shown, later, back.lag_cov, None)
+        estimates = report_smoothed(model, None, shown, later, back.lag_cov, None)
         return Message(back.evidence, back.smoothed, None), estimates
 
     def _sample(self, model: LinearModel | NonlinearModel, series: Series) -> Draw:
@@ -120,8 +121,8 @@ class Approximate(CovarianceForm):
             y: Observation,
             stored: tuple[Belief, Array],
         ) -> tuple[Array, Array]:
-            lag = now[0]._lag_one(now[1], stored[0].hidden, y)
-            kernel = invert(lag.filtered, lag.following, lag.cross)
+            lag, move = now[0]._lag_one(now[1], stored[0].hidden, y)
+            kernel = invert(lag.filtered, move)
             hidden = (
                 kernel.matrix @ later
                 + kernel.offset

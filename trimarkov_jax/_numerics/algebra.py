@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -30,9 +31,20 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+def nonnegative(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """For a product such as A P A', in which only rounding can take a variance below zero."""
+    return jnp.where(np.eye(len(cov), dtype=bool) & (cov < 0), 0, cov)
+
+
 def inverse_where(usable: Array, x: Array) -> Array:
     """`1 / x` where usable and zero elsewhere, with a finite gradient."""
     return usable / jnp.where(usable, x, 1)
+
+
+def without_rounding(x: Array, terms: Array, share: float | None = None) -> Array:
+    """Zero where a difference is under this share of its `terms`, by default a few roundings."""
+    share = 4 * float(jnp.finfo(x.dtype).eps) if share is None else share
+    return x - lax.stop_gradient(jnp.where(abs(x) <= share * terms, x, 0))
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -190,12 +202,19 @@ def orthogonalise(
     return basis, Pivots(transform, variance, precision, floor)
 
 
+def stationary_law(
+    matrix: Float[Array, "n n"], offset: Float[Array, " n"], noise: Float[Array, "n n"]
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The solutions of `m = A m + offset` and `S = A S A' + noise`, by doubling. NaN unless A is stable."""
+
+    def double(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        power, mean, cov = state
+        return (power @ power, mean + power @ mean, cov + power @ cov @ power.T), None
+
+    (power, mean, cov), _ = lax.scan(double, (matrix, offset, noise), length=40)
+    unstable = jnp.where((power == 0).all(), 0, jnp.nan).astype(cov.dtype)
+    return mean + unstable, symmetric(cov) + unstable
+
+
 def stationary_cov(matrix: Float[Array, "n n"], noise: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The solution of `S = A S A' + noise`, by doubling. It is NaN unless `A` is stable."""
-
-    def double(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        power, total = state
-        return (power @ power, total + power @ total @ power.T), None
-
-    (power, total), _ = lax.scan(double, (matrix, noise), length=40)
-    return jnp.where((power == 0).all(), symmetric(total), jnp.nan)
+    return stationary_law(matrix, jnp.zeros_like(noise[0]), noise)[1]

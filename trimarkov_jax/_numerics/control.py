@@ -1,6 +1,7 @@
-"""Branches that are seldom taken, and maps that keep them cheap."""
+"""Branches that are seldom taken, maps that keep them cheap, and short loops."""
 
 import contextvars
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,6 +11,9 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 Out = TypeVar("Out")
+Carry = TypeVar("Carry")
+
+_MAX_WRITTEN_OUT = 2
 
 _AXES: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("axes", default=())
 
@@ -44,3 +48,19 @@ def each(fn: Callable[..., Out], in_axes: int | tuple[int | None, ...] = 0) -> C
 def choose(flag: Array | bool, new: Out, old: Out) -> Out:
     """`new` if `flag`, else `old`, in the types of `old`. Both are computed."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), new, old)
+
+
+def in_turn(
+    step: Callable[[Carry, PyTree], tuple[Carry, Out]],
+    carry: Carry,
+    rows: tuple[PyTree, ...],
+    reverse: bool = False,
+) -> tuple[Carry, Out]:
+    """`lax.scan`, written out if it is short. So it is if `rows[0]` is a list, of one item a turn."""
+    count, outputs = len(rows[0]), []
+    if count > _MAX_WRITTEN_OUT and not isinstance(rows[0], list):
+        return lax.scan(step, carry, rows, reverse=reverse)
+    for i in reversed(range(count)) if reverse else range(count):
+        carry, output = step(carry, (rows[0][i], *jax.tree.map(operator.itemgetter(i), rows[1:])))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *each: jnp.stack(each), *outputs[:: -1 if reverse else 1])

@@ -4,14 +4,16 @@ A mean is a vector, or a matrix whose columns share one covariance.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-from .algebra import Pivots, diagonal, pivots, symmetric, tolerance
+from .algebra import Pivots, diagonal, pivots, symmetric, tolerance, without_rounding
 from .control import rarely
+from .sparse import dense
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -27,6 +29,10 @@ class Affine(NamedTuple):
     matrix: Float[Array, "m n"]
     offset: Float[Array, "m ..."]
     cov: Float[Array, "m m"]
+
+
+class Sensors(Affine):
+    """A law whose noises are independent, so that its rows can be taken one at a time."""
 
 
 class Innovation(NamedTuple):
@@ -55,13 +61,50 @@ class Innovation(NamedTuple):
 
     def sound(self) -> Bool[Array, ""]:
         """False if a variance came out negative, or if rounding hid noise that is there."""
-        negative = ~(self.pivots.variance >= -self.pivots.floor * tolerance(self.y) ** -0.5)
+        negative = _is_negative(self.pivots)
         return ~(self.skipped & (negative | pivots(self.law.cov, unroll=False).used)).any()
 
     def weigh(self, cross: Float[Array, "m n"]) -> tuple[Array, Array]:
         """From Cov(y, x): Cov(residual, x), and the gain that maps the residual to x."""
         loading = self.pivots.decorrelate @ cross
         return loading, loading.T * self.pivots.precision
+
+    def loadings(self, cov: Float[Array, "n n"]) -> tuple[Array, Array]:
+        """How the residuals depend on x, and their covariance with it, from its prior `cov`."""
+        return self.weigh(self.law.matrix)[0], self.weigh(self.law.matrix @ cov)[0]
+
+
+class InTurn(NamedTuple):
+    """As `Innovation`, for `Sensors` that were taken one at a time. `pivots` has no `decorrelate`."""
+
+    law: Affine
+    expected: Gaussian
+    observed: Bool[Array, " m"]
+    pivots: Pivots
+    residual: Float[Array, "m ..."]
+    terms: Float[Array, "m ..."]
+    loading: Float[Array, "m n"]
+    cross: Float[Array, "m n"]
+
+    @property
+    def skipped(self) -> Bool[Array, " m"]:
+        return self.observed & ~self.pivots.used
+
+    def magnitude(self) -> Float[Array, "m ..."]:
+        return self.terms
+
+    def sound(self) -> Bool[Array, ""]:
+        return ~(self.skipped & (_is_negative(self.pivots) | (diagonal(self.law.cov) > 0))).any()
+
+    def loadings(self, cov: Float[Array, "n n"]) -> tuple[Array, Array]:
+        return self.loading, self.cross
+
+
+Residuals: TypeAlias = Innovation | InTurn
+
+
+def _is_negative(found: Pivots) -> Bool[Array, " m"]:
+    return ~(found.variance >= -found.floor * tolerance(found.floor) ** -0.5)
 
 
 def predict(prior: Gaussian, law: Affine) -> Gaussian:
@@ -79,32 +122,88 @@ def innovate(prior: Gaussian, law: Affine, y: Array, observed: Array) -> tuple[I
     return Innovation(prior.mean, law, y, observed, expected, pivots(cov, observed, scale)), cross
 
 
-def update(prior: Gaussian, law: Affine, y: Array, observed: Array) -> tuple[Gaussian, Innovation]:
+def update(
+    prior: Gaussian, law: Affine, y: Array, observed: Array, move: Affine | None = None
+) -> tuple[Gaussian, Innovation]:
     """Condition `x` on the observed entries of `y = H x + d + noise`.
 
     With `S = H P H' + R` and `K = P H' S⁻¹`, the mean becomes `m + K (y - H m - d)` and the
-    covariance `P - K H P`. Where that difference loses digits, Joseph's form
-    `(I - K H) P (I - K H)' + K R K'` takes its place.
+    covariance `P - K H P`. Where that difference loses digits, `_joseph` takes its place. If the
+    `move` between steps is given, a covariance that even so has no digit left is NaN.
     """
     innovation, cross = innovate(prior, law, y, observed)
     loading, gain = innovation.weigh(cross)
-    cov, before = prior.cov - gain @ loading, diagonal(prior.cov)
+    usual = Gaussian(prior.mean + gain @ innovation.residual, prior.cov - gain @ loading)
 
-    def joseph() -> Array:
-        full_gain = gain @ innovation.pivots.decorrelate
-        kept = jnp.eye(len(cov), dtype=cov.dtype) - full_gain @ law.matrix
-        noise = full_gain @ law.cov @ full_gain.T
-        stable = symmetric(kept @ prior.cov @ kept.T + noise)
-        # A state that is read without noise is known exactly; rounding must not say otherwise.
-        tiny = tolerance(cov)
-        known = (abs(diagonal(stable)) <= tiny * before) & (diagonal(noise) <= tiny**2 * before)
-        return stable - lax.stop_gradient(jnp.where(known[:, None] | known, stable, 0))
+    def guarded() -> Gaussian:
+        (kept, offset, cov), full_gain, swamped = _joseph(prior.cov, innovation, gain)
+        if move is not None:
+            cov = jnp.where(swamped & dwarfs_noise(innovation, move, 1), jnp.nan, cov)
+        # A prediction that is far off must not be subtracted from itself.
+        mean = kept @ prior.mean + offset + full_gain @ y
+        return Gaussian(jnp.where(abs(prior.mean) > 1e3 * abs(mean), mean, usual.mean), cov)
 
-    cov = rarely((diagonal(cov) < 1e-3 * before).any(), joseph, cov)
-    return Gaussian(prior.mean + gain @ innovation.residual, cov), innovation
+    return rarely(
+        (diagonal(usual.cov) < 1e-3 * diagonal(prior.cov)).any(), guarded, usual
+    ), innovation
 
 
-def log_density(innovation: Innovation) -> Float[Array, ""]:
+def update_in_turn(
+    prior: Gaussian, law: Sensors, y: Array, observed: Array, move: Affine
+) -> tuple[Gaussian, InTurn]:
+    """`update`, in time linear in the number of sensors."""
+
+    def one(carry: tuple[Gaussian, Array], sensor: PyTree) -> tuple[tuple[Gaussian, Array], PyTree]:
+        (state, kept), (row, value, seen) = carry, sensor
+        posterior, own = update(state, row, value, seen, move)
+        loading, cross = row.matrix @ kept, row.matrix @ state.cov
+        kept = without_rounding(kept - (cross.T * own.pivots.precision) * loading, abs(kept))
+        return (posterior, kept), (own.pivots, own.residual, own.magnitude(), loading, cross)
+
+    rows = (Affine(law.matrix, law.offset, diagonal(law.cov)[:, None]), y, observed)
+    start = (prior, jnp.eye(len(prior.cov), dtype=prior.cov.dtype))
+    (posterior, _), found = lax.scan(one, start, jax.tree.map(lambda x: x[:, None], rows))
+    found = jax.tree.map(lambda x: x[:, 0], found)
+    posterior = posterior._replace(cov=symmetric(posterior.cov))
+    return posterior, InTurn(law, predict(prior, law), observed, *found)
+
+
+def _joseph(cov: Array, innovation: Innovation, gain: Array) -> tuple[Affine, Array, Array]:
+    """`I - K H` and `-K d`, with the covariance `(I - K H) P (I - K H)' + K R K'`.
+
+    Also gives K, and whether the rounding of P swamps one of the new variances.
+    """
+    law, found, before = innovation.law, innovation.pivots, abs(diagonal(cov))
+    gain, identity = gain @ found.decorrelate, jnp.eye(len(cov), dtype=cov.dtype)
+    kept = without_rounding(identity - gain @ law.matrix, abs(gain) @ abs(law.matrix))
+    noise = gain @ law.cov @ gain.T
+    stable = symmetric(kept @ cov @ kept.T + noise)
+    # A state that is read without noise is known exactly; rounding must not say otherwise.
+    tiny, noises, after = tolerance(cov), diagonal(law.cov), diagonal(stable)
+    stray = tiny**2 * before * (noises * found.precision).max() + tiny * (gain**2 @ noises)
+    known = (after < 0) | ((after <= tiny * before) & (diagonal(noise) <= stray))
+    swamped = (_doubt(cov) * (kept**2 @ before) > 2 * after).any()
+    stable -= lax.stop_gradient(jnp.where(known[:, None] | known, stable, 0))
+    return Affine(kept, -gain @ law.offset, stable), gain, swamped
+
+
+def dwarfs_noise(innovation: Residuals, move: Affine, power: int) -> Bool[Array, ""]:
+    """Whether a prediction is so wide that its rounding hides the noise of the next two steps.
+
+    `power` is 1 for a covariance, and 2 for its square root.
+    """
+    matrix, found = innovation.law.matrix, innovation.pivots
+    shocks = move.cov + move.matrix @ move.cov @ move.matrix.T
+    noise = diagonal(innovation.law.cov) + ((matrix @ shocks) * matrix).sum(axis=1)
+    return (found.used & (noise > 0) & (_doubt(noise) ** power * found.variance > noise)).any()
+
+
+def _doubt(x: Array) -> float:
+    """Below this share of its terms, a difference has two digits left, or in float32 one."""
+    return float(jnp.finfo(x.dtype).eps) ** (7 / 8)
+
+
+def log_density(innovation: Residuals) -> Float[Array, ""]:
     """The log-density of the observed entries, for a vector mean.
 
     An entry that the others determine adds nothing if it agrees with them, and -inf if it does not.
@@ -145,7 +244,13 @@ def residual_cov(cov: Float[Array, "n n"], explained: Float[Array, "n n"]) -> Fl
     return rest - lax.stop_gradient(jnp.where(known[:, None] | known, rest, 0))
 
 
-def invert(now: Gaussian, later: Gaussian, cross: Float[Array, "m n"]) -> Affine:
-    """The law of `now` given `later`, from Cov(later, now): the Rauch-Tung-Striebel kernel."""
-    gain = regress(later.cov, cross)
-    return Affine(gain, now.mean - gain @ later.mean, now.cov - gain @ cross)
+def invert(now: Gaussian, move: Affine) -> Affine:
+    """The law of `x` given `A x + b + noise`: the Rauch-Tung-Striebel kernel."""
+    move = move._replace(matrix=dense(move.matrix))
+    later, cross = predict(now, move), move.matrix @ now.cov
+    everything = jnp.ones(len(cross), bool)
+    innovation = Innovation(
+        now.mean, move, later.mean, everything, later, pivots(later.cov, unroll=False)
+    )
+    (kept, offset, cov), gain, _ = _joseph(now.cov, innovation, innovation.weigh(cross)[1])
+    return Affine(gain, kept @ now.mean + offset, cov)

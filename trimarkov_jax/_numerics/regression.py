@@ -72,6 +72,13 @@ class Regression(NamedTuple):
         scatter = symmetric(matrix @ (self.scatter + self.of_covs) @ matrix.T)
         return Regression(self.weight, matrix @ self.mean, scatter, jnp.zeros_like(scatter))
 
+    def shifted(self, change: Float[Array, "m d-m"]) -> "Regression":
+        """The moments for the residual after this change of the coefficients."""
+        size = len(change)
+        return self.mapped(
+            jnp.eye(len(self.mean), dtype=change.dtype).at[:size, size:].set(-change)
+        )
+
     def solve(
         self,
         noise: Array,
@@ -85,8 +92,7 @@ class Regression(NamedTuple):
         """
         size = len(noise)
         change = jnp.where(self.weight > 1e-8, self._change(noise, free), 0)
-        shift = jnp.eye(len(self.mean), dtype=noise.dtype).at[:size, size:].set(-change)
-        sums = self.mapped(shift)
+        sums = self.shifted(change)
         if free_noise is not None:
             error, weight = sums.mean[:size], self.weight
             squares = sums.scatter[:size, :size] + weight * jnp.outer(error, error)
@@ -166,7 +172,6 @@ def weighted(sums: Sums, factor: Array | float) -> Sums:
 
 def blended(old: Sums, new: Sums, share: Array) -> Sums:
     """A running average in which `new` has this share."""
-    share = jnp.asarray(share, float)  # so that the two shares sum to one in any type
     return added(weighted(old, 1 - share), weighted(new, share))
 
 

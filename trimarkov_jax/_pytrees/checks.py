@@ -131,6 +131,18 @@ def check_values(name: str, values: np.ndarray, kind: Kind) -> None:
             )
 
 
+def is_diagonal(matrices: np.ndarray) -> bool:
+    diagonal = np.diagonal(matrices, 0, -2, -1)
+    return bool(np.count_nonzero(matrices != 0) == np.count_nonzero(diagonal))
+
+
+def least_eigenvalue(matrices: np.ndarray) -> np.ndarray:
+    """Of symmetric matrices."""
+    if is_diagonal(matrices):
+        return np.diagonal(matrices, 0, -2, -1).min(axis=-1)
+    return np.linalg.eigvalsh(matrices)[..., 0]
+
+
 def check_covariance(name: str, values: np.ndarray, scale: np.ndarray | None = None) -> None:
     """Test the correlation matrix, so that the units of each variable do not matter.
 
@@ -147,7 +159,7 @@ def check_covariance(name: str, values: np.ndarray, scale: np.ndarray | None = N
     scaled = values / unit[..., :, None] / unit[..., None, :]
     if (bad := abs(scaled - scaled.swapaxes(-1, -2)).max(axis=(-2, -1)) > slack).any():
         raise ValueError(f"{name} is not symmetric{first_index(bad)}")
-    if (bad := np.linalg.eigvalsh(scaled)[..., 0] < -slack).any():
+    if (bad := least_eigenvalue(scaled) < -slack).any():
         raise ValueError(f"{name} is not positive semi-definite{first_index(bad)}")
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar, overload
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar, cast, overload
 
 import equinox as eqx
 import jax
@@ -140,6 +140,11 @@ def values_of(value: Parameter) -> Numbers: ...
 def values_of(value: Parameter) -> Numbers:
     """The array of a parameter, whether it varies or not."""
     return value.values if isinstance(value, Varying) else value
+
+
+def array_of(model: object, name: str) -> Array:
+    """The array of a field that is set."""
+    return values_of(cast(Array, getattr(model, name)))
 
 
 def varying_values(tree: PyTree) -> list[Array]:

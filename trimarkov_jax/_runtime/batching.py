@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -18,6 +18,9 @@ from .._pytrees.parameters import leaves
 from .devices import AnyMesh, Engine, sharded
 
 Out = TypeVar("Out")
+
+GROUP = 64
+"""The series that `while_running` takes together on a CPU: one block of the engine."""
 
 
 class Batched(eqx.Module):
@@ -71,6 +74,53 @@ def vmap_batch(fn: Callable[..., Out], *args: PyTree, mesh: AnyMesh | None = Non
             return list(jax.vmap(one, axes, axis_size=size)(*arrays))
 
     return _over_batch(sharded(plain, mesh), fn, args)
+
+
+def while_running(
+    fn: Callable[[PyTree, Out], Out],
+    running: Callable[[Out], Array],
+    fixed: PyTree,
+    carry: Batched,
+    turns: ArrayLike,
+    mesh: AnyMesh | None = None,
+) -> Out:
+    """`carry = fn(fixed, carry)` for each series that is `running`, for at most so many turns.
+
+    Each turn gathers those series into groups of one size, so it costs what they do and compiles once.
+    `fn` must leave a carry that has finished as it is, and every leaf of the carry must be an array.
+    """
+    structure = jax.tree.structure(carry.tree)
+
+    def engine(
+        one: Flat, arrays: Sequence[Array], mapped: Sequence[bool], size: int
+    ) -> list[Array]:
+        given, state = arrays[: -structure.num_leaves], list(arrays[-structure.num_leaves :])
+        # An accelerator needs wide groups to keep busy.
+        width = min(size, GROUP if jax.default_backend() == "cpu" else max(size // 8, 16 * GROUP))
+        axes = tuple(0 if flag else None for flag in mapped)
+
+        def turn(loop: tuple[ArrayLike, list[Array]]) -> tuple[ArrayLike, list[Array]]:
+            flags = running(structure.unflatten(loop[1]))
+            order = jnp.argsort(~flags)
+
+            def group(number: Array, state: list[Array]) -> list[Array]:
+                chosen = lax.dynamic_slice_in_dim(order, number * width, width)
+                pairs = zip((*given, *state), mapped, strict=True)
+                new = jax.vmap(one, axes)(*(x[chosen] if flag else x for x, flag in pairs))
+                return [
+                    x.at[chosen].set(y, unique_indices=True)
+                    for x, y in zip(state, new, strict=True)
+                ]
+
+            return loop[0] + 1, lax.fori_loop(0, -(-flags.sum() // width), group, loop[1])
+
+        def goes_on(loop: tuple[ArrayLike, list[Array]]) -> Array:
+            return jnp.less(loop[0], turns) & running(structure.unflatten(loop[1])).any()
+
+        with package_settings():
+            return lax.while_loop(goes_on, turn, (0, state))[1]
+
+    return _over_batch(sharded(engine, mesh), fn, (fixed, carry))
 
 
 def _over_batch(engine: Engine, fn: Callable[..., Out], args: tuple[PyTree, ...]) -> Out:

@@ -64,7 +64,7 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         """Kim's approximation: given r[t+1], later data say nothing more about r[t]."""
 
         def back(state: Gaussian, move: Affine, _: None) -> Affine:
-            return invert(state, predict(state, move), move.matrix @ state.cov)
+            return invert(state, move)
 
         laws = onward.over_pairs(back, filtered.parts)
         now = each(each(predict), (None, 0))(later.parts, laws)
@@ -215,8 +215,8 @@ def interact(mixture: Mixture, arrival: Arrival) -> Mixture:
 
 
 def measure_each(parts: Gaussian, arrival: Arrival, y: Observation) -> tuple[Gaussian, Array]:
-    def one(state: Gaussian, measure: Affine) -> tuple[Gaussian, Array]:
-        posterior, innovation = update(state, measure, y.value, y.observed)
+    def one(state: Gaussian, measure: Affine, move: Affine) -> tuple[Gaussian, Array]:
+        posterior, innovation = update(state, measure, y.value, y.observed, move)
         return posterior, log_density(innovation)
 
-    return each(one)(parts, jax.tree.map(lambda x: x[0], arrival.measures))
+    return each(one)(parts, *jax.tree.map(lambda x: x[0], (arrival.measures, arrival.moves)))

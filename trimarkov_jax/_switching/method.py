@@ -78,7 +78,7 @@ class Arrival(NamedTuple):
 def observe(
     state: Gaussian, move: Affine, measure: Affine, y: Observation
 ) -> tuple[Gaussian, Array]:
-    posterior, innovation = update(predict(state, move), measure, y.value, y.observed)
+    posterior, innovation = update(predict(state, move), measure, y.value, y.observed, move)
     return posterior, log_density(innovation)
 
 

@@ -7,6 +7,7 @@ from .._contracts.model import Model
 from .._discrete.forward_backward import ForwardBackward
 from .._field.iterative import ConjugateGradient
 from .._field.methods import Causal, HorizontalFilter, VerticalFilter
+from .._linear.fixed_lag import FixedLag
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
 from .._linear.square_root import SquareRoot
@@ -22,7 +23,7 @@ from .._switching.single_path import KnownRegimes, RegimesFirst
 from .._switching.trees import Beam, GreedyPath, RegimeThreshold
 
 METHODS: tuple[type[Method], ...] = (
-    *(Kalman, SquareRoot, ParallelKalman, SteadyState),
+    *(Kalman, SquareRoot, ParallelKalman, SteadyState, FixedLag),
     ForwardBackward,
     *(GPB2, ExactSwitching, KnownRegimes, IMM, RaoBlackwell),
     *(GreedyPath, RegimeThreshold, Beam, RegimesFirst, MarginalMixing),

@@ -12,13 +12,16 @@ from .._contracts.method import Method, Sampler, smooth_series
 from .._contracts.model import Model
 from .._contracts.results import Estimate, Trajectories
 from .._contracts.series import Series
+from .._linear.disturbances import DISTURBANCES, disturbances
+from .._linear.lean import SMOOTHED
 from .._pytrees import checks
 from .._pytrees.parameters import changed
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
+from .attempts import attempted, structured
 from .job import Job
-from .keep import HIDDEN_LAW, Keep, as_estimate, as_names, select
+from .keep import FILTERED, HIDDEN_LAW, Keep, as_estimate, as_names, select
 
 
 def filter(
@@ -45,7 +48,8 @@ def filter(
         mesh: devices that share the batch: a `jax.sharding.Mesh`, or a list such as `jax.devices()`.
     """
     job = Job.of("filter", model, y, method, inputs, key, mesh)
-    return _filter(job, as_names(keep))._labelled(job.labels(y))
+    names = as_names(keep)
+    return attempted(lambda job: _filter(job, names), job, "moments")._labelled(job.labels(y))
 
 
 def smooth(
@@ -63,7 +67,10 @@ def smooth(
     The arguments are those of `filter`.
     """
     job = Job.of("smooth", model, y, method, inputs, key, mesh)
-    return _smooth(job, as_names(keep))._labelled(job.labels(y))
+    names = as_names(keep)
+    wanted = "means" if names is not None and set(names) <= set(SMOOTHED) else "moments"
+    wanted = "disturbances" if _wants_disturbances(names) else wanted
+    return attempted(lambda job: _smooth(job, names), job, wanted)._labelled(job.labels(y))
 
 
 def loglik(
@@ -80,7 +87,7 @@ def loglik(
     It is -inf for data that the model cannot produce, and NaN for a series that fails numerically.
     The arguments are those of `filter`.
     """
-    return _loglik(Job.of("filter", model, y, method, inputs, key, mesh))
+    return attempted(_loglik, Job.of("filter", model, y, method, inputs, key, mesh), "loglik")
 
 
 def forecast(
@@ -101,7 +108,8 @@ def forecast(
     """
     horizon = checks.as_count("steps", steps)
     job = Job.of("filter", model, y, method, inputs, key, mesh, horizon)
-    return _forecast(job, as_names(keep))._labelled(job.labels(y))
+    names = as_names(keep)
+    return attempted(lambda job: _forecast(job, names), job, "moments")._labelled(job.labels(y))
 
 
 def sample_posterior(
@@ -120,13 +128,18 @@ def sample_posterior(
     required. The other arguments are those of `filter`.
     """
     draws = checks.as_shape("samples", samples)
-    return _sample(Job.of("sample", model, y, method, inputs, key, mesh), draws)
+    job = Job.of("sample", model, y, method, inputs, key, mesh)
+    return _sample(changed(job, model=structured(job.method, job.model)), draws)
+
+
+def _wants_disturbances(keep: Keep) -> bool:
+    return any(name in DISTURBANCES for name in keep or ())
 
 
 @Compiled
 def _filter(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
-        return select(method._filter(model, series), series.y, keep, (*HIDDEN_LAW, "loglik"))
+        return select(method._filter(model, series), series.y, keep, FILTERED)
 
     return as_estimate(*job.run(task))
 
@@ -140,7 +153,10 @@ def _loglik(job: Job) -> Array:
 def _smooth(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
         usual = (*HIDDEN_LAW, "lag_cov", "pair_probs", "loglik")
-        steps, outcome = select(smooth_series(method, model, series), series.y, keep, usual)
+        result = smooth_series(method, model, series)
+        if _wants_disturbances(keep):
+            result = result._replace(steps=result.steps | disturbances(method, model, series))
+        steps, outcome = select(result, series.y, keep, usual)
         # The last step has no pair.
         pairs = Estimates(lag_cov=steps.lag_cov, pair_probs=steps.pair_probs)
         return Pass(steps | jax.tree.map(lambda x: x[:-1], pairs), outcome)

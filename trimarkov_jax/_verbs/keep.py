@@ -16,6 +16,8 @@ HIDDEN_LAW = (
 )
 """What every verb gives by default, where the method has it."""
 
+FILTERED = (*HIDDEN_LAW, "delayed_mean", "delayed_cov", "loglik")
+
 
 def as_names(keep: object) -> Keep:
     if keep is None:

@@ -12,6 +12,7 @@ from .._contracts.method import Method, first_belief, take_step
 from .._contracts.model import Extent, Model
 from .._contracts.results import Estimate
 from .._contracts.series import Series
+from .._linear.structure import MIN_SENSORS_IN_TURN
 from .._numerics.summation import Total
 from .._pytrees import checks
 from .._pytrees.module import Module
@@ -20,9 +21,10 @@ from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
+from .attempts import structured
 from .dispatch import choose_method
 from .job import in_one_type, prepared
-from .keep import HIDDEN_LAW, Keep, as_estimate, as_names, select
+from .keep import FILTERED, Keep, as_estimate, as_names, select
 from .resolution import check_resolution
 from .validity import validity
 
@@ -87,7 +89,9 @@ def step(
     for leaf in leaves(state.method) + leaves(model):
         if leaf.varying and checks.is_concrete(state.index) and state.index >= leaf.steps:
             raise ValueError(f"{leaf.name} varies over {leaf.steps} steps, and all are used up")
-    following, estimate = _step(model, state, series, validity(model), as_names(keep))
+    # Only sensors are worth a search for structure in a model that may be new at each step.
+    own = structured(state.method, model) if data.values.shape[-1] >= MIN_SENSORS_IN_TURN else model
+    following, estimate = _step(own, state, series, validity(model), as_names(keep))
     # With the very same method and model, the next step need not trace their functions again.
     return changed(following, method=state.method), estimate
 
@@ -140,7 +144,7 @@ def _step(
             jnp.where(valid if limit is None else valid & (index < limit), term, jnp.nan)
         )
         result = Pass(estimates, Outcome.of(total.value, following))
-        return following, total, select(result, series.y[0], keep, (*HIDDEN_LAW, "loglik"))
+        return following, total, select(result, series.y[0], keep, FILTERED)
 
     series = Series(series.y, series.inputs, key=keys)
     belief, total, result = map_batch(

@@ -68,7 +68,7 @@ def _holds(values: AnyArray, kind: Kind) -> AnyArray:
     is_symmetric = (abs(scaled - scaled.swapaxes(-1, -2)) <= _SLACK).all(axis=(-2, -1))
     lifted = xp.nan_to_num(scaled) + _SLACK * xp.eye(values.shape[-1], dtype=values.dtype)
     if xp is np:
-        return is_symmetric & (np.linalg.eigvalsh(lifted)[..., 0] > 0)
+        return is_symmetric & (checks.least_eigenvalue(np.asarray(lifted)) > 0)
     definite = jnp.vectorize(lambda x: pivots(x, unroll=False).used.all(), signature="(n,n)->()")
     return is_symmetric & definite(lifted)
 

@@ -5,6 +5,7 @@ the compiler turns it into vector instructions. Products and reductions are writ
 term, so that none becomes a library call.
 """
 
+import collections
 import functools
 import itertools
 import math
@@ -19,6 +20,9 @@ from . import graph
 
 _MAX_ENTRIES = 600
 """The largest array of a step for which written-out products beat the library's."""
+
+_MAX_SHIFTED_ENTRIES = 4500
+"""The same, for a step that joins shifted rows where another would multiply large matrices."""
 
 MAX_TERMS = 64
 """The longest sum that is written out."""
@@ -75,15 +79,14 @@ def fits_kernel(eqn: JaxprEqn) -> bool:
 
 def all_fit(eqns: Iterable[JaxprEqn]) -> bool:
     """Whether the equations can all be in one kernel, and are small enough to gain by it."""
-    return all(
-        (
-            eqn.primitive.name in ("scan", "cond")
-            or graph.callee(eqn) is not None
-            or fits_kernel(eqn)
-        )
-        and all(graph.entries(var) <= _MAX_ENTRIES for var in eqn.outvars)
-        for eqn in eqns
-    )
+    largest: dict[str, int] = collections.defaultdict(int)
+    for eqn in eqns:
+        name = eqn.primitive.name
+        if name not in ("scan", "cond") and graph.callee(eqn) is None and not fits_kernel(eqn):
+            return False
+        largest[name] = max(largest[name], *map(graph.entries, eqn.outvars), 0)
+    shifts = largest["dot_general"] <= _MAX_ENTRIES < largest["concatenate"]
+    return max(largest.values()) <= (_MAX_SHIFTED_ENTRIES if shifts else _MAX_ENTRIES)
 
 
 def written_out(eqn: JaxprEqn, args: Sequence[Array], laned: Sequence[bool]) -> Array:

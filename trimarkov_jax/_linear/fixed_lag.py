@@ -1,0 +1,109 @@
+"""Fixed-lag smoothing."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PRNGKeyArray
+
+from .._contracts.estimates import Estimates, Pass
+from .._contracts.method import Smoother, forward, with_smoothed
+from .._contracts.series import Observation, Series, each_step
+from .._numerics.gaussian import Affine, Gaussian
+from .._numerics.sparse import dense
+from .._pytrees import checks
+from . import diffuse
+from .diffuse import Solved
+from .kalman import CovarianceForm
+from .method import Belief, equations, signal
+from .recursions import LagOne, decorrelated, no_evidence, smoother_step
+from .system import LinearModel
+
+
+class Window(NamedTuple):
+    """The filter's belief, and the last `lag + 1` steps, oldest first; zeros until then."""
+
+    belief: Belief[Gaussian]
+    links: LagOne
+    moves: Affine
+
+
+class FixedLag(Smoother[LinearModel, Window]):
+    """Each state of a linear model given the observations up to `lag` steps after it.
+
+    `smooth` gives that law at the state's own step. `filter` and `step` give it when it becomes
+    known: at step t, `delayed_mean` and `delayed_cov` describe x[t - lag], and are NaN while t < lag.
+    Their other fields are those of `Kalman`. A step costs `lag + 1` steps of its smoother.
+    """
+
+    models: ClassVar[tuple[type, ...]] = (LinearModel,)
+    lag: int = eqx.field(static=True)
+
+    def __init__(self, lag: int) -> None:
+        self.lag = checks.as_count("lag", lag, 0)
+
+    def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Window:
+        belief = CovarianceForm().init(model, key)
+        zero = jnp.zeros(model.observation_dim or 0, belief.hidden.cov.dtype)
+        y = Observation(zero, zero == 0, None, jnp.int32(0))
+        shapes = jax.eval_shape(lambda: _link(model, belief, y))
+        return Window(
+            belief, *jax.tree.map(lambda x: jnp.zeros((self.lag + 1, *x.shape), x.dtype), shapes)
+        )
+
+    def step(self, model: LinearModel, belief: Window, y: Observation) -> tuple[Window, Estimates]:
+        following, estimates = CovarianceForm().step(model, belief.belief, y)
+        kept = jax.tree.map(
+            lambda old, new: jnp.concatenate([old[1:], new[None]]),
+            belief[1:],
+            _link(model, belief.belief, y),
+        )
+        window = Window(following, *kept)
+        oldest = jax.tree.map(lambda x: x[0], _smoothed(window))
+        unknown = diffuse.solved(following.unknown)
+        delayed = model._moments(diffuse.marginal(oldest, unknown))
+        mean, cov = (jnp.where(y.index < self.lag, jnp.nan, delayed[x]) for x in ("mean", "cov"))
+        return window, (estimates | Estimates(delayed_mean=mean, delayed_cov=cov)).with_detail(
+            (oldest, unknown)
+        )
+
+    def _smooth(self, model: LinearModel, series: Series) -> Pass[None]:
+        def aligned(delayed: Array, last: Array) -> Array:
+            return jnp.concatenate([delayed, last])[self.lag :]
+
+        def report(
+            model: LinearModel, y: Observation, law: tuple[Gaussian, Solved | None]
+        ) -> Estimates:
+            measure = equations(model, y)[0].measure
+            return model._moments(diffuse.marginal(*law)) | signal(model, measure, *law)
+
+        filtered, _, window = forward(self, model, series)
+        rest = jax.tree.map(lambda x: x[1:], _smoothed(window))
+        unknown = jax.tree.map(
+            lambda x: lax.broadcast(x, (self.lag,)), diffuse.solved(window.belief.unknown)
+        )
+        laws = jax.tree.map(aligned, filtered.steps.detail, (rest, unknown))
+        return with_smoothed(filtered, each_step(report, model, series, laws))
+
+
+def _link(model: LinearModel, belief: Belief[Gaussian], y: Observation) -> tuple[LagOne, Affine]:
+    system, value = equations(model, y)
+    move = decorrelated(system, value, y.observed)
+    return LagOne.of(system, belief.hidden, value, y.observed), move._replace(
+        matrix=dense(move.matrix)
+    )
+
+
+def _smoothed(window: Window) -> Gaussian:
+    """The states of the window, given the observations so far and any diffuse states."""
+
+    def back(
+        message: tuple[Gaussian, Gaussian], now: tuple[LagOne, Affine]
+    ) -> tuple[tuple[Gaussian, Gaussian], Gaussian]:
+        evidence, smoothed, _ = smoother_step(now[0], *message, lambda: now[1])
+        return (evidence, smoothed), smoothed
+
+    last = window.belief.hidden
+    return lax.scan(back, (no_evidence(last), last), window[1:], reverse=True)[1]

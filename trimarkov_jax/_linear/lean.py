@@ -1,0 +1,138 @@
+"""The likelihood and the smoothed means by the lean pass: a first attempt, which `Kalman` backs up."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._contracts.estimates import Estimates, Outcome, Pass, present
+from .._contracts.method import Scorer
+from .._contracts.series import Observation, Series, sweep
+from .._numerics.algebra import diagonal, symmetric
+from .._numerics.control import in_turn
+from .._numerics.gaussian import Gaussian
+from .._numerics.sparse import Matrix, as_matrix
+from .._pytrees.parameters import TimeVarying, array_of, at_time, changed, values_of
+from . import score
+from .flat_gains import FlatGain, flat_gains
+from .kalman import Kalman
+from .recursions import no_evidence
+from .structure import Structure, Structured
+from .system import LinearModel
+from .univariate import Terms, Update, forward, retreat, rows_of
+
+SMOOTHED = ("mean", "signal_mean", "loglik", "ok")
+"""The fields that its smoother gives."""
+
+
+class Lean(Kalman, Scorer):
+    """For a `Structured` model with independent sensors. A series in any doubt is not `ok`."""
+
+    def _likelihood(self, model: LinearModel, series: Series) -> Outcome:
+        posed = _Posed.of(cast(Structured, model), series)
+        loglik = score.loglik(*posed.arguments()) + posed.start_loglik
+        return Outcome(jnp.isfinite(loglik), loglik)
+
+    def _smooth(self, model: LinearModel, series: Series) -> Pass:
+        """The fast state smoother: the smoothed shocks, run forward from the smoothed first state."""
+        model = cast(Structured, model)
+        posed = _Posed.of(model, series)
+        terms, structure, filtered = posed.terms, model.structure, forward(*posed.arguments())
+
+        def sensor(evidence: Gaussian, now: tuple[Matrix, Update]) -> tuple[Gaussian, Array]:
+            """Also gives the part of the error that is due to the diffuse states."""
+            flat = now[1].error + (0 if now[1].excess is None else now[1].excess @ evidence.mean)
+            return retreat(evidence, *now)[0], flat
+
+        def back(
+            terms: Terms, r: Array, y: Observation, updates: Update
+        ) -> tuple[Array, tuple[Array, Array]]:
+            moved = as_matrix(terms.transition, structure.transition).T @ r
+            evidence = no_evidence(posed.prior)._replace(mean=moved)
+            evidence, flat = in_turn(
+                sensor, evidence, (rows_of(terms, structure), updates), reverse=True
+            )
+            return evidence.mean, (
+                terms.shocks * r if structure.independent_shocks else terms.shocks @ r,
+                flat,
+            )
+
+        def onward(
+            model: Structured, state: Array, y: Observation, shock: Array
+        ) -> tuple[Array, Estimates]:
+            move, measure, _ = model._system(y.input)
+            estimates = Estimates(state, signal_mean=measure.matrix @ state + measure.offset)
+            return move.matrix @ state + move.offset + shock, estimates
+
+        mean, cov = posed.prior
+        r, (shocks, flat) = sweep(
+            back, jnp.zeros_like(mean), terms, series, filtered.updates, reverse=True
+        )
+        first = mean + cov @ r
+        if posed.flat is not None:
+            origin = (posed.flat.origin * flat[..., None]).sum(axis=(0, 1))
+            first = (
+                first + np.eye(len(mean), dtype=mean.dtype)[:, list(model._diffuse_states)] @ origin
+            )
+        last, steps = sweep(onward, first, model, series, shocks)
+        # Where F does not damp it, rounding grows along the way. The filter knows the right end.
+        eps, end = jnp.finfo(mean.dtype).eps, filtered.last.mean
+        arrives = abs(last - end) <= 10 * jnp.sqrt(eps * filtered.peak) + 100 * eps * abs(end)
+        loglik = filtered.loglik + posed.start_loglik
+        return Pass(steps, Outcome(jnp.isfinite(loglik) & arrives.all(), loglik))
+
+
+class _Posed(NamedTuple):
+    """A model and a series as the lean pass takes them."""
+
+    terms: Terms
+    prior: Gaussian
+    flat: FlatGain | None
+    start_loglik: Array | float
+    series: Series
+    structure: Structure
+
+    @staticmethod
+    def of(model: Structured, series: Series) -> "_Posed":
+        def covariance(name: str, is_diagonal: bool) -> Array:
+            given = getattr(model, name)
+            part = jnp.vectorize(diagonal, signature="(n,n)->(n)") if is_diagonal else symmetric
+            return jax.tree.map(part, given)
+
+        def offset(block: str) -> Array | None:
+            constant, gain = (getattr(model, f"{block}_{x}") for x in ("offset", "input"))
+            if gain is None:
+                return constant
+            steps = (array_of(model, f"{block}_input") * present(series.inputs)[:, None]).sum(
+                axis=-1
+            )
+            return cast(
+                Array,
+                TimeVarying(
+                    steps if constant is None else steps + array_of(model, f"{block}_offset")
+                ),
+            )
+
+        structure, flat, start_loglik = model.structure, None, 0.0
+        if model._diffuse_states:
+            matrices = (model.transition, model.observation)
+            flat, start_loglik = flat_gains(
+                matrices, structure.transition, model._diffuse_states, series
+            )
+        terms = Terms(
+            model.transition,
+            covariance("transition_cov", structure.independent_shocks),
+            offset("transition"),
+            model.observation,
+            covariance("observation_cov", True),
+            None if flat is None else cast(Array, TimeVarying(flat.gain)),
+        )
+        if (shift := offset("observation")) is not None:
+            series = changed(series, y=series.y - values_of(shift))
+        return _Posed(terms, at_time(model, 0)._prior(), flat, start_loglik, series, structure)
+
+    def arguments(self) -> tuple[Terms, Gaussian, Array | None, Series, Structure]:
+        resolves = None if self.flat is None else self.flat.resolves
+        return self.terms, self.prior, resolves, self.series, self.structure

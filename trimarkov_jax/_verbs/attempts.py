@@ -1,0 +1,98 @@
+"""A quick first attempt, and a second for the series that it leaves in doubt.
+
+Outside a transformation, the second is not compiled until some series needs it.
+"""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._contracts.estimates import present
+from .._contracts.method import Method
+from .._contracts.model import Model
+from .._contracts.results import Estimate
+from .._linear.classical import LinearGaussian
+from .._linear.fixed_lag import FixedLag
+from .._linear.folding import folding_for
+from .._linear.kalman import Kalman
+from .._linear.lean import Lean
+from .._linear.square_root import SquareRoot
+from .._linear.structure import Structure, Structured, structure_of
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import changed
+from .job import Job
+
+Out = TypeVar("Out", bound=Array | Estimate)
+Tree = TypeVar("Tree")
+Wanted: TypeAlias = Literal["loglik", "means", "moments", "disturbances"]
+
+_LEAN, _KALMAN = Lean(), Kalman()
+_MIN_SETTLING_STATES = 16
+
+
+def reads_structure(method: Method, model: Model) -> bool:
+    """A user's subclass of either may do anything."""
+    return type(method) in (Kalman, FixedLag) and type(model) is LinearGaussian
+
+
+def structured(method: Method, model: Model, structure: Structure | None = None) -> Model:
+    """The model with its structure, where that shortens the steps of the method."""
+    if not reads_structure(method, model):
+        return model
+    assert isinstance(model, LinearGaussian)
+    own = Structured.of(model, structure or structure_of(model))
+    return own if own.structure.transition or own.has_many_sensors else model
+
+
+def attempted(verb: Callable[[Job], Out], job: Job, wanted: Wanted) -> Out:
+    """`verb(job)`, by the quickest way that is right."""
+    first, second = _jobs(job, wanted)
+    out = verb(first)
+    if second is None:
+        return out
+    ok = _succeeded(out)
+    # A caller's `vmap` gets one flag for all its entries, so that the branch stays a branch.
+    failed = ~np.asarray(ok).all() if checks.is_concrete(ok) else unvmap_any(~ok)
+    if checks.is_concrete(failed):
+        return merged(ok, out, verb(second)) if failed else out
+    return lax.cond(failed, lambda: merged(ok, out, verb(second)), lambda: out)
+
+
+def _succeeded(out: Array | Estimate) -> AnyArray:
+    if isinstance(out, Estimate):
+        return present(out.ok)
+    return np.isfinite(np.asarray(out)) if checks.is_concrete(out) else jnp.isfinite(out)
+
+
+def _jobs(job: Job, wanted: Wanted) -> tuple[Job, Job | None]:
+    method, model = job.method, job.model
+    if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
+        return job, changed(job, method=_KALMAN)
+    job = changed(job, model=structured(method, model))
+    if type(method) is not Kalman or type(model) is not LinearGaussian:
+        return job, None
+    own, diffuse = Structured.of(model, structure_of(model)), bool(model._diffuse_states)
+    gains = job.model is not model or (diffuse and model.state_dim < _MIN_SETTLING_STATES)
+    if wanted in ("loglik", "means") and gains and own.structure.independent_sensors:
+        return changed(job, method=_LEAN, model=own), job
+    if wanted != "disturbances" and (folding := folding_for(model, job.series)) is not None:
+        return changed(job, method=folding), job
+    return job, None
+
+
+@jax.jit
+def merged(ok: ArrayLike, first: Tree, second: Tree) -> Tree:
+    """`first` where `ok`, which has their batch axes, and `second` elsewhere."""
+    ok = jnp.asarray(ok)
+
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(lax.expand_dims(ok, range(ok.ndim, new.ndim)), new, old)
+
+    return jax.tree.map(choose, first, second)

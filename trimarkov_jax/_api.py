@@ -44,6 +44,7 @@ from ._particle.filter import Bootstrap, Guided
 from ._particle.state_space import PairwiseStateSpace, StateSpace
 from ._pytrees.parameters import SiteVarying, TimeVarying
 from ._runtime.devices import cpu_mesh
+from ._runtime.store import cache_compiled
 from ._storage import load, save
 from ._studies.result import Study
 from ._studies.study import study
@@ -130,6 +131,7 @@ __all__ = [
     "Triplet",
     "Unscented",
     "VerticalFilter",
+    "cache_compiled",
     "cpu_mesh",
     "cramer_rao",
     "datasets",

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 import trimarkov_jax as tm
 from tests.reference import dense
 from tests.reference.models import classical, close, seasonal, with_gaps
+from tests.reference.transforms import compilations
 from trimarkov_jax._runtime.batching import GROUP, Batched, while_running
 
 VARIANCES = {"transition_cov": "diagonal", "observation_cov": "diagonal"}
@@ -76,3 +77,15 @@ def test_em_for_many_sensors_is_the_dense_em_and_finds_the_maximum_with_gaps():
     assert em.converged and (np.diff(em.history) > -1e-9).all()
     close(em.loglik, dense.joint(em.model, 40).smoothed(y)[2])
     close(em.loglik, gradient.loglik, 1e-7)
+
+
+@pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-2)])
+def test_errors_by_differences_are_those_of_the_exact_hessian(x64, tol):
+    y = tm.datasets.us_macro().column("unemp")
+    with jax.enable_x64(x64):
+        fit = tm.presets.autoregression(y, 2)
+        with compilations() as events:
+            errors = fit.stderr
+        exact = jax.jit(lambda fit: fit.stderr)(fit)
+    assert not events
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, tol), errors, exact)

@@ -168,6 +168,7 @@ CASES = [
     (hidden, tm.ForwardBackward),
     (counts, tm.ForwardBackward),
     *(slow(linear, method) for method in (tm.SquareRoot, tm.ParallelKalman, tm.SteadyState)),
+    slow(linear, tm.FixedLag),
     slow(lambda c: linear(c, diffuse=True), tm.Kalman),
     slow(lambda c: joint(c, 1), tm.Kalman),
     slow(lambda c: joint(c, 2), tm.Kalman),
@@ -194,6 +195,7 @@ def method_for(cls, c):
         tm.KernelParticle: lambda: [200],
         tm.RaoBlackwell: lambda: [200],
         tm.Beam: lambda: [4],
+        tm.FixedLag: lambda: [2],
     }
     return cls(*arguments.get(cls, list)())
 

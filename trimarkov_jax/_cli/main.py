@@ -1,11 +1,11 @@
 """Parse the command line and run a command. Nothing heavy is imported before a command starts."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
@@ -186,17 +186,15 @@ def program() -> int:
 
 def _set_up(jax: ModuleType, command: str) -> None:
     """Keep compiled code between calls, and use every core for Monte Carlo work."""
+    package = importlib.import_module("trimarkov_jax")
+    if command not in ("study", "reproduce"):
+        package.cache_compiled()
+        return
+    # Programs for several devices are beyond our own cache, but not beyond JAX's.
+    folder = importlib.import_module(".._runtime.store", __package__).default_folder()
     if not jax.config.jax_compilation_cache_dir:
-        folder = (
-            Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-            / "trimarkov-jax"
-        )
-        try:
+        with contextlib.suppress(OSError):
             folder.mkdir(0o700, parents=True, exist_ok=True)
-        except OSError:
-            pass
-        else:
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_dir", str(folder / "studies"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if command in ("study", "reproduce"):
-        importlib.import_module("trimarkov_jax").cpu_mesh()
+    package.cpu_mesh()

@@ -2,11 +2,10 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
@@ -16,10 +15,15 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.module import Definition
 from .._pytrees.parameters import Parameter, TimeVarying, Varying, values_of
 from .._pytrees.replacing import replaced
+from .._pytrees.transfer import all_on_device
 from .._runtime.batching import batch_shape
 from .._tables.arrays import Data, Needs, read_observations
 from .results import Record, Trajectories
 from .series import Series
+
+_MAX_SIGNATURES = 1024
+_sound_shapes: set[Hashable] = set()
+"""Of modules that hold arrays alone and have passed the check, which is slow beside a step."""
 
 
 class Extent(NamedTuple):
@@ -65,12 +69,10 @@ class Parameterised(Record, Definition):
             if array.ndim == varying * len(self._varying.grid):
                 array = array.reshape(array.shape + (1,) * rank)
             if checks.is_concrete(array) and array.ndim >= rank:
-                checks.check_values(name, np.asarray(array), declared.metadata["kind"])
-                if abs(np.asarray(array, float)).max(initial=0) > float(jnp.finfo(dtype).max):
-                    raise ValueError(f"{name} is too large for {dtype}")
-            with jax.ensure_compile_time_eval():  # inside `jit` too, a verb can then see its zeros
-                array = jnp.asarray(array.copy() if isinstance(array, np.ndarray) else array, dtype)
-            setattr(self, name, self._varying(array) if varying else array)
+                checks.check_parameter(name, np.asarray(array), declared.metadata["kind"], dtype)
+            arrays[name] = array
+        for name, array in zip(arrays, all_on_device(list(arrays.values()), dtype), strict=True):
+            setattr(self, name, self._varying(array) if isinstance(given[name], Varying) else array)
 
     def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:
         """A copy with other values, checked as the constructor checks them.
@@ -87,8 +89,15 @@ class Parameterised(Record, Definition):
         self._check_shapes()
 
     def _check_shapes(self) -> None:
-        checks.check_shapes(self)
-        batch_shape(model=self)
+        flat = jax.tree.leaves(self)
+        signature = (type(self), *map(np.shape, flat), *(type(x) for x in vars(self).values()))
+        if signature not in _sound_shapes:
+            checks.check_shapes(self)
+            batch_shape(model=self)
+            if len(flat) == sum(isinstance(x, Array) for x in vars(self).values()):
+                if len(_sound_shapes) > _MAX_SIGNATURES:
+                    _sound_shapes.clear()
+                _sound_shapes.add(signature)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -47,6 +47,8 @@ class Series(Module):
     horizon: int = eqx.field(static=True, default=0)
     valid: Bool[Array, "*batch"] | None = parameter(default=None)
     """Whether the parameters that go with the series are a model, where that is in doubt."""
+    padded: bool = eqx.field(static=True, default=False)
+    """Whether steps were added past `length` to fit a compiled size. They are no gaps to `complete`."""
 
     @staticmethod
     def blank(batch: tuple[int, ...], steps: int, inputs: AnyArray | None = None) -> "Series":
@@ -66,8 +68,10 @@ class Series(Module):
         # A mask that does not come from the data lets a batch share its covariances.
         if not self.complete:
             observed = ~jnp.isnan(y)
-        elif self.horizon:
-            observed = jnp.full(y.shape, index < self.steps - self.horizon)
+        elif self.horizon or self.padded:
+            observed = jnp.full(
+                y.shape, index < (self.end if self.padded else self.steps - self.horizon)
+            )
         else:
             observed = jnp.ones(y.shape, bool)
         key = None if self.key is None else jax.random.fold_in(self.key, index + 1)

@@ -1,53 +1,46 @@
 """The verb `fit`."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import cast
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import PRNGKeyArray, PyTree
-from tqdm import tqdm
+from jaxtyping import PRNGKeyArray
 
 from .._contracts.method import Method
 from .._contracts.model import Model
-from .._io.progress import Pace, progress_bar
 from .._linear.classical import LinearGaussian
-from .._linear.kalman import Kalman
-from .._linear.lean import Lean
 from .._pytrees import checks
-from .._pytrees.parameters import changed, leaves
-from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
-from .._runtime.compiled import Compiled, OptimiserJit
-from .._runtime.devices import Devices, as_mesh, everywhere, spans_processes
+from .._pytrees.parameters import changed, leaves, varying_values
+from .._pytrees.transfer import on_device
+from .._runtime.batching import batch_shape
+from .._runtime.compiled import Compiled
+from .._runtime.devices import Devices, as_mesh
 from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
 from .._tables.panel import Panel
-from .._verbs.attempts import merged, reads_structure
+from .._verbs.attempts import reads_structure
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
+from .._verbs.padding import Padding
 from .._verbs.resolution import check_resolution
 from .constraints import coordinate_count
 from .em import EM, ClosedForm
-from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
-from .floor import binds, floor_of, has_floor
+from .fitter import Fitter, Problem
+from .floor import floor_of, has_floor
 from .gradient import Optimiser
 from .lbfgs import LBFGS
 from .priors import by_field
 from .result import Fit
 from .scales import Scales
+from .search import Search
 from .space import Built, Fields, Free, Params
 from .structure import lasting_structure
 
-Carry = tuple[Progress, PyTree]
-"""The progress of each start, and the state of the fitter there."""
-
-_MOVES_A_TURN = 4
+_PASSES = 100
+"""About how many filters a fit costs."""
 
 
 def fit(
@@ -108,53 +101,39 @@ def fit(
         problem = changed(problem, pseudo=by_field(fitter.prior, problem.space))
     if fitter.random or batch_size:
         key = checks.as_key(key, "minibatches" if batch_size else type(fitter).__name__)
-    key = jax.random.key(0) if key is None else checks.as_key(key, "fit")
+    key = _fixed_key() if key is None else checks.as_key(key, "fit")
     if isinstance(fitter, ClosedForm) and not per_series:
         refuse_batched(problem)
-    first = _lean(fitter, problem)
-    carry = _begin(fitter, first, key, starts, per_series)
-    if not checks.is_concrete(carry):
-        carry = _advance(fitter, problem, carry, jnp.int32(2**30), per_series)
-        return _finish(problem, carry[0], key, per_series)
-    with progress_bar(progress, "fit", "iterations") as bar:
-        start, carry = carry, _to_the_end(fitter, first, carry, per_series, bar)
-        in_doubt = np.asarray(carry[0].met_nan) & (np.asarray(carry[0].status) != Status.CONVERGED)
-        if first is not problem and in_doubt.any():
-            carry = _to_the_end(fitter, problem, merged(in_doubt, start, carry), per_series, bar)
-        else:
-            problem = first
-    out = _finish(problem, carry[0], key, per_series)
+    start = problem.space.model(problem.space.start())
+    search = Search(fitter, starts, per_series, _padding(fitter, problem, start, per_series))
+    problem, end = search.run(problem, key, progress)
+    out = Fit._of(end, problem, key, search)
+    if not checks.is_concrete(end):
+        return out
     if batch_size:  # the loop saw only estimates of it
         out = changed(out, loglik=_loglik(problem, out.params, key))
     check_resolution(out.model, problem.series.y)
-    history = jnp.asarray(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
+    history = on_device(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
     labels = y._labels(out.model.observation_dim) if isinstance(y, Panel) else None
     return changed(out, history=history)._labelled(labels)
 
 
-def _lean(fitter: Fitter, problem: Problem) -> Problem:
-    """A gradient fit tries the lean pass first. A start that this may have stopped runs again."""
-    if (
-        problem.structure is None
-        or isinstance(fitter, ClosedForm)
-        or type(problem.inference) is not Kalman
-    ):
-        return problem
-    return changed(problem, inference=Lean()) if problem.structure.independent_sensors else problem
+def _fixed_key() -> PRNGKeyArray:
+    """`jax.random.key(0)`, which for the usual generator need not be compiled."""
+    if jax.config.jax_default_prng_impl != "threefry2x32":
+        return jax.random.key(0)
+    return jax.random.wrap_key_data(on_device(np.zeros(2, np.uint32)))
 
 
-def _to_the_end(
-    fitter: Fitter, problem: Problem, carry: Carry, per_series: bool, bar: tqdm
-) -> Carry:
-    """Short calls leave room for the bar, and for the user to interrupt."""
-    pace = Pace(50, fixed=spans_processes(problem.mesh))
-    while (np.asarray(carry[0].status) == Status.RUNNING).any():
-        with pace as moves:
-            carry = jax.block_until_ready(
-                _advance(fitter, problem, carry, np.int32(moves), per_series)
-            )
-        bar.update(max(int(np.max(np.asarray(carry[0].steps))) - bar.n, 0))
-    return carry
+def _padding(fitter: Fitter, problem: Problem, model: Model, per_series: bool) -> Padding | None:
+    if fitter.random or problem.mesh is not None or getattr(fitter, "batch_size", None):
+        return None
+    if not isinstance(problem.space, Fields) and (model.batch_shape or varying_values(model)):
+        return None  # a builder's own arrays cannot be padded
+    if any(leaf.varying and leaf.name in problem.space.start() for leaf in leaves(model)):
+        return None
+    kind = (type(fitter), per_series, jax.tree.structure(problem.space.start()))
+    return Padding.of(kind, problem.inference, model, problem.series, _PASSES, per_series)
 
 
 def pose(
@@ -243,97 +222,3 @@ def _choose_fitter(method: object, max_steps: int | None, batch_size: int | None
 
 
 _loglik = Compiled(Problem.loglik)
-
-
-@OptimiserJit
-def _begin(
-    fitter: Fitter, problem: Problem, key: PRNGKeyArray, starts: int, per_series: bool
-) -> Carry:
-    def one(problem: Problem, key: PRNGKeyArray) -> Carry:
-        fitter._check(problem)
-        size, dtype = coordinate_count(problem.space.constraints()), problem.series.y.dtype
-        theta = jnp.zeros((starts, size), dtype)
-        if starts > 1:
-            for_starts, key = jax.random.split(key)
-            theta = theta.at[1:].set(0.7 * jax.random.normal(for_starts, (starts - 1, size), dtype))
-        return jax.vmap(functools.partial(fitter.begin, problem), (0, None))(theta, key)
-
-    return each_fit(
-        one,
-        per_series,
-        problem,
-        series_keys(key, batch_shape(problem=problem) if per_series else ()),
-    )
-
-
-@OptimiserJit
-def _advance(
-    fitter: Fitter, problem: Problem, carry: Carry, moves: Count, per_series: bool
-) -> Carry:
-    def one(problem: Problem, carry: Carry, moves: Count = moves) -> Carry:
-        if len(carry[0].steps) > 1:
-            return jax.vmap(lambda c: fitter.advance(problem, c, moves))(carry)
-        return jax.tree.map(
-            lambda x: x[None], fitter.advance(problem, jax.tree.map(lambda x: x[0], carry), moves)
-        )
-
-    if not per_series or math.prod(batch := batch_shape(problem=problem)) <= 2 * GROUP:
-        return each_fit(one, per_series, problem, carry)
-    carry = while_running(
-        functools.partial(one, moves=_MOVES_A_TURN),
-        lambda carry: (carry[0].status == Status.RUNNING).any(axis=-1),
-        changed(problem, mesh=None),
-        Batched(carry, len(batch)),
-        turns=moves // _MOVES_A_TURN + 1,
-        mesh=problem.mesh,
-    )
-    return everywhere(carry, problem.mesh)
-
-
-@OptimiserJit
-def _finish(problem: Problem, progress: Progress, key: PRNGKeyArray, per_series: bool) -> Fit:
-    sizes = []
-
-    def one(problem: Problem, starts: Progress) -> tuple[Model, Params, *tuple[Array, ...]]:
-        # A start that has found a maximum beats one that is running off to an unbounded likelihood.
-        at_floor = jax.vmap(lambda own: binds(own.params, problem.floor))(starts)
-        sound = starts.status == Status.CONVERGED
-        sound &= ~at_floor | ~(sound & ~at_floor).any()
-        best = jnp.argmax(jnp.where(sound | ~sound.any(), starts.objective, -jnp.inf))
-        end = jax.tree.map(lambda x: x[best], starts)
-        params = eqx.combine(end.params, problem.space.start())
-        steps = jnp.maximum(end.steps, 0)
-        history = end.history[jnp.minimum(jnp.arange(len(end.history)), steps)]
-        sizes.append(coordinate_count(problem.space.constraints()))
-        model = problem.space.model(params)
-        return (
-            model,
-            params,
-            end.objective - problem.prior(params),
-            history,
-            steps,
-            problem.count(),
-            end.status,
-            at_floor[best],
-        )
-
-    model, params, loglik, history, steps, count, status, at_floor = each_fit(
-        one, per_series, problem, progress
-    )
-    if isinstance(problem.space, Fields):  # the fixed fields need no batch axes
-        model = problem.space.model(params)
-    return Fit(
-        model,
-        params,
-        loglik,
-        status == Status.CONVERGED,
-        history,
-        steps,
-        sizes[0],
-        count,
-        status,
-        at_floor,
-        problem,
-        key,
-        per_series,
-    )

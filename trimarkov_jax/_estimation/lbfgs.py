@@ -5,12 +5,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, PRNGKeyArray
 
 from .._numerics.control import choose
 from .._pytrees import checks
+from .._pytrees.parameters import changed
 from .constraints import listed
 from .fitter import Fitter, Problem, Progress, Status
 from .gradient import objective
@@ -25,15 +28,34 @@ class Memory(NamedTuple):
     is_empty: Bool[Array, ""]
 
 
-class Search(NamedTuple):
+class State(NamedTuple):
     line: LineSearch
     memory: Memory
     scaling: Bool[Array, ""]
     """Whether only the common scale moves, as it does at first."""
     key: PRNGKeyArray
+    centre: Params
+    """The values at which the coordinates are zero."""
+    probing: Bool[Array, ""]
+    """Whether to stop after one evaluation, so that the compiled search can serve as a gradient."""
+
+    def probe(self, centre: Params, theta: np.ndarray) -> "State":
+        """From states that have not moved yet, on the host. They broadcast against the arguments."""
+
+        def like(new: ArrayLike, old: Array) -> np.ndarray:
+            return np.broadcast_to(np.asarray(new, old.dtype), old.shape)
+
+        origin = self.line.origin
+        position = like(np.concatenate([theta, 0 * theta[..., :1]], axis=-1), origin.position)
+        line = self.line._replace(origin=origin._replace(position=position))
+        return self._replace(
+            line=line,
+            centre=jax.tree.map(like, centre, self.centre),
+            probing=like(True, self.probing),
+        )
 
 
-class LBFGS(Fitter[Search]):
+class LBFGS(Fitter[State]):
     """Optax's L-BFGS with a Wolfe line search; the default.
 
     It first finds the common scale of all variances, so the start may be in the wrong units. Each
@@ -54,17 +76,22 @@ class LBFGS(Fitter[Search]):
         self.tolerance = checks.as_fraction("tolerance", tolerance)
         self.memory = checks.as_count("memory", memory)
 
-    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Search:
+    def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> State:
         position = jnp.pad(theta, (0, 1))
         scaling = any(c.scales and c.free for c in listed(problem.space.constraints()))
         # With no direction, the first trial evaluates the start itself.
         unknown = Point(position, jnp.full((), jnp.inf, theta.dtype), 0 * position)
         memory = Memory(optax.scale_by_lbfgs(self.memory).init(position), jnp.array(True))
-        return Search(LineSearch.begin(unknown, 0 * position), memory, jnp.array(scaling), key)
+        line, centre = (
+            LineSearch.begin(unknown, 0 * position),
+            eqx.filter(problem.space.start(), eqx.is_array),
+        )
+        return State(line, memory, jnp.array(scaling), key, centre, jnp.array(False))
 
-    def _move(self, problem: Problem, progress: Progress, state: Search) -> tuple[Progress, Search]:
+    def _move(self, problem: Problem, progress: Progress, state: State) -> tuple[Progress, State]:
         line, first = state.line, progress.steps < 0
-        trial, params = _evaluate(problem, line.next_position, state.key)
+        space = problem.space.at(eqx.combine(state.centre, problem.space.start()))
+        trial, params = _evaluate(changed(problem, space=space), line.next_position, state.key)
         rounding = (
             8
             * jnp.finfo(trial.value.dtype).eps
@@ -94,6 +121,7 @@ class LBFGS(Fitter[Search]):
         progress = (
             choose(accepted, progress.record(params, -trial.value), progress)
             ._replace(met_nan=progress.met_nan | ~trial.is_finite)
+            .stop(state.probing, Status.OUT_OF_STEPS)
             .stop(first & ~trial.is_finite, Status.BAD_START)
             .stop(_has_collapsed(reached.position[-1]), Status.UNBOUNDED)
             .stop(~state.scaling & (gains_nothing | stuck) & gradient_is_small, Status.CONVERGED)
@@ -105,7 +133,8 @@ class LBFGS(Fitter[Search]):
             scaling,
         )
         same_line = (line.after(trial, decreased), state.memory, state.scaling)
-        return progress, Search(*choose(accepted | search_failed, new_line, same_line), state.key)
+        line, memory, scaling = choose(accepted | search_failed, new_line, same_line)
+        return progress, state._replace(line=line, memory=memory, scaling=scaling)
 
     def _direction(
         self, memory: Memory, restart: Array, position: Array, gradient: Array

@@ -1,7 +1,8 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -14,14 +15,19 @@ from .._contracts.model import Model
 from .._contracts.results import Labelled
 from .._engine import package_settings
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import leaves
-from .._runtime.compiled import OptimiserJit
+from .._pytrees.transfer import on_device
+from .._runtime.compiled import OptimiserJit, is_eager
+from .._runtime.devices import spans_processes
 from .._tables.frames import Frame, choose_library, frame_of, series_of
 from .._tables.labels import StackLabels
 from .._tables.stack import unused
+from .differences import curvature_by_differences
 from .fitter import Problem, Status, each_fit
+from .search import End, Search
 from .space import Params
-from .uncertainty import Uncertainty, uncertainty
+from .uncertainty import AT_EDGE, VANISHING, Curvature, exact_curvature, standard_errors
 
 _REASONS = {
     Status.OUT_OF_STEPS: "it ran out of steps; raise max_steps",
@@ -29,17 +35,20 @@ _REASONS = {
     Status.BAD_START: "the likelihood or its gradient is not finite at the starting values",
     Status.UNBOUNDED: "the likelihood has no maximum: the variances go to zero, as for a constant series",
 }
+_FAILED = (Status.BAD_START, Status.UNBOUNDED)
 _MAX_ROWS, _MAX_IDS = 40, 8
 _MAX_SUMMARY_PARAMETERS = 200
 
 
 class _Memo:
-    """Holds a value computed once. All memos are equal, so that none causes a recompilation."""
+    """How the fit was run, and its errors once computed. All are equal, so none causes a recompilation."""
 
-    value: tuple[Params, Uncertainty] | None = None
+    def __init__(self, search: Search, relative: tuple[bool, ...]) -> None:
+        self.search, self.relative = search, relative
+        self.errors: tuple[Params, Params] | None = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Memo)
+        return isinstance(other, _Memo) and self.relative == other.relative
 
     def __hash__(self) -> int:
         return 0
@@ -69,24 +78,29 @@ class Fit(Labelled):
     observation_count: Int[Array, "*batch"]
     _status: Int[Array, "*batch"]
     _at_floor: Bool[Array, "*batch"]
+    _edges: Params
     _problem: Problem
     _key: PRNGKeyArray
     _per_series: bool = eqx.field(static=True)
-    _memo: _Memo = eqx.field(static=True, default_factory=_Memo)
+    _memo: _Memo = eqx.field(static=True)
 
     @property
     @package_settings()
     def aic(self) -> Float[Array, "*batch"]:
         """Akaike's information criterion."""
-        return 2 * self.parameter_count - 2 * self.loglik
+        return self._criterion(lambda xp, count: 2)
 
     @property
     @package_settings()
     def bic(self) -> Float[Array, "*batch"]:
         """The Bayesian information criterion."""
-        return (
-            self.parameter_count * jnp.log(jnp.maximum(self.observation_count, 1)) - 2 * self.loglik
-        )
+        return self._criterion(lambda xp, count: xp.log(xp.maximum(count, 1)))
+
+    def _criterion(self, penalty: Callable[[ModuleType, AnyArray], AnyArray | int]) -> Array:
+        """On the host if it can be, where it compiles nothing."""
+        xp = np if checks.is_concrete((self.loglik, self.observation_count)) else jnp
+        cost = self.parameter_count * penalty(xp, xp.asarray(self.observation_count))
+        return on_device(cost - 2 * xp.asarray(self.loglik), self.loglik.dtype)
 
     @property
     def stderr(self) -> Params:
@@ -94,7 +108,14 @@ class Fit(Labelled):
 
         They come from the Hessian, which is computed at the first use.
         """
-        return self._uncertainty().stderr
+        if self._memo.errors is not None and self._memo.errors[0] is self.params:
+            return self._memo.errors[1]
+        curvature = self._curvature()
+        with np.errstate(all="ignore"), package_settings():
+            errors = standard_errors(curvature, self._memo.relative, self.params)
+        if checks.is_concrete(errors):
+            self._memo.errors = self.params, errors
+        return errors
 
     @property
     def notes(self) -> list[str]:
@@ -120,11 +141,14 @@ class Fit(Labelled):
             )
         if self.parameter_count > _MAX_SUMMARY_PARAMETERS:
             return notes
-        errors, edges = self._uncertainty()
-        for leaf, edge in zip(leaves(errors), jax.tree.leaves(edges), strict=True):
+        values = jax.tree.leaves(eqx.filter(self.params, eqx.is_inexact_array))
+        for leaf, value, mark in zip(
+            leaves(self.stderr), values, jax.tree.leaves(self._edges), strict=True
+        ):
+            error, value, mark = map(np.asarray, (leaf.value, value, mark))
+            edge = (mark == AT_EDGE) | ((mark == VANISHING) & ~(error < value))
             edge, is_open = (
-                np.reshape(x, (*status.shape, -1)).any(axis=-1)
-                for x in (edge, np.isinf(leaf.value))
+                x.reshape(*status.shape, -1).any(axis=-1) for x in (edge, np.isinf(error))
             )
             if edge.any():
                 notes.append(f"{_label(leaf.name)} is at the edge of its range{share(edge)}.")
@@ -138,11 +162,11 @@ class Fit(Labelled):
         """The estimates with their standard errors, the criteria and the notes."""
         batch, count = self.loglik.shape, f"{self.parameter_count} parameters"
         if batch:
-            head = f"{self.loglik.size} fits of {count}, {int(self.converged.sum())} converged; medians:"
+            head = f"{self.loglik.size} fits of {count}, {np.asarray(self.converged).sum()} converged; medians:"
         else:
             state = "converged" if self.converged else "not converged"
             head = f"{count}, {self.observation_count} steps observed; {state} after {self.steps} iterations"
-        scores = (float(np.median(x)) for x in (self.loglik, self.aic, self.bic))
+        scores = (float(np.median(np.asarray(x))) for x in (self.loglik, self.aic, self.bic))
         lines = [
             f"{type(self.model).__name__}: {head}",
             "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*scores),
@@ -199,20 +223,42 @@ class Fit(Labelled):
     def __repr__(self) -> str:
         return self.summary() if checks.is_concrete(self.loglik) else "Fit(traced)"
 
-    def _uncertainty(self) -> Uncertainty:
-        if self._memo.value is not None and self._memo.value[0] is self.params:
-            return self._memo.value[1]
-        found = _uncertainty(self._problem, self.params, self._key, self._per_series)
-        if checks.is_concrete(found):
-            self._memo.value = self.params, found
-        return found
+    @staticmethod
+    def _of(end: End, problem: Problem, key: PRNGKeyArray, search: Search) -> "Fit":
+        # With `Fields`, those that are fixed need no batch axes.
+        model = problem.space.model(end.params) if end.model is None else end.model
+        public = (
+            end.params,
+            end.loglik,
+            end.converged,
+            end.history,
+            end.steps,
+            len(end.relative),
+            end.values,
+        )
+        private = (end.status, end.at_floor, end.edges, problem, key, search.per_series)
+        return Fit(model, *public, *private, _Memo(search, end.relative))
+
+    def _curvature(self) -> Curvature:
+        """By differences if they prove accurate, since that compiles nothing after `LBFGS`."""
+        problem, (search, relative) = self._problem, (self._memo.search, self._memo.relative)
+        eager = checks.is_concrete((problem, self.params)) and is_eager()
+        if eager and not problem.inference.random and not spans_processes(problem.mesh):
+            with np.errstate(all="ignore"):
+                found = curvature_by_differences(search, problem, self.params, self._key, relative)
+            accurate = found.error < float(jnp.finfo(found.error.dtype).eps) ** 0.3
+            if (accurate | np.isin(np.asarray(self._status), _FAILED)).all():
+                return found._replace(error=np.nan_to_num(found.error))
+        return _exact_curvature(problem, self.params, self._key, self._per_series)
 
 
 @OptimiserJit
-def _uncertainty(
+def _exact_curvature(
     problem: Problem, params: Params, key: PRNGKeyArray, per_series: bool
-) -> Uncertainty:
-    return each_fit(lambda own, params: uncertainty(own, params, key), per_series, problem, params)
+) -> Curvature:
+    return each_fit(
+        lambda own, params: exact_curvature(own, params, key), per_series, problem, params
+    )
 
 
 def criteria(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -15,6 +15,7 @@ from .._numerics.algebra import diagonal, pivots
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import at_time, parameter, parts
+from .._pytrees.transfer import on_device
 
 
 class Scales(eqx.Module):
@@ -29,7 +30,7 @@ class Scales(eqx.Module):
     def of(values: Float[Array, "*batch T n"], per_series: bool) -> "Scales":
         x = np.asarray(values, float) if checks.is_concrete(values) else values
         axes = (x.ndim - 2,) if per_series else tuple(range(x.ndim - 1))
-        return Scales(*(jnp.asarray(s.astype(values.dtype)) for s in level_and_spread(x, axes)))
+        return Scales(*(on_device(s, values.dtype) for s in level_and_spread(x, axes)))
 
     @property
     def size(self) -> Float[Array, "*batch n"]:

@@ -1,8 +1,15 @@
-"""Long jobs run as a series of short compiled calls, with a progress bar between them."""
+"""What a user sees while waiting. Long jobs run as short compiled calls, with a bar between them."""
 
+import contextlib
+import sys
+import threading
 import time
+from collections.abc import Generator
 
 from tqdm import tqdm
+
+_PATIENCE = 1.5
+"""Seconds."""
 
 
 def progress_bar(
@@ -41,3 +48,27 @@ class Pace:
             self._amount = max(
                 1, min(int(0.5 * self._amount / (time.perf_counter() - self._start)), 10**6)
             )
+
+
+@contextlib.contextmanager
+def notice(text: str) -> Generator[None]:
+    """On a terminal, show the text if the block proves long, and erase it afterwards."""
+    stream = sys.stderr
+    if not getattr(stream, "isatty", bool)():
+        yield
+        return
+    shown = threading.Event()
+
+    def show() -> None:
+        print(f"\r{text}", end="", file=stream, flush=True)
+        shown.set()
+
+    timer = threading.Timer(_PATIENCE, show)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        if shown.is_set():
+            print("\r" + " " * len(text), end="\r", file=stream, flush=True)

@@ -14,6 +14,7 @@ from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
+from .._pytrees.memo import note_checked
 from .._pytrees.parameters import Parameter, at_time, leaves, parameter, values_of
 from .conversion import to_pairwise
 from .markovianity import Markovianity, markovianity
@@ -116,6 +117,18 @@ class LinearGaussian(LinearModel):
         if self.stationary and checks.is_concrete(self.transition):
             self._check_shapes()
             check_stationary(self.transition, steady)
+        if type(self) is LinearGaussian and self._is_one_concrete_model():
+            note_checked(self)
+
+    def _is_one_concrete_model(self) -> bool:
+        fields = self.__dataclass_fields__
+        ranks = (
+            (x, fields[name].metadata.get("axes"))
+            for name, x in vars(self).items()
+            if x is not None
+        )
+        plain = all(axes is None or getattr(x, "ndim", None) == len(axes) for x, axes in ranks)
+        return plain and checks.is_concrete(list(vars(self).values()))
 
     @property
     def state_dim(self) -> int:

@@ -178,8 +178,9 @@ def _cut(
 
     model = jax.tree.map(part, model, is_leaf=lambda node: isinstance(node, TimeVarying))
     inputs = None if series.inputs is None else series.inputs[steps]
+    length = present(series.length) - steps.start if series.padded else None
     return cast(LinearGaussian, model), Series(
-        series.y[steps], inputs, complete=series.complete, horizon=horizon
+        series.y[steps], inputs, length, None, series.complete, horizon, padded=series.padded
     )
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._contracts.estimates import present
 from .._contracts.series import Observation, Series, sweep
@@ -23,6 +23,9 @@ from .structure import Structure
 from .univariate import Filtered, Terms, Update, forward, retreat, rows_of
 
 Inputs = tuple[Terms, Gaussian, Float[Array, "T m"]]
+Fixed = tuple[Bool[Array, "T m"] | None, Int[Array, ""] | None]
+"""Which values resolve a diffuse state, and the length of the series."""
+
 Sums = dict[str, Array]
 
 
@@ -36,14 +39,13 @@ def loglik(
     bare = changed(series, y=None, inputs=None, length=None, key=None)
 
     @jax.custom_jvp
-    def value(inputs: Inputs, resolves: Array | None) -> Array:
-        return forward(*inputs[:2], resolves, changed(bare, y=inputs[2]), structure).loglik
+    def value(inputs: Inputs, fixed: Fixed) -> Array:
+        series = changed(bare, y=inputs[2], length=fixed[1])
+        return forward(*inputs[:2], fixed[0], series, structure).loglik
 
-    def rule(
-        primals: tuple[Inputs, Array | None], tangents: tuple[Inputs, object]
-    ) -> tuple[Array, Array]:
-        ((terms, prior, y), resolves), directions = primals, tangents[0]
-        series = changed(bare, y=y)
+    def rule(primals: tuple[Inputs, Fixed], tangents: tuple[Inputs, object]) -> tuple[Array, Array]:
+        ((terms, prior, y), (resolves, length)), directions = primals, tangents[0]
+        series = changed(bare, y=y, length=length)
         filtered = forward(terms, prior, resolves, series, structure)
         moving = [name for name, x in directions[0]._asdict().items() if _moves(x)]
         slopes, start, of_y = _gradients(terms, filtered, series, structure, moving)
@@ -53,7 +55,7 @@ def loglik(
         return filtered.loglik, change + jnp.zeros_like(filtered.loglik)
 
     value.defjvp(rule, symbolic_zeros=True)  # pyright: ignore[reportArgumentType]
-    return value((terms, prior, series.y), resolves)
+    return value((terms, prior, series.y), (resolves, series.length))
 
 
 def _moves(tangent: Array | TimeVarying | None) -> bool:

@@ -19,7 +19,7 @@ from .._linear.kalman import CovarianceForm
 from .._linear.method import Belief, FilterStep, Message, PairMoments, report, report_smoothed
 from .._linear.recursions import LagOne, smoother_step
 from .._linear.system import GaussianModel, LinearModel, System
-from .._numerics.algebra import root
+from .._numerics.algebra import diagonal, root
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Affine, Gaussian, Innovation, invert, predict, update
 from .models import NonlinearModel
@@ -49,6 +49,10 @@ class Approximate(CovarianceForm):
         def once(around: Gaussian) -> tuple[Gaussian, Innovation]:
             measure = self._linearise(law, around, model._angles[1])
             value = wrap(y.value, model._angles[1], measure.matrix @ around.mean + measure.offset)
+            # The offset is the difference of two terms, whose rounding must not hide the noise.
+            terms, noise = abs(measure.matrix) @ abs(around.mean), diagonal(measure.cov)
+            rounded = (noise > 0) & ((100 * jnp.finfo(noise.dtype).eps * terms) ** 2 > noise)
+            value = jnp.where(y.observed & rounded & (terms > 1e3 * abs(value)), jnp.nan, value)
             return update(prior, measure, value, y.observed, shocks)
 
         shocks = Affine(0 * prior.cov, prior.mean, model._move_cov(prior.mean, y.input))

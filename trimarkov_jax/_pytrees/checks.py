@@ -1,5 +1,6 @@
 """Checks of shapes, and of values where they are concrete. Every error names its argument."""
 
+import functools
 import operator
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar, cast
@@ -17,9 +18,13 @@ Choice = TypeVar("Choice", bound=str)
 AnyArray: TypeAlias = np.ndarray | Array
 """Data stay on the host until a compiled function takes them, unless they are JAX's already."""
 
+_MAX_REMEMBERED_ENTRIES = 256
+
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether this process can read every value: none is traced, or held by another host."""
+    if type(tree) is np.ndarray:
+        return True
     return not any(
         isinstance(leaf, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
         or (isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated))
@@ -110,6 +115,26 @@ def check_shapes(model: PyTree, **sizes: int) -> dict[str, int]:
                     f"{axis} = {sizes[axis] or 'at least 1'}{sources[axis]}, not {leaf.value.shape}"
                 )
     return sizes
+
+
+def check_parameter(name: str, values: np.ndarray, kind: Kind, dtype: np.dtype) -> None:
+    """Small arrays that passed lately pass at once: a stream's models share most of theirs."""
+    if values.size > _MAX_REMEMBERED_ENTRIES:
+        return _check_parameter(name, values, kind, dtype)
+    return _check_bytes(name, values.tobytes(), values.shape, values.dtype, kind, dtype)
+
+
+@functools.lru_cache(256)
+def _check_bytes(
+    name: str, data: bytes, shape: tuple[int, ...], own: np.dtype, kind: Kind, dtype: np.dtype
+) -> None:
+    _check_parameter(name, np.frombuffer(data, own).reshape(shape), kind, dtype)
+
+
+def _check_parameter(name: str, values: np.ndarray, kind: Kind, dtype: np.dtype) -> None:
+    check_values(name, values, kind)
+    if abs(np.asarray(values, float)).max(initial=0) > float(jnp.finfo(dtype).max):
+        raise ValueError(f"{name} is too large for {dtype}")
 
 
 def check_values(name: str, values: np.ndarray, kind: Kind) -> None:

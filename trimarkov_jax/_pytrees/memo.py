@@ -26,3 +26,18 @@ def remembered(fn: Callable[[Tree], Out]) -> Callable[[Tree], Out]:
         return value
 
     return recall
+
+
+_checked: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()
+
+
+def note_checked(module: object) -> None:
+    """It has no batch axes, and its constructor has seen all its values.
+
+    A copy, which may have been edited, is another object.
+    """
+    _checked[id(module)] = module
+
+
+def was_checked(module: object) -> bool:
+    return _checked.get(id(module)) is module

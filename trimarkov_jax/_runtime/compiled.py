@@ -1,12 +1,14 @@
 """`jax.jit` for the verbs: cheap to call, and keyed on what the user's code computes."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
+import gc
 import os
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
@@ -14,12 +16,15 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._engine import fast_path, package_settings
+from .._io.progress import notice
 from .._pytrees import checks
 from .._pytrees.module import Definition
 from .batching import map_batch
 from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
-from .memory import check_memory
+from .memory import bytes_of, check_bytes
+from .store import current_store, key_of
+from .stored import Program, can_store, stored
 from .user_code import Call, is_noting, noting
 
 Arguments = ParamSpec("Arguments")
@@ -31,6 +36,12 @@ _MAX_LAYOUTS = 256
 _MAX_VERSIONS = 8
 """The most programs that one layout keeps, for user's code that computes different things."""
 
+_MAX_SHAPES = 12
+"""The most shapes of its arrays for which a version stays compiled."""
+
+_SMALL_ENTRIES = 2**14
+"""With fewer entries in its arguments, a call costs far less to run than to compile."""
+
 
 @dataclasses.dataclass(frozen=True)
 class _Functions:
@@ -40,31 +51,60 @@ class _Functions:
 
 
 class _Version:
-    """A function jitted for one layout, and what the user's code computed when it was traced."""
+    """A function for one layout, and what the user's code computed when it was traced.
+
+    Each shape has a `jit` of its own, so that dropping it frees all that JAX keeps for it.
+    """
 
     def __init__(self, fn: Callable[..., object], layout: Layout) -> None:
+        self._fn, self._layout = fn, layout
         self.fingerprints: dict[Call, Hashable | None] = {}
-        self.shapes_that_fit: set[Hashable] = set()
+        self.programs: dict[Hashable, Program] = {}
         self._served: weakref.WeakValueDictionary[int, Definition] = weakref.WeakValueDictionary()
 
+    def _trace(self, functions: Sequence[Held], arrays: list[Array]) -> tuple[Layout, list[Array]]:
+        def flat(arrays: list[Array]) -> tuple[Layout, list[Array]]:
+            return split(self._fn(*self._layout.fill(arrays, functions)), functions)[:2]
+
+        with package_settings():
+            with noting(functions) as calls:
+                out = with_automatic_sharding(flat, arrays)
+            for call in calls:
+                found = call.fingerprint(functions)
+                # Traces that saw different code serve no other call between them.
+                same = self.fingerprints.get(call, found) == found
+                self.fingerprints[call] = found if same else object()
+        return out
+
+    def program(self, parts: Split, options: CompilerOptions | None) -> Program:
+        """Compiled now with these options; or with None, as part of the caller's program."""
+        if options is not None and (store := current_store()) and can_store(parts.arrays):
+            name = f"{self._fn.__module__}.{self._fn.__qualname__}"
+            trace = functools.partial(self._trace, parts.functions)
+            if (program := stored(store, name, trace, parts, options)) is not None:
+                return program
+
         def traced(functions: _Functions, arrays: list[Array]) -> tuple[Layout, list[Array]]:
-            def flat(arrays: list[Array]) -> tuple[Layout, list[Array]]:
-                return split(fn(*layout.fill(arrays, functions.current)), functions.current)[:2]
+            return self._trace(functions.current, arrays)
 
-            with package_settings():
-                with noting(functions.current) as calls:
-                    out = with_automatic_sharding(flat, arrays)
-                for call in calls:
-                    found = call.fingerprint(functions.current)
-                    # Traces that saw different code serve no other call between them.
-                    same = self.fingerprints.get(call, found) == found
-                    self.fingerprints[call] = found if same else object()
-            return out
+        def call(
+            use: Callable[..., Result], arrays: list[Array], functions: Sequence[Held]
+        ) -> Result:
+            holder = _Functions(list(functions))
+            try:
+                return use(holder, arrays)
+            finally:
+                holder.current.clear()  # JAX keeps the holder, and must not keep their closures
 
-        traced.__name__ = fn.__name__
-        self.jit = functools.cache(
-            lambda **options: jax.jit(traced, static_argnums=0, compiler_options=options or None)
-        )
+        def run(arrays: list[Array], functions: Sequence[Held]) -> PyTree:
+            layout, out = call(jit, arrays, functions)
+            return layout.fill(out, functions)
+
+        traced.__name__ = self._fn.__name__
+        jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
+        if options is not None or (fast_path() is None and checks.is_concrete(parts.arrays)):
+            check_bytes(bytes_of(call(jit.lower, parts.arrays, parts.functions).compile()))
+        return run
 
     def has_served(self, definitions: Sequence[Definition]) -> bool:
         """Whether the last call that it served had these very objects."""
@@ -100,35 +140,35 @@ class Compiled(Generic[Arguments, Out]):
         if is_noting():  # within another compiled function, which must see the user's calls
             return self._fn(*args)
         parts = split(args)
-        layout, arrays = self._with_jit(parts, lambda jit, *given: jit(*given))
-        return layout.fill(arrays, parts.functions)
+        return self._with_program(parts, lambda program: program(parts.arrays, parts.functions))
 
-    def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> None:
-        """Compile for these arguments, without running."""
-        self._with_jit(split(args), lambda jit, *given: jit.lower(*given).compile())
+    def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> Program:
+        """Compile for these arguments. The program takes arrays like theirs, in the order of the leaves."""
+        return self._with_program(split(args), lambda program: program)
 
-    def _options(self) -> CompilerOptions:
-        return wide_vectors()
+    def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
+        is_small = sum(x.size for x in arrays) < _SMALL_ENTRIES
+        return wide_vectors() | (_older_generator() if is_small else {})
 
-    def _with_jit(self, parts: Split, use: Callable[..., Result]) -> Result:
+    def _with_program(self, parts: Split, use: Callable[[Program], Result]) -> Result:
         fast = fast_path()
         outermost = fast is not None and fast.is_outermost()
         key = (parts.layout, fast is None, jax.config.read("jax_enable_x64"))
         with self._lock:
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
-        functions = _Functions(list(parts.functions))
-        try:
-            jit = version.jit(**self._options() if outermost else {})
-            shapes = tuple([x.shape for x in parts.arrays])
-            if shapes not in version.shapes_that_fit and (
-                outermost if fast else checks.is_concrete(parts.arrays)
-            ):
-                check_memory(jit.lower(functions, parts.arrays).compile())
-                version.shapes_that_fit.add(shapes)
-            out = use(jit, functions, parts.arrays)
-        finally:
-            functions.current.clear()  # JAX keeps the holder, and must not keep their closures
+        shapes: Hashable = (outermost, *[x.shape for x in parts.arrays])
+        if outermost and (store := current_store()):  # a stored program is for one type and place
+            shapes = (store, can_store(parts.arrays), *map(jax.typeof, parts.arrays))
+        program = version.programs.get(shapes)
+        if program is None:
+            with notice("trimarkov: compiling..."), _without_collection():
+                program = version.program(parts, self._options(parts.arrays) if outermost else None)
+        out = use(program)
+        with self._lock:
+            version.programs[shapes] = version.programs.pop(shapes, program)  # now the newest
+            if len(version.programs) > _MAX_SHAPES:
+                del version.programs[next(iter(version.programs))]
         version.note_served(parts.definitions)
         holds_tracers = not outermost and None in version.fingerprints.values()
         if version not in versions and not holds_tracers:
@@ -142,6 +182,18 @@ class Compiled(Generic[Arguments, Out]):
                 self._versions.popitem(last=False)
 
 
+@contextlib.contextmanager
+def _without_collection() -> Generator[None]:
+    """Tracing makes many objects that stay alive, and the collector would scan them again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def _choose(versions: Sequence[_Version], parts: Split) -> _Version | None:
     for version in versions:
         if version.has_served(parts.definitions):
@@ -152,13 +204,15 @@ def _choose(versions: Sequence[_Version], parts: Split) -> _Version | None:
 
 
 class OptimiserJit(Compiled[Arguments, Out]):
-    """For a program with hundreds of small operations around its loops, such as an optimiser.
+    """For a program with hundreds of small operations around its loops, such as an optimiser."""
 
-    Where XLA still has its older code generator, that one compiles a fit in a third less time.
-    """
+    def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
+        return wide_vectors() | _older_generator()
 
-    def _options(self) -> CompilerOptions:
-        return wide_vectors() | _option("xla_cpu_use_fusion_emitters", False)
+
+def _older_generator() -> CompilerOptions:
+    """Where XLA still has it, this code generator compiles in a third less time."""
+    return _option("xla_cpu_use_fusion_emitters", False)
 
 
 def wide_vectors() -> CompilerOptions:
@@ -170,14 +224,24 @@ def _option(name: str, value: int | bool) -> CompilerOptions:
     """A compiler option, if this version of XLA has it and the user has not set it."""
     if name in os.environ.get("XLA_FLAGS", ""):
         return {}
+    if (store := current_store()) and (entry := store.read(key_of(name, value))):
+        return entry[0]
+    found = {name: value}
     try:
         jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return {name: value}
+        found = {}
+    if store:
+        store.write(key_of(name, value), found, b"")
+    return found
 
 
 @Compiled
 def compiled_map(fn: Callable[..., Out], *args: PyTree) -> Out:
     """`map_batch`, compiled once for each function of the package."""
     return map_batch(fn, *args)
+
+
+def is_eager() -> bool:
+    """Whether no transformation is tracing the caller. False where the engine cannot tell."""
+    return (fast := fast_path()) is not None and fast.is_outermost()

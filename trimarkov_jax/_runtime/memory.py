@@ -11,9 +11,12 @@ _SMALL = 2**27
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_memory(program: jax.stages.Compiled) -> None:
+def bytes_of(program: jax.stages.Compiled) -> int:
     sizes = program.memory_analysis()
-    needed = 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+
+
+def check_bytes(needed: int) -> None:
     if needed < _SMALL:
         return
     limit, cause = min(_limits(), default=(needed, ""))

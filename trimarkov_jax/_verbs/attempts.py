@@ -3,7 +3,7 @@
 Outside a transformation, the second is not compiled until some series needs it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Literal, TypeAlias, TypeVar
 
 import jax
@@ -28,6 +28,7 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .job import Job
+from .padding import at_a_compiled_size
 
 Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
@@ -51,8 +52,12 @@ def structured(method: Method, model: Model, structure: Structure | None = None)
     return own if own.structure.transition or own.has_many_sensors else model
 
 
-def attempted(verb: Callable[[Job], Out], job: Job, wanted: Wanted) -> Out:
-    """`verb(job)`, by the quickest way that is right."""
+def attempted(verb: Callable[[Job], Out], job: Job, wanted: Wanted, kind: Hashable) -> Out:
+    """`verb(job)`, by the quickest way that is right. Calls of one `kind` share their programs."""
+    return at_a_compiled_size(lambda job: _in_order(verb, job, wanted), job, kind, _succeeded)
+
+
+def _in_order(verb: Callable[[Job], Out], job: Job, wanted: Wanted) -> Out:
     first, second = _jobs(job, wanted)
     out = verb(first)
     if second is None:

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -17,6 +18,7 @@ from .._runtime.devices import Devices
 from .._tables.arrays import Observations
 from .inference import filter
 from .job import Job
+from .padding import at_a_compiled_size
 
 
 class Detection(NamedTuple):
@@ -43,7 +45,13 @@ def decode(
     end of a series, and throughout one that is not `ok`. The other arguments are those of `filter`.
     """
     verb = "decode" if checks.as_choice("criterion", criterion, "map", "mpm") == "map" else "smooth"
-    return _decode(Job.of(verb, model, y, method, inputs, key, mesh), criterion)
+    job = Job.of(verb, model, y, method, inputs, key, mesh)
+    return at_a_compiled_size(
+        lambda job: _decode(job, criterion),
+        job,
+        (_decode, criterion),
+        lambda x: np.asarray(x)[..., 0] >= 0,
+    )
 
 
 def detect(model: Model, y: Observations, *, inputs: Observations | None = None) -> Detection:

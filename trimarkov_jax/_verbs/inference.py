@@ -49,7 +49,9 @@ def filter(
     """
     job = Job.of("filter", model, y, method, inputs, key, mesh)
     names = as_names(keep)
-    return attempted(lambda job: _filter(job, names), job, "moments")._labelled(job.labels(y))
+    return attempted(lambda job: _filter(job, names), job, "moments", (_filter, names))._labelled(
+        job.labels(y)
+    )
 
 
 def smooth(
@@ -70,7 +72,9 @@ def smooth(
     names = as_names(keep)
     wanted = "means" if names is not None and set(names) <= set(SMOOTHED) else "moments"
     wanted = "disturbances" if _wants_disturbances(names) else wanted
-    return attempted(lambda job: _smooth(job, names), job, wanted)._labelled(job.labels(y))
+    return attempted(lambda job: _smooth(job, names), job, wanted, (_smooth, names))._labelled(
+        job.labels(y)
+    )
 
 
 def loglik(
@@ -87,7 +91,9 @@ def loglik(
     It is -inf for data that the model cannot produce, and NaN for a series that fails numerically.
     The arguments are those of `filter`.
     """
-    return attempted(_loglik, Job.of("filter", model, y, method, inputs, key, mesh), "loglik")
+    return attempted(
+        _loglik, Job.of("filter", model, y, method, inputs, key, mesh), "loglik", _loglik
+    )
 
 
 def forecast(
@@ -109,7 +115,9 @@ def forecast(
     horizon = checks.as_count("steps", steps)
     job = Job.of("filter", model, y, method, inputs, key, mesh, horizon)
     names = as_names(keep)
-    return attempted(lambda job: _forecast(job, names), job, "moments")._labelled(job.labels(y))
+    return attempted(
+        lambda job: _forecast(job, names), job, "moments", (_forecast, names, horizon)
+    )._labelled(job.labels(y))
 
 
 def sample_posterior(

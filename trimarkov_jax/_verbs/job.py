@@ -17,6 +17,7 @@ from .._contracts.series import Series
 from .._pytrees import checks
 from .._pytrees.module import Module
 from .._pytrees.parameters import changed, first_steps, unchecked
+from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape, series_keys
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
@@ -63,7 +64,13 @@ class Job(Module):
         )
         needed_by = type(method).__name__ if method.random else verb
         key = checks.as_key(key, needed_by) if method.random or verb == "sample" else None
-        options = {"key": None, "complete": False, "horizon": horizon, "valid": None}
+        options = {
+            "key": None,
+            "complete": False,
+            "horizon": horizon,
+            "valid": None,
+            "padded": False,
+        }
         series = unchecked(model._series, y=data.values, inputs=u, length=data.length, **options)
         valid = validity(model)
         if not is_start:
@@ -108,10 +115,14 @@ def prepared(method: Method, model: Model, extent: Extent) -> tuple[Method, Mode
     return method._prepare(model._sized(extent), extent)
 
 
+def common_type(model: Model, series: Series) -> np.dtype:
+    own = jax.tree.leaves((model, series.y, series.inputs))
+    return checks.float_type(*(x.dtype for x in own if eqx.is_array(x)))
+
+
 def in_one_type(other: Tree, model: M, series: Series) -> tuple[Tree, M, Series]:
     """Cast to the common floating type of the model and the data. Complex arrays stay complex."""
-    own = jax.tree.leaves((model, series.y, series.inputs))
-    dtype = checks.float_type(*(x.dtype for x in own if eqx.is_array(x)))
+    dtype = common_type(model, series)
 
     def converted(x: PyTree) -> PyTree:
         if not eqx.is_inexact_array(x):
@@ -119,5 +130,9 @@ def in_one_type(other: Tree, model: M, series: Series) -> tuple[Tree, M, Series]
         return x.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
 
     other, model = jax.tree.map(converted, (other, model))
-    inputs = None if series.inputs is None else jnp.asarray(series.inputs, dtype)
-    return other, model, dataclasses.replace(series, y=jnp.asarray(series.y, dtype), inputs=inputs)
+    inputs = None if series.inputs is None else on_device(series.inputs, dtype)
+    return (
+        other,
+        model,
+        dataclasses.replace(series, y=on_device(series.y, dtype), inputs=inputs),
+    )

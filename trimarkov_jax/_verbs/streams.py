@@ -1,9 +1,12 @@
 """Filtering one observation at a time."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
@@ -12,13 +15,16 @@ from .._contracts.method import Method, first_belief, take_step
 from .._contracts.model import Extent, Model
 from .._contracts.results import Estimate
 from .._contracts.series import Series
+from .._linear.classical import LinearGaussian
 from .._linear.structure import MIN_SENSORS_IN_TURN
 from .._numerics.summation import Total
 from .._pytrees import checks
 from .._pytrees.module import Module
 from .._pytrees.parameters import Numbers, at_time, changed, leaves
 from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
-from .._runtime.compiled import Compiled
+from .._runtime.compiled import Compiled, is_eager
+from .._runtime.layout import Split, split
+from .._runtime.stored import Program
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .attempts import structured
@@ -31,8 +37,27 @@ from .validity import validity
 _NO_DATA = Series.blank((), 1)
 
 
+class _Shortcut(NamedTuple):
+    """The program of the last step, with what a call must share with that step to reuse it.
+
+    Finding it again takes several times as long as running it.
+    """
+
+    program: Program
+    model: Model
+    parts: Split
+    signature: Hashable
+
+
+def _signature(y: np.ndarray, u: np.ndarray | None, keep: Keep) -> Hashable:
+    inputs = None if u is None else (u.shape, u.dtype)
+    return y.shape, y.dtype, inputs, keep, jax.config.jax_enable_x64
+
+
 class StreamState(Module):
     """Where a stream stands: `index` observations are in, with log-likelihood `loglik`."""
+
+    __slots__ = ("_shortcut",)
 
     method: Method
     belief: PyTree
@@ -43,6 +68,9 @@ class StreamState(Module):
     @property
     def loglik(self) -> Float[Array, "*batch"]:
         return self._total.value
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self)  # a compiled program is no part of a copy
 
 
 def init(
@@ -79,6 +107,9 @@ def step(
     """
     if not isinstance(state, StreamState):
         raise TypeError(f"state must come from tm.init or tm.step, not be a {type(state).__name__}")
+    names = as_names(keep)
+    if (out := _by_shortcut(model, state, y, inputs, names)) is not None:
+        return out
     choose_method(model, state.method, "stream")
     data = read_observations(as_one_step("y", y, model.observation_dim), model.observation_dim)
     if data.complete is not None:
@@ -86,14 +117,74 @@ def step(
     check_resolution(model, data.values, state.method)
     u = None if inputs is None else as_one_step("inputs", inputs, model._input_dim)
     series = changed(_NO_DATA, y=data.values, inputs=read_inputs(u, model._input_dim, 1))
-    for leaf in leaves(state.method) + leaves(model):
-        if leaf.varying and checks.is_concrete(state.index) and state.index >= leaf.steps:
+    varying = [leaf for leaf in leaves(state.method) + leaves(model) if leaf.varying]
+    for leaf in varying:
+        if checks.is_concrete(state.index) and state.index >= leaf.steps:
             raise ValueError(f"{leaf.name} varies over {leaf.steps} steps, and all are used up")
     # Only sensors are worth a search for structure in a model that may be new at each step.
     own = structured(state.method, model) if data.values.shape[-1] >= MIN_SENSORS_IN_TURN else model
-    following, estimate = _step(own, state, series, validity(model), as_names(keep))
+    arguments = (own, state, series, validity(model), names)
+    following, estimate = _step(*arguments)
     # With the very same method and model, the next step need not trace their functions again.
-    return changed(following, method=state.method), estimate
+    following, given = changed(following, method=state.method), _on_host(y, inputs)
+    if given and not varying and is_eager() and _is_steady(state, following):
+        shortcut = _Shortcut(
+            _step.prepare(*arguments), model, split(own), _signature(*given, names)
+        )
+        object.__setattr__(following, "_shortcut", shortcut)
+    return following, estimate
+
+
+def _on_host(y: object, inputs: object) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """The data of a step, if they are plain numbers or arrays."""
+    plain = (np.ndarray, float, np.float64, np.float32)
+    if type(y) not in plain or (inputs is not None and type(inputs) not in plain):
+        return None
+    return np.asarray(y), None if inputs is None else np.asarray(inputs)
+
+
+def _is_steady(state: StreamState, following: StreamState) -> bool:
+    """Whether the state keeps its shapes and types, and its method holds no code."""
+    before, after = split(state), split(following)
+    shapes = ([jax.typeof(x) for x in parts.arrays] for parts in (before, after))
+    return (
+        before.layout == after.layout
+        and operator.eq(*shapes)
+        and all(x is None for x in before.layout.others)
+    )
+
+
+def _by_shortcut(
+    model: Model, state: StreamState, y: object, inputs: object, keep: Keep
+) -> tuple[StreamState, Estimate] | None:
+    """None unless the call is like the last one, and its data are sound."""
+    shortcut: _Shortcut | None = getattr(state, "_shortcut", None)
+    if shortcut is None or not (given := _on_host(y, inputs)) or not is_eager():
+        return None
+    (y, u), parts = given, shortcut.parts
+    if _signature(y, u, keep) != shortcut.signature or y.dtype.kind != "f" or np.isinf(y).any():
+        return None
+    if u is not None and not np.isfinite(u).all():
+        return None
+    if model is not shortcut.model:
+        if type(model) is not LinearGaussian:  # any other may bring new code
+            return None
+        parts, old = split(model), parts
+        alike = [(x.shape, x.dtype) for x in parts.arrays] == [
+            (x.shape, x.dtype) for x in old.arrays
+        ]
+        if parts.layout != old.layout or not alike or model.observation_dim >= MIN_SENSORS_IN_TURN:
+            return None
+        shortcut = shortcut._replace(model=model, parts=parts)
+    data = [np.atleast_1d(x)[..., None, :] for x in (y, u) if x is not None]
+    model._check_data(data[0])
+    if not jax.config.jax_enable_x64 or y.dtype != np.float64:
+        check_resolution(model, data[0], state.method)
+    arrays = [*parts.arrays, *jax.tree.leaves(state), *data, validity(model)]
+    following, estimate = shortcut.program(arrays, parts.functions)
+    vars(following)["method"] = state.method
+    object.__setattr__(following, "_shortcut", shortcut)
+    return following, estimate
 
 
 @Compiled

@@ -3,6 +3,8 @@
 The tolerances are wider than the constructors', to leave room for float32 and finite differences.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from .._linear.classical import LinearGaussian
 from .._numerics.algebra import pivots
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.memo import remembered
+from .._pytrees.memo import remembered, was_checked
 from .._pytrees.parameters import Kind, leaves, parts
 
 _SLACK = 1e-3
@@ -24,8 +26,14 @@ _LEAST_VARIANCE = 3e-3
 """Relative to the largest entry. With the slack, it passes what float32 rounds a zero to."""
 
 
-@remembered
 def validity(model: Model) -> Bool[Array, "*batch"]:
+    if was_checked(model):
+        return cast(Array, np.ones((), bool))
+    return _validity(model)
+
+
+@remembered
+def _validity(model: Model) -> Bool[Array, "*batch"]:
     """Concrete values are checked on the host, so that the compiled program is the same for all."""
     model._check_shapes()
     arrays: list[tuple[AnyArray, Kind, tuple[int, ...]]] = [

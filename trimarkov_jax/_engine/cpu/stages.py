@@ -50,7 +50,7 @@ def stages(eqns: Sequence[JaxprEqn], outputs: Iterable[Var]) -> list[JaxprEqn | 
 
     def deferred(var: Var) -> bool:
         """Whether `var` is a product that only one sum reads."""
-        is_product = var in source and source[var].primitive.name == "dot_general"
+        is_product = var in source and _is_product(source[var])
         if not is_product or var in wanted or len(readers[var]) != 1:
             return False
         (reader,) = readers[var]
@@ -80,6 +80,15 @@ def stages(eqns: Sequence[JaxprEqn], outputs: Iterable[Var]) -> list[JaxprEqn | 
     return parts
 
 
+def _is_product(eqn: JaxprEqn) -> bool:
+    """That of two scalars is not worth the function that a stage must compile."""
+    return eqn.primitive.name == "dot_general" and (
+        terms(eqn) != 1 or graph.entries(eqn.outvars[0]) > 2
+    )
+
+
 def _is_costly(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
-    return name in ("dot_general", "reduce_max") or (name == "reduce_or" and (terms(eqn) or 0) > 4)
+    return (
+        _is_product(eqn) or name == "reduce_max" or (name == "reduce_or" and (terms(eqn) or 0) > 4)
+    )

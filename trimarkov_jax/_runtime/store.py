@@ -1,0 +1,142 @@
+"""A folder of compiled programs. docs/files.md gives the format of an entry."""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+import platform
+import stat
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jaxlib
+import numpy as np
+import optax
+
+from .._io.files import atomic
+from .blueprint import Json
+
+MAX_BYTES = 2**28
+_MAGIC, _SUFFIX = b"trimarkov-jax program 1\n", ".program"
+_CPU_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
+
+
+class Store:
+    """Entries are written whole and carry a checksum, so processes need no lock."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def read(self, key: str) -> tuple[Json, bytes] | None:
+        """None for an entry that is missing or damaged, or that another user could have written."""
+        path = self.folder / (key + _SUFFIX)
+        try:
+            with path.open("rb") as file:
+                if not _is_ours(os.fstat(file.fileno())):
+                    return None
+                data = file.read(MAX_BYTES)
+        except OSError:
+            return None
+        checksum, _, body = data.removeprefix(_MAGIC).partition(b"\n")
+        if checksum != _checksum(key, body):
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(path)  # the least recently used go first
+        header, _, code = body.partition(b"\n")
+        return json.loads(header), code
+
+    def write(self, key: str, header: Json, code: bytes) -> None:
+        """A folder that is full or read-only just keeps nothing."""
+        body, path = json.dumps(header).encode() + b"\n" + code, self.folder / (key + _SUFFIX)
+        with contextlib.suppress(OSError):
+            self.folder.mkdir(0o700, parents=True, exist_ok=True)
+            with atomic(path) as file:
+                file.write(_MAGIC + _checksum(key, body) + b"\n" + body)
+            path.chmod(0o644)
+            self._trim()
+
+    def _trim(self) -> None:
+        entries = []
+        for path in self.folder.glob("*" + _SUFFIX):
+            with contextlib.suppress(OSError):  # another process may be trimming too
+                entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
+        total = 0
+        for _, size, path in sorted(entries, reverse=True):
+            total += size
+            if total > MAX_BYTES:
+                path.unlink(missing_ok=True)
+
+
+_current: list[Store] = []
+
+
+def cache_compiled(path: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled programs on disk, so that later processes neither trace nor compile them.
+
+    `path` is a folder; by default `trimarkov-jax` under `XDG_CACHE_HOME` or `~/.cache`, which the
+    command line uses too. It holds at most 256 MiB, and is safe to share between your processes and
+    to delete. If it cannot be written, calls compile as usual. No setting of JAX changes.
+    """
+    if path is None:
+        path = default_folder()
+    elif not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a folder, not {type(path).__name__}")
+    elif os.path.isfile(path):
+        raise ValueError(f"path must be a folder, but {path} is a file")
+    _current[:] = [Store(Path(os.path.abspath(os.path.expanduser(path))))]
+
+
+def default_folder() -> Path:
+    return (
+        Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "trimarkov-jax"
+    )
+
+
+def current_store() -> Store | None:
+    return _current[0] if _current and jax.config.jax_enable_compilation_cache else None
+
+
+def key_of(*parts: Json) -> str:
+    """With all that the program depends on beside its own parts."""
+    settings = {name: repr(value) for name, value in jax.config.values.items()}
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "TRIMARKOV_KERNELS")]
+    return hashlib.sha256(
+        json.dumps([_machine(), settings, flags, parts], sort_keys=True).encode()
+    ).hexdigest()
+
+
+@functools.cache
+def _machine() -> list[object]:
+    """The processor and the versions. The package's source counts too, since a checkout may be edited."""
+    processor = {platform.machine()}
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor |= {line for line in lines if line.partition(":")[0].strip() in _CPU_FIELDS}
+    except OSError:  # with no list of its instructions, only this very machine will do
+        processor |= {platform.processor(), platform.node()}
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    device = jax.local_devices()[0]
+    versions = [x.__version__ for x in (jax, jaxlib, eqx, optax, np)]
+    backend = [
+        device.device_kind,
+        device.client.platform_version,
+        jax.device_count(),
+        os.cpu_count(),
+    ]
+    return [sorted(processor), sys.platform, versions, backend, source.hexdigest()]
+
+
+def _checksum(key: str, body: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + body).hexdigest().encode()
+
+
+def _is_ours(status: os.stat_result) -> bool:
+    """An entry is machine code, so nobody else may have had a hand in it."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid in (0, os.getuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

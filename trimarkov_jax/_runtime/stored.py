@@ -1,0 +1,124 @@
+"""Running a verb from the folder of compiled programs.
+
+A call that holds only the package's own types is known by its blueprint, and is not even traced. One
+with the user's code is known by its lowered text, which saves the compilation alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.backend import get_compile_options
+from jaxlib.xla_client import DeviceList
+from jaxtyping import PyTree
+
+from .blueprint import Foreign, Json, Slot, blueprint, built
+from .layout import Held, Layout, Split
+from .memory import bytes_of, check_bytes
+from .store import Store, key_of
+
+Program = Callable[[list[Array], Sequence[Held]], PyTree]
+Trace = Callable[[list[Array]], tuple[Layout, list[Array]]]
+
+
+def can_store(arrays: Sequence[Array]) -> bool:
+    """Whether the call is an ordinary one, on the first device, and that a CPU."""
+    first = {jax.local_devices()[0]}
+    unusual = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
+    return (
+        jax.default_backend() == "cpu"
+        and not any(getattr(jax.config, name) for name in unusual)
+        and all(x.devices() == first for x in arrays if isinstance(x, Array))
+    )
+
+
+def stored(store: Store, name: str, trace: Trace, parts: Split, options: dict) -> Program | None:
+    """None for a program that cannot be kept, such as one with a callback."""
+    shapes = [str(jax.typeof(x)) + "~" * jax.typeof(x).weak_type for x in parts.arrays]
+    try:
+        key = key_of(name, _blueprint(parts.layout, parts.functions), shapes, options)
+    except Foreign:
+        key = None
+    if key is not None and (entry := store.read(key)) is not None and (loaded := _load(*entry)):
+        return lambda arrays, _: built(entry[0]["result"], loaded(arrays))
+
+    results = []
+
+    def plain(words: list[Array]) -> list[Array]:
+        layout, out = trace(
+            [_as_key(x, _impl(like)) for x, like in zip(words, parts.arrays, strict=True)]
+        )
+        results[:] = layout, [_impl(x) for x in out]
+        return [_as_words(x) for x in out]
+
+    plain.__name__ = name.rpartition(".")[2]
+    lowered = jax.jit(plain, keep_unused=True).lower([_as_words(x) for x in parts.arrays])
+    (layout, impls), text = results, lowered.as_text()
+    if "callback" in text:
+        return None
+    header: Json = {"keys": impls}
+    try:
+        header["result"] = _blueprint(layout, parts.functions)
+    except Foreign:
+        key = None
+    if key is None or "lapack" in text:  # JAX loads LAPACK as it lowers a call of it
+        key = key_of(text, options)
+        if (entry := store.read(key)) is not None and (loaded := _load(*entry)):
+            return lambda arrays, functions: layout.fill(loaded(arrays), functions)
+    compiled = lowered.compile(options or None)
+    header["bytes"], executable = bytes_of(compiled), cast(Any, compiled.runtime_executable())
+    check_bytes(header["bytes"])
+    # A program with more parameters takes constants that only JAX holds.
+    if (
+        len(executable.get_parameter_layouts()) == len(shapes)
+        and executable.local_devices() == jax.local_devices()[:1]
+    ):
+        store.write(key, header, jax.local_devices()[0].client.serialize_executable(executable))
+
+    def run(arrays: list[Array], functions: Sequence[Held]) -> PyTree:
+        out = compiled([_as_words(x) for x in arrays])
+        return layout.fill(list(map(_as_key, out, impls)), functions)
+
+    return run
+
+
+def _blueprint(layout: Layout, functions: Sequence[Held]) -> Json:
+    slots = [Slot(i) for i in range(layout.others.count(None))]
+    return blueprint(layout.fill(cast(list[Array], slots), functions))
+
+
+def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | None:
+    check_bytes(header["bytes"])
+    device = jax.local_devices()[0]
+    try:
+        executable = device.client.deserialize_executable(
+            code, DeviceList((device,)), get_compile_options(1, 1)
+        )
+    except (jax.errors.JaxRuntimeError, TypeError):
+        return None
+
+    def run(arrays: list[Array]) -> list[Array]:
+        given = [x if isinstance(x, Array) else jax.device_put(x) for x in map(_as_words, arrays)]
+        out = executable.execute_sharded(given).disassemble_into_single_device_arrays()
+        # Through NumPy, which copies nothing here, the results are not committed to the device.
+        results = (jax.device_put(np.asarray(x)) for (x,) in out)
+        return list(map(_as_key, results, header["keys"]))
+
+    return run
+
+
+def _impl(x: Array) -> str | None:
+    return (
+        str(jax.random.key_impl(x)) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else None
+    )
+
+
+def _as_words(x: Array) -> Array:
+    """A compiled program takes and gives a random key as its integers."""
+    return x if _impl(x) is None else jax.random.key_data(x)
+
+
+def _as_key(x: Array, impl: str | None) -> Array:
+    return x if impl is None else jax.random.wrap_key_data(x, impl=impl)

@@ -1,0 +1,163 @@
+"""Pad a call on the host to a size that is compiled, and cut its result back."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._contracts.estimates import present
+from .._contracts.method import Method
+from .._contracts.model import Model
+from .._contracts.series import Series
+from .._discrete.long_memory import LongMemoryEmission
+from .._linear.steady_state import SteadyState
+from .._pytrees import checks
+from .._pytrees.checks import AnyArray
+from .._pytrees.memo import remembered
+from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parts
+from .._pytrees.transfer import on_device
+from .._runtime.compiled import is_eager
+from .dispatch import METHODS
+from .job import Job, common_type
+from .sizes import Size, size_to_compile
+
+Tree = TypeVar("Tree")
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+class Padding(NamedTuple):
+    """So many more series, which repeat the last, and steps, which are missing. `batch` is the true one."""
+
+    batch: tuple[int, ...]
+    series: int
+    steps: int
+
+    @staticmethod
+    def of(
+        kind: Hashable,
+        method: Method,
+        model: Model,
+        series: Series,
+        passes: int = 1,
+        by_series: bool = True,
+    ) -> "Padding | None":
+        """None if the call is best run as it is. Without `by_series`, only the steps are padded."""
+        own = _batch_if_plain(model)
+        if own is None or not _is_plain(method) or not is_eager():
+            return None
+        try:
+            batch = np.broadcast_shapes(own, series.y.shape[:-2], np.shape(series.inputs)[:-2])
+        except ValueError:  # the verb reports such shapes
+            return None
+        width = getattr(model, "state_dim", 1) + series.y.shape[-1]
+        count = math.prod(batch)
+        size = Size(count, series.steps) if by_series and len(batch) == 1 else Size(1, series.steps)
+        cost = passes * width * count // size.series
+        target = size_to_compile((kind, type(method), type(model), width, len(batch)), size, cost)
+        if target == size or not _is_movable((model, series)):
+            return None
+        return Padding(batch, target.series - size.series, target.steps - size.steps)
+
+    def of_series(self, series: Series, dtype: np.dtype) -> Series:
+        """`dtype` is that of the computation."""
+
+        def longer(x: Array | None, fill: float) -> np.ndarray | None:
+            if x is None:
+                return None
+            widths = [(0, 0)] * (x.ndim - 2) + [(0, self.steps), (0, 0)]
+            return np.pad(np.asarray(x, dtype), widths, constant_values=fill)
+
+        series = self.of_batch(series)
+        length = np.int32(series.steps) if series.length is None else series.length
+        y, inputs = longer(series.y, np.nan), longer(series.inputs, 0)
+        return changed(series, y=y, inputs=inputs, length=length, padded=True)
+
+    def of_parameters(self, tree: Tree, steps: int) -> Tree:
+        """Those that vary with time, of which `steps` entries are needed, keep their last value."""
+
+        def longer(leaf: Leaf) -> Array | np.ndarray:
+            if not leaf.varying or leaf.steps < steps:
+                return leaf.value
+            return np.take(
+                np.asarray(leaf.value),
+                np.arange(steps + self.steps).clip(0, steps - 1),
+                leaf.time_axis,
+            )
+
+        return self.of_batch(map_leaves(longer, tree))
+
+    def of_batch(self, tree: Tree) -> Tree:
+        if not self.series:
+            return tree
+        return map_leaves(
+            lambda x: self.repeated(x.value) if x.batch_shape == self.batch else x.value, tree
+        )
+
+    def repeated(self, x: Array) -> Array:
+        """An array whose first axis is the batch."""
+        if not self.series or not x.ndim or len(x) != self.batch[0]:
+            return x
+        return cast(Array, np.asarray(x)[np.arange(len(x) + self.series).clip(0, len(x) - 1)])
+
+    def cut(self, tree: Tree, by_step: bool) -> Tree:
+        """Of arrays that start with the batch axes. With `by_step`, any next axis is time."""
+
+        def cut(x: Array) -> Array:
+            index = [slice(None, -self.series or None)] * len(self.batch)
+            index += [slice(None, -self.steps or None)] * (by_step and x.ndim > len(self.batch))
+            return on_device(np.asarray(x)[tuple(index)])
+
+        return jax.tree.map(lambda x: cut(x) if isinstance(x, Array) else x, tree)
+
+
+def at_a_compiled_size(
+    verb: Callable[[Job], Tree], job: Job, kind: Hashable, succeeded: Callable[[Tree], AnyArray]
+) -> Tree:
+    """`verb(job)`. A series that fails with padding, as by overflow in it, runs again without."""
+    padding = None if job.mesh is not None else Padding.of(kind, job.method, job.model, job.series)
+    needed = job.series.steps + job.series.horizon
+    if padding is None or any(x.varying and x.steps < needed for x in leaves(job.model)):
+        return verb(job)
+    model, valid = padding.of_parameters(job.model, needed), padding.repeated(present(job.valid))
+    out = verb(
+        changed(
+            job,
+            model=model,
+            series=padding.of_series(job.series, common_type(job.model, job.series)),
+            valid=valid,
+        )
+    )
+    if not np.asarray(succeeded(out)).all():
+        return verb(job)
+    return padding.cut(out, by_step=not job.series.horizon)
+
+
+def _is_plain(method: Method) -> bool:
+    """Whether its results are known not to depend on the sizes, and it has no arrays by step."""
+    kind = type(method)
+    return (
+        kind in METHODS
+        and kind is not SteadyState
+        and not method.random
+        and not jax.tree.leaves(method)
+    )
+
+
+@remembered
+def _batch_if_plain(model: Model) -> tuple[int, ...] | None:
+    """None for a model with the user's own classes, with buffers as long as the data, or of images."""
+    for _, part in parts(model):
+        if not type(part).__module__.startswith(_PACKAGE) or isinstance(part, LongMemoryEmission):
+            return None
+    return model.batch_shape if model._series is Series else None
+
+
+def _is_movable(tree: object) -> bool:
+    """An array that the user has put on some device must stay there."""
+    return checks.is_concrete(tree) and not any(
+        isinstance(x, Array) and x.committed for x in jax.tree.leaves(tree)
+    )

@@ -111,6 +111,7 @@ def test_simulated_observations_follow_their_regime():
         close(np.cov(y.T), spread, 0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 40])
 def test_hmmlearn_on_a_long_series(count):
     rng = np.random.default_rng(1)

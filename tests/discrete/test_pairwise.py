@@ -9,6 +9,7 @@ from tests.reference.enumeration import Paths
 from tests.reference.models import close
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [1, 2])
 def test_tables_with_a_missing_symbol(labels):
     rng, hidden = np.random.default_rng(0), 2 * labels

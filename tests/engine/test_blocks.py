@@ -157,6 +157,7 @@ def test_random_draws_are_those_of_jax():
     close(ours[2], theirs[2], 1e-12)
 
 
+@pytest.mark.slow
 def test_the_common_workloads_get_the_fast_layout(monkeypatch):
     """One operation with no rule makes a loop several times slower, and changes no result."""
     layouts, plan = [], schedule.plan

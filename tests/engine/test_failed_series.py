@@ -60,6 +60,7 @@ def test_the_likelihood(batch, either_path):
             close(jax.jit(outer(jax.grad(of_others)))(0.7, y), expected[1], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_smoother(either_path):
     y = spoilt(3)
     y[0, 2], y[1, 0] = -1e308, np.nan

@@ -19,6 +19,7 @@ def gaussian(chain, low, high, variance=1.0):
     )
 
 
+@pytest.mark.slow
 def test_linear_em_with_gaps_inputs_and_fixed_entries_ends_where_lbfgs_does():
     rng = np.random.default_rng(0)
     truth = tm.LinearGaussian(
@@ -118,6 +119,7 @@ def test_baum_welch_steps_are_those_of_hmmlearn_even_with_an_empty_regime():
     close(empty.model.emission.mean[:, 0], [y.mean(), 1000])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "start", "method"),
     [
@@ -154,6 +156,7 @@ def test_emissions_are_recovered(truth, start, method):
         close(ours, true, 0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_switching_models_by_approximate_em_and_from_complete_data():
     def model(chain, noises):

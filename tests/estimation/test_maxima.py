@@ -38,7 +38,8 @@ def test_separate_regimes_reach_hmmlearns_maximum():
     assert fit.converged and fit.loglik > peer.fit(y).score(y) - 0.01
 
 
-@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
 def test_constant_and_collinear_columns_are_held_at_a_floor(x64):
     path, y = separate(3, 3, 600, seed=1)
     for extra in (np.full(600, 7.3), np.zeros(600), y[:, 0] - 2 * y[:, 1]):
@@ -108,6 +109,7 @@ def test_dirichlet_priors_agree_with_hmmlearn():
     assert (np.diff(fit.history) > -1e-10).all()
 
 
+@pytest.mark.slow
 def test_priors_are_pseudo_observations():
     y = np.random.default_rng(0).poisson(5, (12, 2)).astype(float)
 

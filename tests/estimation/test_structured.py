@@ -25,6 +25,7 @@ def test_a_seasonal_fit_reaches_statsmodels():
     )
 
 
+@pytest.mark.slow
 def test_a_regression_that_the_lean_pass_doubts_is_fitted_again():
     t = np.arange(50.0)
     x = np.stack([np.stack([1 + 0 * t, start + t], axis=1) for start in (0, 1.7e9)])
@@ -60,6 +61,7 @@ def test_series_that_have_finished_cost_nothing():
     assert not left.any() and visits.sum() == (4 + 19) * GROUP
 
 
+@pytest.mark.slow
 def test_em_for_many_sensors_is_the_dense_em_and_finds_the_maximum_with_gaps():
     rng = np.random.default_rng(0)
     model = classical(rng, 2, 8, observation_cov=np.eye(8), observation_offset=np.zeros(8))
@@ -79,6 +81,7 @@ def test_em_for_many_sensors_is_the_dense_em_and_finds_the_maximum_with_gaps():
     close(em.loglik, gradient.loglik, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-2)])
 def test_errors_by_differences_are_those_of_the_exact_hessian(x64, tol):
     y = tm.datasets.us_macro().column("unemp")

@@ -59,6 +59,7 @@ def case(name):
 CASES = ["scalar", "stationary", "vector", "order two", "by site"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_causal_estimate_and_the_three_innovations(name):
     field, y, law = case(name)
@@ -97,6 +98,7 @@ def test_smoothing(name):
     close(out.mean, expected["mean"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["scalar", "by site"])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_horizontal_and_vertical_filters(name, axis):
@@ -146,6 +148,7 @@ def test_the_recursions_of_theorem_4():
         close(basis @ np.linalg.lstsq(basis, left)[0], left)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["order two", "by site"])
 def test_simulation_and_moments(name):
     field, y, law = case(name)
@@ -188,6 +191,7 @@ def test_lines_long_enough_to_be_factored_in_panels():
         close(out.loglik[i], law.loglik(y))
 
 
+@pytest.mark.slow
 def test_batches_lists_draws_and_jit():
     field, y, law = case("scalar")
     out = jax.jit(tm.smooth)(field, [y, y[:2, :3]])
@@ -199,6 +203,7 @@ def test_batches_lists_draws_and_jit():
     lowers_for_cuda(lambda f, y: tm.filter(f, y).mean, field, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [False, True])
 def test_gradients_also_where_a_coefficient_is_zero(dense):
     field, y = tm.MarkovField(0.0, 0.0, 0.7, 1.5, 0.4, mean=1.0), case("scalar")[1]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import trimarkov_jax as tm
-from tests.reference.models import close
+from tests.reference.models import close, seasonal, with_gaps
 
 STEPS = 120
 T = np.arange(STEPS, dtype=float)
@@ -137,3 +137,38 @@ def test_sensors_in_units_far_apart():
             smoothed(10.0 ** powers[:3], 10.0 ** powers[3:]), plain, strict=True
         ):
             close(found, right, 1e-7)
+
+
+@given(st.sampled_from(list(DESIGNS)), st.lists(st.integers(-12, 12), min_size=5, max_size=5))
+def test_the_first_attempts_in_any_units(design, powers):
+    x, (unit, *units) = np.column_stack(DESIGNS[design]), 10.0 ** np.array(powers)
+    model, y = regression(unit * x / units, unit**2), 5 + T / 50 + NOISE
+    (mean, cov, loglik), shift = least_squares(x, y), STEPS * np.log(unit) - np.log(units).sum()
+    assert tm.loglik(model, unit * y) + shift == pytest.approx(loglik, abs=1e-4)
+    found = tm.smooth(model, unit * y, keep="mean").mean
+    close((found / np.array(units) - mean) / np.diag(cov) ** 0.5, 0, 1e-4)
+
+
+def test_a_seasonal_with_early_gaps_in_any_units():
+    rng, model = np.random.default_rng(0), seasonal(4)
+    y, units = (
+        with_gaps(rng, rng.normal(size=(200, 30, 1))),
+        10.0 ** rng.integers(-12, 13, (200, 5)),
+    )
+    scaled = model.replace(
+        transition=model.transition * units[:, :, None] / units[:, None],
+        transition_cov=model.transition_cov * units[:, :, None] * units[:, None],
+        observation=model.observation / units[:, None],
+    )
+    found, plain = tm.smooth(scaled, y), tm.smooth(model, y)
+    close(found.mean / units[:, None], plain.mean, 1e-7)
+    close(found.loglik - np.log(units).sum(axis=1), plain.loglik)
+
+
+def test_what_the_type_cannot_resolve_is_not_ok_or_is_unbounded():
+    growing = tm.LinearGaussian([[2, 0.3], [0.5, 0.7]], np.zeros((2, 2)), [[1, 1]], 1, diffuse=True)
+    assert tm.filter(growing, NOISE[:20]).ok and not tm.filter(growing, NOISE[:80]).ok
+    with jax.enable_x64(False):
+        out = tm.filter(regression(np.column_stack(DESIGNS["year and its square"])), NOISE)
+        assert np.isinf(np.diag(out.cov[-1])[:3]).all()
+        assert tm.smooth(seasonal(4, (1e-14, 1, 1e-14, 1e-14)), np.cumsum(np.cumsum(NOISE))).ok

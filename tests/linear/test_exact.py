@@ -21,7 +21,11 @@ MODELS = {
     "triplet lagged": lambda rng: joint_model(rng, "lagged", aux=1),
 }
 PER_STEP = ("predicted_mean", "predicted_cov", "innovation", "innovation_cov", "step_loglik")
-each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
+each_method = pytest.mark.parametrize(
+    "method",
+    [*METHODS[:2], pytest.param(METHODS[2], marks=pytest.mark.slow)],
+    ids=lambda m: type(m).__name__,
+)
 
 
 def check_smoother(model, y, method, inputs=None):
@@ -114,6 +118,7 @@ def test_simulation_has_the_joint_law(name):
     within_monte_carlo_error(np.concatenate(parts, -1), *joint.condition(rows, y[:0])[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diffuse", "triplet aligned"])
 def test_posterior_draws_have_the_smoothed_law(name):
     model, y, _, joint, inputs = case(name)
@@ -147,6 +152,7 @@ def noiseless_data(rng, model, steps):
     return joint.observed @ np.concatenate([np.ones(1 + joint.flat), noise])
 
 
+@pytest.mark.slow
 @each_method
 def test_degenerate_models(method):
     rng = np.random.default_rng(1)
@@ -156,6 +162,7 @@ def test_degenerate_models(method):
             check_smoother(model, data, method)
 
 
+@pytest.mark.slow
 @each_method
 def test_one_step(method):
     check_smoother(classical(np.random.default_rng(2)), np.array([[1, -2]]), method)

@@ -53,6 +53,7 @@ def check(model, y, out, tol, must):
         close(out.loglik[i], loglik, tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.Kalman(), tm.SquareRoot(), tm.ParallelKalman()], ids=repr)
 def test_one_unstable_state_is_right_after_any_gap(method):
     model, y = tm.LinearGaussian(1.2, 1, 0.7, 1, 0, 1), data()
@@ -65,6 +66,7 @@ def test_one_unstable_state_is_right_after_any_gap(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.Kalman(), tm.SquareRoot()], ids=repr)
 def test_mixed_states_are_right_or_not_ok(method):
     f = np.array([[1.0, 0.3], [0.4, 0.6]])
@@ -81,6 +83,7 @@ def test_float32():
         check(model, y, tm.smooth(model, y), 1e-2, 5)
 
 
+@pytest.mark.slow
 def test_other_families_and_shortcuts_cross_the_gap_too():
     line, y = tm.LinearGaussian(1.2, 1, 0.7, 1, 0, 1), data()[-2, :310]
     mean, variance, loglik = exact(line, y)

@@ -11,6 +11,7 @@ from tests.reference.models import classical, close, with_gaps
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.Kalman(), tm.SquareRoot(), tm.ParallelKalman()], ids=repr)
 def test_each_variable_may_have_its_own_units(method):
     rng = np.random.default_rng(0)
@@ -56,6 +57,7 @@ def exact_smoother(model, y):
     return out[:, 0], out[:, 1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dtype", "prior", "tol"),
     [

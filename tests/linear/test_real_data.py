@@ -29,6 +29,7 @@ def test_nile_local_level_in_any_units(unit):
     close(out.cov / unit**2, theirs.smoothed_state_cov.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.Kalman(), tm.SquareRoot()], ids=["Kalman", "SquareRoot"])
 def test_common_trend_of_output_and_consumption_with_gaps(method):
     macro = tm.datasets.us_macro()

@@ -15,6 +15,7 @@ from trimarkov_jax._linear import settling
 from trimarkov_jax._numerics.algebra import pivots
 
 
+@pytest.mark.slow
 def test_gaps_after_settling_in_one_series_of_a_batch():
     rng = np.random.default_rng(0)
     model, y = classical(rng, n=25, m=2), rng.normal(size=(2, 70, 2))

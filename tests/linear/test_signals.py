@@ -18,6 +18,7 @@ def noise_rows(joint, t):
     return np.eye(joint.hidden.shape[-1])[1 + joint.flat + 2 + 4 * t :][:4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [("classical", tm.Kalman()), ("diffuse", tm.Kalman()), ("diffuse", tm.SquareRoot())],
@@ -78,6 +79,7 @@ def test_auxiliary_residuals_find_the_niles_outlier_and_break():
     assert "transition_residual" in out.to_frame("pandas")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lag"), [("diffuse", 2), ("triplet lagged", 7), ("classical", 0)])
 def test_fixed_lag(name, lag):
     model, y, _, joint, inputs = case(name)

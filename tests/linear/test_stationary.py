@@ -17,6 +17,7 @@ def level_and_cycle(phi=0.6, **changes):
     return tm.LinearGaussian(f, np.diag([0.2, 1, 0]), [[1, 1, 0]], 0.5, **options)
 
 
+@pytest.mark.slow
 def test_with_a_diffuse_level_as_in_statsmodels():
     y = with_gaps(np.random.default_rng(0), np.random.default_rng(1).normal(size=40).cumsum())
     peer = sm.tsa.UnobservedComponents(y, "llevel", autoregressive=2, use_exact_diffuse=True)
@@ -29,6 +30,7 @@ def test_with_a_diffuse_level_as_in_statsmodels():
     assert np.isnan(jax.jit(lambda phi: tm.loglik(level_and_cycle(phi), y))(1.5))
 
 
+@pytest.mark.slow
 def test_the_law_with_an_offset_in_every_verb(tmp_path):
     rng = np.random.default_rng(0)
     given = classical(rng, transition_offset=[1, -2])

@@ -30,6 +30,7 @@ def test_it_is_the_exact_smoother_from_the_limiting_covariance():
             close(out.loglik, loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", ["aligned", "lagged"])
 def test_it_meets_the_kalman_filter_of_a_triplet(timing):
     rng = np.random.default_rng(1)

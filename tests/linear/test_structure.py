@@ -55,6 +55,7 @@ def test_a_seasonal_model_with_gaps():
     check_lean(model.replace(observation_cov=0), y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diffuse", [False, [True, False, False]])
 def test_many_sensors_with_gaps_and_exact_ones(diffuse):
     rng = np.random.default_rng(1)
@@ -94,6 +95,7 @@ def test_the_work_of_a_step_is_linear_in_the_sensors():
         assert 0 < largest(jax.make_jaxpr(lambda y, verb=verb: verb(model, y))(y).jaxpr) <= 200 * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", ["smooth", "filter"])
 def test_folding_the_diffuse_states(verb):
     rng = np.random.default_rng(2)
@@ -156,6 +158,7 @@ def test_a_builders_pattern_holds_for_all_its_parameters():
     assert clipped.transition is None
 
 
+@pytest.mark.slow
 def test_structured_passes_lower_for_cuda():
     model, y = seasonal(7), np.zeros((3, 20, 1))
 

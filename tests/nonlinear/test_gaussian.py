@@ -63,6 +63,7 @@ def test_every_rule_is_exact_on_linear_models_singular_or_not(method):
         close(out.loglik, loglik)
 
 
+@pytest.mark.slow
 def test_nonlinear_triplet_with_gaps_and_its_draws():
     rng = np.random.default_rng(1)
     m, y = joint_model(rng, "aligned", aux=1, m=1), np.array([0.5, np.nan, -1, 2])
@@ -85,6 +86,7 @@ def test_nonlinear_triplet_with_gaps_and_its_draws():
     )
 
 
+@pytest.mark.slow
 def test_extended_agrees_with_filterpy_and_unscented_with_dynamax():
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
 
@@ -167,6 +169,7 @@ class Network(eqx.Module):
         return self.layers(x)
 
 
+@pytest.mark.slow
 def test_fit_trains_a_network_and_gradients_are_right():
     truth = tm.NonlinearGaussian(lambda x, u: 2 * jnp.sin(x), 0.3, same, 0.05, 0, 1)
     y = tm.simulate(truth, KEY, 300).observations

@@ -41,6 +41,7 @@ def test_the_likelihood_is_unbiased(method):
     close(np.average(out.mean[:, -1, 0], weights=ratio), mean[-1, 0], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_stochastic_volatility_converges_to_a_grid_filter_at_the_monte_carlo_rate():
     grid, errors = np.linspace(-9, 7, 801), []
@@ -64,6 +65,7 @@ def test_stochastic_volatility_converges_to_a_grid_filter_at_the_monte_carlo_rat
     close(out.extras["statistic"][:, -1].mean(), probs @ np.exp(grid), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["correlated", "triplet"])
 @pytest.mark.optimised
 def test_linear_models_are_filtered_and_smoothed_as_they_are(name):
@@ -80,6 +82,7 @@ def test_linear_models_are_filtered_and_smoothed_as_they_are(name):
     assert abs(out.loglik - loglik) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_hidden_chains_and_nonlinear_regimes():
     chain, method = tm.MarkovChain([[0.7, 0.3], [0.4, 0.6]]), tm.Bootstrap(40_000)
@@ -118,6 +121,7 @@ def test_a_pairwise_model_with_a_pytree_state_in_a_stream():
     close(state.loglik, loglik, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_gradient_is_consistent():
     def loglik(noise, method):

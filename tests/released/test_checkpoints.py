@@ -14,6 +14,7 @@ STORED = Path(__file__).parents[1] / "stored" / "version1" / "studies"
 RESULTS = json.loads((STORED / "results.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_study_resumes_to_the_released_result(name, tmp_path):
     path = Path(shutil.copy(STORED / f"{name}.json", tmp_path))

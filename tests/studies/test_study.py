@@ -43,6 +43,7 @@ def agrees(measure, values):
     close(measure.stderr, np.std(values, axis=0, ddof=1) / len(values) ** 0.5)
 
 
+@pytest.mark.slow
 def test_every_metric_is_that_of_the_simulated_runs():
     model = tm.scenarios.jump_pairwise(0.2)
     estimators = {"known": tm.KnownRegimes(), "exact": (model.decoupled(), tm.ExactSwitching())}
@@ -94,6 +95,7 @@ def test_a_grid_compiles_once_and_meets_the_bound():
     same(table, small(model=build(np.reshape([0.5, 1, 4], (3, 1, 1))), **options), 0)
 
 
+@pytest.mark.slow
 def test_chunks_do_not_matter_and_failed_runs_are_left_out():
     def fragile(model, y, key):
         mean = jnp.where(y[0, 0] > 0, y + jax.random.normal(key), jnp.nan)

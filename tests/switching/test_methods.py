@@ -59,6 +59,7 @@ def check_filter(model, y, method, inputs=None):
     return out, truth
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_exact_filter_smoother_decoder_sampler_and_forecast():
     model, method, t = decoupled_triplets(), tm.ExactSwitching(), np.arange(4)
@@ -79,6 +80,7 @@ def test_exact_filter_smoother_decoder_sampler_and_forecast():
     close(out.cov[1], ahead.cov[3, :1, 3, :1], 1e-9)
 
 
+@pytest.mark.slow
 def test_beam_at_full_width_is_exact_with_everything_varying():
     rng = np.random.default_rng(2)
     model, u = by_pairs(lambda: everything(rng, 4, cross_cov=None)), rng.normal(size=(4, 1))
@@ -125,6 +127,7 @@ def heaviest(weights, width):
     return dict(sorted(weights.items(), key=lambda item: -item[1])[:width])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "choose"),
     [
@@ -249,6 +252,7 @@ def test_marginal_mixing_and_regimes_first_on_the_example_of_the_thesis():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "steps"), [(tm.GPB2(), 2), (tm.IMM(), 3)], ids=["GPB2", "IMM"])
 def test_gradients(method, steps):
     """GPB2 is exact for two steps; IMM is checked against its own differences."""

@@ -83,6 +83,7 @@ def test_a_larger_simulation_extends_a_smaller_one():
     assert len(np.unique(many.observations)) == 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diffuse", "triplet"])
 def test_a_stream_repeats_the_filter(name):
     rng = np.random.default_rng(2)

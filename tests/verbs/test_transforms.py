@@ -14,6 +14,7 @@ from tests.reference.models import classical, close, everything, joint_model, wi
 from tests.reference.transforms import check_gradient, compilations, lowers_for_cuda
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -39,6 +40,7 @@ def test_gradient_of_the_likelihood_with_gaps(name, method):
     )
 
 
+@pytest.mark.slow
 def test_gradient_of_the_smoother_of_a_shared_model():
     rng = np.random.default_rng(1)
     check_gradient(
@@ -72,6 +74,7 @@ def test_hessian_and_vmap():
     close(table, [[reference(p, one) for one in y] for p in grid])
 
 
+@pytest.mark.slow
 def test_a_verb_runs_with_jit_disabled():
     model, y = tm.LinearGaussian(0.7, 1.3, 1, 1, 0, 1), np.array([0.5, 2.0])
     with jax.disable_jit():
@@ -111,6 +114,7 @@ def test_every_verb_lowers_for_cuda(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("batch", "steps"),
     [((), 500), ((100,), 500), ((100,), 10_000)],

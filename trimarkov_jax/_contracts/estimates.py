@@ -140,6 +140,8 @@ class Outcome(NamedTuple):
     @staticmethod
     def of(loglik: Array, belief: PyTree) -> "Outcome":
         """A NaN in the last belief is a failure too. A belief may say which part of it counts."""
+        if isinstance(belief, JudgesItself) and (sound := belief.is_sound()) is not None:
+            loglik = jnp.where(sound, loglik, jnp.nan)
         ok = jnp.isfinite(loglik)
         for leaf in jax.tree.leaves(
             belief.essential() if isinstance(belief, HasEssentialPart) else belief
@@ -154,6 +156,13 @@ class HasEssentialPart(Protocol):
     """A belief with parts in which a NaN is no failure."""
 
     def essential(self) -> PyTree: ...
+
+
+@runtime_checkable
+class JudgesItself(Protocol):
+    """A belief that can tell when rounding has spoilt it. None says that it has nothing to check."""
+
+    def is_sound(self) -> Array | None: ...
 
 
 class Pass(NamedTuple, Generic[Detail]):

@@ -58,5 +58,6 @@ def curvature_by_differences(
         too_long = (unit > 0) & (steps > 10 * wanted)
         steps, again = np.where(too_long, wanted, steps), too_long.reshape(-1, size).any(axis=0)
     hessian = rows[..., :size]
+    unit = units(hessian, relative)
     error = (abs(hessian - hessian.mT) * unit[..., None] * unit[..., None, :]).max(axis=(-2, -1))
     return Curvature(middle[..., :size], hessian, rows[..., size:].mT, error)

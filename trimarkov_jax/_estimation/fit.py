@@ -120,7 +120,7 @@ def fit(
 
 def _fixed_key() -> PRNGKeyArray:
     """`jax.random.key(0)`, which for the usual generator need not be compiled."""
-    if jax.config.jax_default_prng_impl != "threefry2x32":
+    if jax.config.values["jax_default_prng_impl"] != "threefry2x32":
         return jax.random.key(0)
     return jax.random.wrap_key_data(on_device(np.zeros(2, np.uint32)))
 

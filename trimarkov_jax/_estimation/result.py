@@ -162,7 +162,8 @@ class Fit(Labelled):
         """The estimates with their standard errors, the criteria and the notes."""
         batch, count = self.loglik.shape, f"{self.parameter_count} parameters"
         if batch:
-            head = f"{self.loglik.size} fits of {count}, {np.asarray(self.converged).sum()} converged; medians:"
+            done = np.asarray(self.converged).sum()
+            head = f"{self.loglik.size} fits of {count}, {done} converged; medians:"
         else:
             state = "converged" if self.converged else "not converged"
             head = f"{count}, {self.observation_count} steps observed; {state} after {self.steps} iterations"

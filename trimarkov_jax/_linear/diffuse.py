@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._numerics.algebra import diagonal, inverse_where, safe_sqrt, tolerance
+from .._numerics.algebra import diagonal, inverse_where, safe_sqrt, tolerance, without_rounding
 from .._numerics.control import rarely
 from .._numerics.gaussian import LOG_2PI, Gaussian, Residuals, contradicts
 from .unknown import Row, Unknown
@@ -32,6 +32,11 @@ def start(prior: Gaussian, states: tuple[int, ...], noise: Array) -> tuple[Gauss
 def widen(vector: Float[Array, " n"], count: int) -> Float[Array, "n 1+k"]:
     """A vector that does not depend on δ, as a mean with columns."""
     return vector[:, None] * (jnp.arange(1 + count) == 0)
+
+
+def cleaned(mean: Float[Array, "n 1+k"], terms: Float[Array, "n 1+k"]) -> Float[Array, "n 1+k"]:
+    """What is left of a cancellation in a column must not pass for a slope at a later step."""
+    return without_rounding(mean, terms * (jnp.arange(mean.shape[1]) > 0), tolerance(mean) / 16)
 
 
 def learn(unknown: Unknown, innovation: Residuals) -> tuple[Unknown, Float[Array, ""]]:

@@ -29,6 +29,9 @@ class Window(NamedTuple):
     links: LagOne
     moves: Affine
 
+    def is_sound(self) -> Array | None:
+        return self.belief.is_sound()
+
 
 class FixedLag(Smoother[LinearModel, Window]):
     """Each state of a linear model given the observations up to `lag` steps after it.

@@ -24,11 +24,11 @@ from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, changed
 from . import diffuse
 from .classical import LinearGaussian
-from .diffuse import Solved
 from .kalman import CovarianceForm, Kalman
 from .method import Belief, Message, PairMoments, equations, report_smoothed
 from .recursions import LagOne, decorrelated, no_evidence, smoother_step
 from .system import LinearModel
+from .unknown import Unknown
 
 _MIN_WORK = 2**21
 """Entries of the columns over all series and steps. With fewer, compiling costs more than it saves."""
@@ -81,7 +81,7 @@ class Folding(Kalman):
         tail = forward(_Tail(diffuse.marginal(head.last.hidden, unknown)), late, rest)
         (ok, loglik, _), later = head.result.outcome, tail.result.outcome
         outcome = Outcome(
-            ok & later.ok & _is_firm(unknown), present(loglik) + present(later.loglik)
+            ok & later.ok & _is_firm(unknown.unknown), present(loglik) + present(later.loglik)
         )
         return _Part(early, first, head), _Part(late, rest, tail), outcome
 
@@ -163,10 +163,9 @@ def _smooth_head(
     return steps, carry.sound
 
 
-def _is_firm(solved: Solved) -> Bool[Array, ""]:
+def _is_firm(unknown: Unknown) -> Bool[Array, ""]:
     """Whether no entry of δ is so nearly a combination of others that a covariance could not hold it."""
-    unknown = solved.unknown
-    inflation = unknown.information * (solved.inverse[:, :-1] ** 2 @ unknown.variance)
+    inflation = unknown.information * unknown.variances()
     return (unknown.resolved & (inflation < jnp.finfo(inflation.dtype).eps ** -0.4)).all()
 
 

@@ -30,6 +30,9 @@ class Belief(NamedTuple, Generic[Hidden]):
     hidden: Hidden
     unknown: Unknown | None
 
+    def is_sound(self) -> Array | None:
+        return None if self.unknown is None else self.unknown.is_sound()
+
 
 class FilterStep(NamedTuple, Generic[Hidden]):
     """One step forward: s[t] given y[:t+1], and s[t+1] in the method's own form."""
@@ -112,7 +115,13 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
         system, value = equations(model, y)
         step = self._filter_step(system, belief.hidden, value, y.observed)
         unknown, estimates = report(model, self._gaussian(belief.hidden), belief.unknown, step)
-        return Belief(step.following, unknown), estimates
+        if unknown is None:
+            return Belief(step.following, None), estimates
+        before, after = (self._gaussian(x).mean for x in (belief.hidden, step.following))
+        terms = abs(system.move.matrix) @ (abs(before) + abs(step.filtered.mean))
+        mean = diffuse.cleaned(after, terms)
+        following = jax.tree.map(lambda x: mean if x is after else x, step.following)
+        return Belief(following, unknown), estimates
 
     def end(self, model: LinearModel, belief: Belief[Hidden]) -> Message[Evidence]:
         return Message(

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from .._numerics.algebra import inverse_where, tolerance
 
 _MAX_UNROLLED = 3
+_MAX_BLUR = 3e-3
 
 Carry = TypeVar("Carry")
 Parts = tuple[Array, ...]
@@ -43,6 +44,7 @@ class Unknown(NamedTuple):
     """Each `resolved` row of `upper @ (δ, 1)` is an independent noise of that `variance`.
 
     `upper` has a unit diagonal. `information` is what each entry would have if the others were known.
+    `exposure` is the same with each row weighed by the variance of its prediction, not of its noise.
 
     Where δ is not determined, its law is the limit of that under a prior κ I. `flat` projects on those
     directions, and `log_volume` turns a density in the order of the triangle into one under that prior.
@@ -55,12 +57,13 @@ class Unknown(NamedTuple):
     information: Float[Array, " k"]
     flat: Float[Array, "k k"]
     log_volume: Float[Array, ""]
+    exposure: Float[Array, " k"]
 
     @staticmethod
     def flat_prior(size: int, like: Array) -> "Unknown":
         zero = jnp.zeros(size, like.dtype)
         upper = jnp.eye(size, size + 1, dtype=like.dtype)
-        return Unknown(upper, zero, zero > 0, zero, upper[:, :-1], zero[0])
+        return Unknown(upper, zero, zero > 0, zero, upper[:, :-1], zero[0], zero)
 
     def given(self, row: Row) -> tuple["Unknown", Outcome]:
         noise = lax.stop_gradient(row.variance)
@@ -70,7 +73,13 @@ class Unknown(NamedTuple):
             _rotate, start, self.upper, self.variance, self.resolved, information
         )
         flat, log_volume = self._narrowed(row.entries[:-1], end.outcome, resolved.all())
-        return Unknown(upper, variance, resolved, information, flat, log_volume), end.outcome
+        total = lax.stop_gradient(end.outcome.rest.variance)
+        exposure = self.exposure + row.terms[:-1] ** 2 * inverse_where(
+            ~end.outcome.resolves & (total > 0), total
+        )
+        return Unknown(
+            upper, variance, resolved, information, flat, log_volume, exposure
+        ), end.outcome
 
     def _narrowed(self, slopes: Array, outcome: Outcome, is_last: Array) -> tuple[Array, Array]:
         if len(slopes) == 1:
@@ -98,6 +107,18 @@ class Unknown(NamedTuple):
         for i in reversed(range(size)):
             inverse = substitute(inverse, (rows[0][i], rows[1][i]))[0]
         return inverse[:-1]
+
+    def variances(self) -> Float[Array, " k"]:
+        """Of the entries of δ, less the flat directions."""
+        return self.inverse()[:, :-1] ** 2 @ self.variance
+
+    def is_sound(self) -> Bool[Array, ""]:
+        """Whether the rounding of the rows moves no prediction by a noticeable share of its deviation."""
+        blur = (
+            lax.stop_gradient(self.exposure * self.variances())
+            * jnp.finfo(self.variance.dtype).eps ** 2
+        )
+        return (blur < _MAX_BLUR**2).all()
 
     def unresolved(self, loadings: Array, terms: Array, inverse: Array) -> Array:
         """Which `loadings` of some variables on the flat directions are more than rounding.

@@ -35,6 +35,6 @@ def all_on_device(arrays: Sequence[AnyArray], dtype: np.dtype) -> list[Array]:
             _counts.clear()
         _counts[key := (dtype, *[x.shape for x in arrays])] += 1
         if _counts[key] > _HOT and sum(x.size for x in arrays) < 2**12:
-            with jax.core.eval_context():
+            with jax.ensure_compile_time_eval():
                 return _compiled(*[np.array(x, dtype) for x in arrays])
     return [on_device(x, dtype) for x in arrays]

@@ -96,7 +96,11 @@ def default_folder() -> Path:
 
 
 def current_store() -> Store | None:
-    return _current[0] if _current and jax.config.jax_enable_compilation_cache else None
+    return _current[0] if _current and _is_allowed() else None
+
+
+def _is_allowed() -> bool:
+    return jax.config.jax_enable_compilation_cache  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def key_of(*parts: Json) -> str:

@@ -29,6 +29,7 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .job import Job
 from .padding import at_a_compiled_size
+from .schedule import compiled_apart
 
 Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
@@ -78,6 +79,7 @@ def _succeeded(out: Array | Estimate) -> AnyArray:
 
 def _jobs(job: Job, wanted: Wanted) -> tuple[Job, Job | None]:
     method, model = job.method, job.model
+    job = changed(job, complete=compiled_apart(method, model, job.series, job.complete))
     if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
         return job, changed(job, method=_KALMAN)
     job = changed(job, model=structured(method, model))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -50,7 +50,9 @@ class Padding(NamedTuple):
         if own is None or not _is_plain(method) or not is_eager():
             return None
         try:
-            batch = np.broadcast_shapes(own, series.y.shape[:-2], np.shape(series.inputs)[:-2])
+            batch = np.broadcast_shapes(
+                own, *(x.shape[:-2] for x in (series.y, series.inputs) if x is not None)
+            )
         except ValueError:  # the verb reports such shapes
             return None
         width = getattr(model, "state_dim", 1) + series.y.shape[-1]
@@ -97,11 +99,11 @@ class Padding(NamedTuple):
             lambda x: self.repeated(x.value) if x.batch_shape == self.batch else x.value, tree
         )
 
-    def repeated(self, x: Array) -> Array:
+    def repeated(self, x: AnyArray) -> AnyArray:
         """An array whose first axis is the batch."""
         if not self.series or not x.ndim or len(x) != self.batch[0]:
             return x
-        return cast(Array, np.asarray(x)[np.arange(len(x) + self.series).clip(0, len(x) - 1)])
+        return np.asarray(x)[np.arange(len(x) + self.series).clip(0, len(x) - 1)]
 
     def cut(self, tree: Tree, by_step: bool) -> Tree:
         """Of arrays that start with the batch axes. With `by_step`, any next axis is time."""

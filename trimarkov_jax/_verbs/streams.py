@@ -51,7 +51,7 @@ class _Shortcut(NamedTuple):
 
 def _signature(y: np.ndarray, u: np.ndarray | None, keep: Keep) -> Hashable:
     inputs = None if u is None else (u.shape, u.dtype)
-    return y.shape, y.dtype, inputs, keep, jax.config.jax_enable_x64
+    return y.shape, y.dtype, inputs, keep, jax.config.read("jax_enable_x64")
 
 
 class StreamState(Module):
@@ -178,7 +178,7 @@ def _by_shortcut(
         shortcut = shortcut._replace(model=model, parts=parts)
     data = [np.atleast_1d(x)[..., None, :] for x in (y, u) if x is not None]
     model._check_data(data[0])
-    if not jax.config.jax_enable_x64 or y.dtype != np.float64:
+    if not jax.config.read("jax_enable_x64") or y.dtype != np.float64:
         check_resolution(model, data[0], state.method)
     arrays = [*parts.arrays, *jax.tree.leaves(state), *data, validity(model)]
     following, estimate = shortcut.program(arrays, parts.functions)

@@ -7,6 +7,7 @@ import pytest
 
 import trimarkov_jax as tm
 from tests.reference.models import classical, close, with_gaps
+from trimarkov_jax._verbs import attempts
 
 pytestmark = pytest.mark.optimised
 
@@ -100,3 +101,18 @@ def test_noiseless_sensors_that_disagree_are_impossible():
     out = tm.filter(model, np.array([[[1.0, 1.0]], [[1.0, 1.001]]]))
     assert out.ok.tolist() == [True, False]
     assert out.loglik[1] == -np.inf
+
+
+@pytest.mark.parametrize("verb", [tm.filter, tm.smooth])
+def test_a_tame_start_that_needs_the_guards_later(verb, monkeypatch):
+    """The filter needs them after a gap; with no shocks, only the smoother does."""
+    monkeypatch.setattr(attempts, "_needed_guards", set())
+    y = np.random.default_rng(0).normal(size=30)
+    y[5:25] = y[5:25] if verb is tm.smooth else np.nan
+    model = tm.LinearGaussian(2, 0, 1, 1, 0, 1)
+    out, x = verb(model, y), 2.0 ** np.arange(30)
+    variance = 1 / (1 + (x**2 * ~np.isnan(y)).sum())
+    steps = slice(None) if verb is tm.smooth else slice(-1, None)
+    assert out.ok and attempts._needed_guards
+    np.testing.assert_allclose(out.cov[steps, 0, 0], (x**2 * variance)[steps], 1e-8)
+    np.testing.assert_allclose(out.mean[steps, 0], (x * variance * np.nansum(x * y))[steps], 1e-6)

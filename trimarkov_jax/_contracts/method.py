@@ -14,7 +14,7 @@ from .._numerics.summation import Total
 from .._pytrees.module import Definition
 from .._pytrees.parameters import at_time
 from .._runtime.user_code import invoke
-from .estimates import Decoded, Draw, Estimates, Outcome, Pass, present
+from .estimates import Decoded, Draw, Estimates, JudgesItself, Outcome, Pass, present
 from .model import Extent, Model
 from .series import Observation, Series, sweep
 
@@ -159,8 +159,13 @@ def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forw
 
     last, final = at_time((method, model), -1)
     message = invoke(last.end, final, filtered.last)
-    _, smoothed = sweep(step, message, (method, model), series, filtered.beliefs, reverse=True)
-    return with_smoothed(filtered.result, smoothed)
+    message, smoothed = sweep(
+        step, message, (method, model), series, filtered.beliefs, reverse=True
+    )
+    steps, outcome = with_smoothed(filtered.result, smoothed)
+    if isinstance(message, JudgesItself) and (sound := message.is_sound()) is not None:
+        outcome = outcome._replace(ok=outcome.ok & sound)
+    return Pass(steps, outcome)
 
 
 def with_smoothed(filtered: Pass, smoothed: Estimates[Detail]) -> Pass[Detail]:

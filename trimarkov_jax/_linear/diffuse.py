@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._numerics.algebra import diagonal, inverse_where, safe_sqrt, tolerance, without_rounding
-from .._numerics.control import rarely
+from .._numerics.control import guard
 from .._numerics.gaussian import LOG_2PI, Gaussian, Residuals, contradicts
 from .unknown import Row, Unknown
 
@@ -50,7 +50,7 @@ def learn(unknown: Unknown, innovation: Residuals) -> tuple[Unknown, Float[Array
     learnt, each = lax.scan(_learn_one, unknown, (rows, found.floor))
     total = each.sum() - 0.5 * (learnt.log_volume - unknown.log_volume)
     checked = lambda: jnp.where(innovation.sound(), total, jnp.nan)  # noqa: E731
-    return learnt, rarely(innovation.skipped.any(), checked, total)
+    return learnt, guard(innovation.skipped.any(), checked, total)
 
 
 def _learn_one(unknown: Unknown, now: tuple[Row, Array]) -> tuple[Unknown, Array]:

@@ -12,6 +12,7 @@ from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import Sampler, smooth_series
 from .._contracts.series import Observation, Series
 from .._numerics.algebra import diagonal, nonnegative, root, tolerance
+from .._numerics.control import is_guarded
 from .._numerics.gaussian import Affine, Gaussian, Residuals, log_density
 from .._pytrees.parameters import changed
 from . import diffuse
@@ -56,6 +57,9 @@ class Message(NamedTuple, Generic[Evidence]):
     evidence: Evidence
     later: Gaussian
     unknown: Solved | None
+
+    def is_sound(self) -> Array | None:
+        return None if is_guarded() else ~jnp.isnan(jax.tree.leaves(self.evidence)[0]).any()
 
 
 class PairMoments(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from .._numerics.algebra import diagonal, pivots, symmetric, without_rounding
-from .._numerics.control import rarely
+from .._numerics.control import is_guarded, rarely
 from .._numerics.gaussian import (
     Affine,
     Gaussian,
@@ -117,5 +117,9 @@ def smoother_step(
         return predict(later, kernel), later.cov @ kernel.matrix.T
 
     smoothed, lag_cov = lag.by_evidence(evidence)
-    smoothed, lag_cov = rarely(lag.cancels(evidence, smoothed), by_kernel, (smoothed, lag_cov))
-    return SmootherStep(predict(evidence, lag.carry), smoothed, lag_cov)
+    cancels, earlier = lag.cancels(evidence, smoothed), predict(evidence, lag.carry)
+    if not is_guarded():  # the evidence takes the NaN to the start, where the pass is judged
+        return SmootherStep(
+            earlier._replace(mean=jnp.where(cancels, jnp.nan, earlier.mean)), smoothed, lag_cov
+        )
+    return SmootherStep(earlier, *rarely(cancels, by_kernel, (smoothed, lag_cov)))

@@ -1,8 +1,9 @@
 """Branches that are seldom taken, maps that keep them cheap, and short loops."""
 
+import contextlib
 import contextvars
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import TypeVar
 
 import jax
@@ -16,6 +17,7 @@ Carry = TypeVar("Carry")
 _MAX_WRITTEN_OUT = 2
 
 _AXES: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("axes", default=())
+_GUARDED = contextvars.ContextVar("guarded", default=True)
 
 
 def rarely(flag: Array, special: Callable[[], Out], usual: Out) -> Out:
@@ -29,6 +31,28 @@ def rarely(flag: Array, special: Callable[[], Out], usual: Out) -> Out:
     return lax.cond(
         anywhere, jax.checkpoint(mixed if axes else special, prevent_cse=False), lambda: usual
     )
+
+
+@contextlib.contextmanager
+def guards(wanted: bool) -> Generator[None]:
+    """Without them, a step compiles in half the time, and gives NaN where it would need one."""
+    token = _GUARDED.set(wanted)
+    try:
+        yield
+    finally:
+        _GUARDED.reset(token)
+
+
+def is_guarded() -> bool:
+    return _GUARDED.get()
+
+
+def guard(flag: Array, special: Callable[[], Out], usual: Out) -> Out:
+    """`rarely`, for a guard against rounding. If guards are off, `flag` makes the last array NaN."""
+    if is_guarded():
+        return rarely(flag, special, usual)
+    (*rest, last), structure = jax.tree.flatten(usual)
+    return structure.unflatten([*rest, jnp.where(flag, jnp.nan, last)])
 
 
 def each(fn: Callable[..., Out], in_axes: int | tuple[int | None, ...] = 0) -> Callable[..., Out]:

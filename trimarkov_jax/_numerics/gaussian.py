@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
 from .algebra import Pivots, diagonal, pivots, symmetric, tolerance, without_rounding
-from .control import rarely
+from .control import guard
 from .sparse import dense
 
 LOG_2PI = math.log(2 * math.pi)
@@ -143,7 +143,7 @@ def update(
         mean = kept @ prior.mean + offset + full_gain @ y
         return Gaussian(jnp.where(abs(prior.mean) > 1e3 * abs(mean), mean, usual.mean), cov)
 
-    return rarely(
+    return guard(
         (diagonal(usual.cov) < 1e-3 * diagonal(prior.cov)).any(), guarded, usual
     ), innovation
 
@@ -216,7 +216,7 @@ def log_density(innovation: Residuals) -> Float[Array, ""]:
         wrong = innovation.skipped & contradicts(residual, found.floor, innovation.magnitude())
         return jnp.where(innovation.sound(), jnp.where(wrong.any(), -jnp.inf, density), jnp.nan)
 
-    return rarely(innovation.skipped.any(), with_skipped, density)
+    return guard(innovation.skipped.any(), with_skipped, density)
 
 
 def contradicts(residual: Array, floor: Array, magnitude: Array) -> Array:

@@ -26,7 +26,9 @@ from .._linear.square_root import SquareRoot
 from .._linear.structure import Structure, Structured, structure_of
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import changed
+from .._pytrees.memo import remembered
+from .._pytrees.parameters import changed, varying_values
+from .._runtime.compiled import is_eager
 from .job import Job
 from .padding import at_a_compiled_size
 from .schedule import compiled_apart
@@ -37,6 +39,10 @@ Wanted: TypeAlias = Literal["loglik", "means", "moments", "disturbances"]
 
 _LEAN, _KALMAN = Lean(), Kalman()
 _MIN_SETTLING_STATES = 16
+_MAX_TAME_RATIO = 300
+
+_needed_guards: set[Hashable] = set()
+"""The kinds of call for which both attempts are compiled. From then on they go straight to the second."""
 
 
 def reads_structure(method: Method, model: Model) -> bool:
@@ -55,11 +61,12 @@ def structured(method: Method, model: Model, structure: Structure | None = None)
 
 def attempted(verb: Callable[[Job], Out], job: Job, wanted: Wanted, kind: Hashable) -> Out:
     """`verb(job)`, by the quickest way that is right. Calls of one `kind` share their programs."""
-    return at_a_compiled_size(lambda job: _in_order(verb, job, wanted), job, kind, _succeeded)
+    return at_a_compiled_size(lambda job: _in_order(verb, job, wanted, kind), job, kind, _succeeded)
 
 
-def _in_order(verb: Callable[[Job], Out], job: Job, wanted: Wanted) -> Out:
-    first, second = _jobs(job, wanted)
+def _in_order(verb: Callable[[Job], Out], job: Job, wanted: Wanted, kind: Hashable) -> Out:
+    kind = (kind, getattr(job.model, "state_dim", None), job.series.y.shape[-1])
+    first, second = _jobs(job, wanted, kind)
     out = verb(first)
     if second is None:
         return out
@@ -67,6 +74,8 @@ def _in_order(verb: Callable[[Job], Out], job: Job, wanted: Wanted) -> Out:
     # A caller's `vmap` gets one flag for all its entries, so that the branch stays a branch.
     failed = ~np.asarray(ok).all() if checks.is_concrete(ok) else unvmap_any(~ok)
     if checks.is_concrete(failed):
+        if failed and not first.guarded:
+            _needed_guards.add(kind)
         return merged(ok, out, verb(second)) if failed else out
     return lax.cond(failed, lambda: merged(ok, out, verb(second)), lambda: out)
 
@@ -77,7 +86,7 @@ def _succeeded(out: Array | Estimate) -> AnyArray:
     return np.isfinite(np.asarray(out)) if checks.is_concrete(out) else jnp.isfinite(out)
 
 
-def _jobs(job: Job, wanted: Wanted) -> tuple[Job, Job | None]:
+def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
     method, model = job.method, job.model
     job = changed(job, complete=compiled_apart(method, model, job.series, job.complete))
     if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
@@ -91,7 +100,31 @@ def _jobs(job: Job, wanted: Wanted) -> tuple[Job, Job | None]:
         return changed(job, method=_LEAN, model=own), job
     if wanted != "disturbances" and (folding := folding_for(model, job.series)) is not None:
         return changed(job, method=folding), job
+    if (
+        wanted != "disturbances"
+        and is_eager()
+        and kind not in _needed_guards
+        and _seems_tame(model)
+    ):
+        return changed(job, guarded=False), job
     return job, None
+
+
+@remembered
+def _seems_tame(model: LinearGaussian) -> bool:
+    """Whether the first observation takes no variance down so far that a guard must act."""
+    if (
+        model.stationary
+        or model.cross_cov is not None
+        or varying_values(model)
+        or not checks.is_concrete(model)
+    ):
+        return False
+    names = ("observation", "observation_cov", "transition_cov", "initial_cov")
+    matrix, noise, shocks, first = (np.asarray(getattr(model, name)) for name in names)
+    spread = np.diagonal(shocks, 0, -2, -1) + np.diagonal(first, 0, -2, -1)
+    signal = (matrix**2 * spread[..., None, :]).sum(axis=-1)
+    return bool((signal < _MAX_TAME_RATIO * np.diagonal(noise, 0, -2, -1)).all())
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from .._contracts.estimates import Outcome
 from .._contracts.method import Method, Verb, likelihood
 from .._contracts.model import Extent, Model
 from .._contracts.series import Series
+from .._numerics.control import guards
 from .._pytrees import checks
 from .._pytrees.module import Module
 from .._pytrees.parameters import changed, first_steps, unchecked
@@ -40,6 +41,7 @@ class Job(Module):
     complete: schedule.Completeness
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
     valid: Bool[Array, "*batch"] | None = None
+    guarded: bool = eqx.field(static=True, default=True)
 
     @staticmethod
     def of(
@@ -79,7 +81,9 @@ class Job(Module):
         method, model = prepared(method, model, extent)
         complete = schedule.completeness(method, model, series, data.complete, verb)
         parts = {"method": method, "model": model, "series": series, "key": key, "valid": valid}
-        return unchecked(Job, **parts, complete=complete, mesh=as_mesh(mesh, data.values))
+        return unchecked(
+            Job, **parts, complete=complete, mesh=as_mesh(mesh, data.values), guarded=True
+        )
 
     def labels(self, y: Observations) -> Labels | None:
         return labels_of(
@@ -101,7 +105,8 @@ class Job(Module):
             series = dataclasses.replace(series, key=series_keys(self.key, draws + batch))
 
         def checked(method: Method, model: Model, series: Series) -> tuple[Out, Outcome]:
-            out, outcome = task(method, model, changed(series, valid=None))
+            with guards(self.guarded):
+                out, outcome = task(method, model, changed(series, valid=None))
             return out, judged(outcome, series.valid)
 
         series = changed(series, valid=self.valid)

@@ -1,10 +1,12 @@
 """Run the rows, each in a fresh process, print a table and optionally write it into the docs."""
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
 import sys
+from collections.abc import Generator
 
 import jax
 
@@ -45,8 +47,18 @@ def run_row(name: str, seconds: float) -> list[str]:
     ]
 
 
-def _to_one_core() -> None:
-    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+@contextlib.contextmanager
+def _on_one_core(wanted: bool) -> Generator[None]:
+    """A process that starts within the block inherits the core."""
+    if not wanted or not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [max(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def main() -> None:
@@ -87,10 +99,8 @@ def main() -> None:
             *options,
             name,
         ]
-        pin = _to_one_core if name in structural.ROWS else None
-        output = subprocess.run(
-            command, stdout=subprocess.PIPE, env=env, check=True, preexec_fn=pin
-        ).stdout
+        with _on_one_core(name in structural.ROWS):
+            output = subprocess.run(command, stdout=subprocess.PIPE, env=env, check=True).stdout
         cells = json.loads(output.splitlines()[-1])
         print(page.lines(HEADER, [cells])[-1], flush=True)
         if arguments.write:

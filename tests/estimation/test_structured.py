@@ -41,7 +41,7 @@ def test_a_regression_that_the_lean_pass_doubts_is_fitted_again():
 @pytest.mark.optimised
 def test_many_fits_in_groups_have_their_closed_form():
     rng = np.random.default_rng(0)
-    y = rng.normal(size=(2 * GROUP + 9, 12, 1)) * 10.0 ** rng.integers(-4, 5, (2 * GROUP + 9, 1, 1))
+    y = rng.normal(size=(4 * GROUP + 9, 12, 1)) * 10.0 ** rng.integers(-4, 5, (4 * GROUP + 9, 1, 1))
     fit = tm.fit(
         tm.LinearGaussian(1, 0, 1, 1, diffuse=True), y, free="observation_cov", per_series=True
     )

@@ -1,5 +1,6 @@
 """Sparse matrices, many sensors and folded diffuse states, against the dense joint Gaussian."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,7 +156,8 @@ def test_a_builders_pattern_holds_for_all_its_parameters():
 
     smooth, clipped = found(lambda x: x), found(lambda x: jnp.where(x < 1, x, 1))
     assert smooth.transition[:2] == ("++000000", "0x000000") and smooth.independent_shocks
-    assert clipped.transition is None
+    assert clipped.transition is None and clipped.independent_sensors
+    assert found(lambda x: eqx.error_if(x, ~(x > 0), "must be positive")).transition is None
 
 
 @pytest.mark.slow

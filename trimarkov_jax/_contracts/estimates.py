@@ -160,7 +160,7 @@ class HasEssentialPart(Protocol):
 
 @runtime_checkable
 class JudgesItself(Protocol):
-    """A belief or a message that can tell when rounding has spoilt it. None says that it has nothing to check."""
+    """A belief or a message that can tell when rounding has spoilt it; None if it has no doubt."""
 
     def is_sound(self) -> Array | None: ...
 

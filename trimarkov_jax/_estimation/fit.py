@@ -130,7 +130,8 @@ def _padding(fitter: Fitter, problem: Problem, model: Model, per_series: bool) -
         return None
     if not isinstance(problem.space, Fields) and (model.batch_shape or varying_values(model)):
         return None  # a builder's own arrays cannot be padded
-    if any(leaf.varying and leaf.name in problem.space.start() for leaf in leaves(model)):
+    varying = [leaf for leaf in leaves(model) if leaf.varying]
+    if any(x.name in problem.space.start() or x.steps < problem.series.steps for x in varying):
         return None
     kind = (type(fitter), per_series, jax.tree.structure(problem.space.start()))
     return Padding.of(kind, problem.inference, model, problem.series, _PASSES, per_series)

@@ -152,7 +152,7 @@ def _advance(
             lambda x: x[None], fitter.advance(problem, jax.tree.map(lambda x: x[0], carry), moves)
         )
 
-    if not per_series or math.prod(batch := batch_shape(problem=problem)) <= 2 * GROUP:
+    if not per_series or math.prod(batch := batch_shape(problem=problem)) <= 4 * GROUP:
         return each_fit(one, per_series, problem, carry)
     carry = while_running(
         functools.partial(one, moves=_MOVES_A_TURN),

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Atom
-from jax.extend.core import Var
+from jax.extend.core import JaxprEqn, Var
 
 from .._engine import Program, spec_of
 from .._linear.classical import LinearGaussian
 from .._linear.structure import MATRICES, Structure, known_matrices
 from .._pytrees import checks
 from .._pytrees.parameters import array_of
+from .._pytrees.transfer import on_device
 from .space import Fields, Params, Space
 
 _FIXED, _MOVES, _DECIDES = range(3)
+"""A value is free of the parameters, is arithmetic on them, or may rest on a decision about them."""
+
 _KEEP_NAN = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type copy cos div dot_general dynamic_slice
     dynamic_update_slice exp expm1 gather integer_pow log log1p logistic mul neg pad pow reduce_prod
@@ -49,33 +52,42 @@ def _built_from_nan(space: Space) -> dict[str, np.ndarray]:
         return [array_of(model, name) for name in MATRICES]
 
     program = Program.of(jax.make_jaxpr(matrices)(arrays))
-    found = program(
-        *(jnp.asarray(np.full(x.shape, np.nan, x.dtype)) for x in jax.tree.leaves(arrays))
-    )
-    marks = _traced_through(program, [_MOVES] * len(program.jaxpr.invars))
-    return {
-        name: np.asarray(x)
-        if mark < _DECIDES and checks.is_concrete(x)
-        else np.full(x.shape, np.nan)
-        for name, x, mark in zip(MATRICES, found, marks, strict=True)
+    marks, plain = _traced_through(program, [_MOVES] * len(program.jaxpr.invars))
+    outputs = dict(zip(MATRICES, program.jaxpr.outvars, strict=True))
+    sound = {
+        name: x for (name, x), mark in zip(outputs.items(), marks, strict=True) if mark < _DECIDES
+    }
+    # The rest is never run, since a solver or a check in it may not bear NaN.
+    probe = program._replace(jaxpr=program.jaxpr.replace(eqns=plain, outvars=list(sound.values())))
+    with jax.debug_nans(False):
+        found = probe(
+            *(on_device(np.full(x.shape, np.nan, x.dtype)) for x in jax.tree.leaves(arrays))
+        )
+    unknown = {name: np.full(spec_of(x).shape, np.nan) for name, x in outputs.items()}
+    return unknown | {
+        name: np.asarray(x) for name, x in zip(sound, found, strict=True) if checks.is_concrete(x)
     }
 
 
-def _traced_through(program: Program, marks: Sequence[int]) -> list[int]:
-    """How each output depends on the parameters, given how each input does."""
+def _traced_through(program: Program, marks: Sequence[int]) -> tuple[list[int], list[JaxprEqn]]:
+    """How each output depends on the parameters, given how each input does; and the plain equations."""
     known: dict[Var, int] = dict(zip(program.jaxpr.invars, marks, strict=True))
+    plain = []
 
     def read(atoms: Sequence[Atom]) -> list[int]:
         return [known.get(x, _FIXED) if isinstance(x, Var) else _FIXED for x in atoms]
 
     for eqn in program.jaxpr.eqns:
         name, given = eqn.primitive.name, read(eqn.invars)
+        mark = max(given, default=_FIXED)
         if name == "jit":
-            found = _traced_through(Program.of(eqn.params["jaxpr"]), given)
+            inner = Program.of(eqn.params["jaxpr"])
+            keeps_nan = len(_traced_through(inner, given)[1]) == len(inner.jaxpr.eqns)
         else:
-            mark = max(given, default=_FIXED)
             floats = all(jnp.issubdtype(spec_of(x).dtype, jnp.inexact) for x in eqn.outvars)
             keeps_nan = floats and name in _KEEP_NAN
-            found = [mark if keeps_nan or mark == _FIXED else _DECIDES] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, found, strict=True))
-    return read(program.jaxpr.outvars)
+        mark = mark if (keeps_nan or mark == _FIXED) and not eqn.effects else _DECIDES
+        known.update(dict.fromkeys(eqn.outvars, mark))
+        if mark < _DECIDES:
+            plain.append(eqn)
+    return read(program.jaxpr.outvars), plain

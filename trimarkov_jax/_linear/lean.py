@@ -21,7 +21,7 @@ from .kalman import Kalman
 from .recursions import no_evidence
 from .structure import Structure, Structured
 from .system import LinearModel
-from .univariate import Terms, Update, forward, retreat, rows_of
+from .univariate import Terms, Update, evidence_before, forward, rows_of
 
 SMOOTHED = ("mean", "signal_mean", "loglik", "ok")
 """The fields that its smoother gives."""
@@ -44,7 +44,7 @@ class Lean(Kalman, Scorer):
         def sensor(evidence: Gaussian, now: tuple[Matrix, Update]) -> tuple[Gaussian, Array]:
             """Also gives the part of the error that is due to the diffuse states."""
             flat = now[1].error + (0 if now[1].excess is None else now[1].excess @ evidence.mean)
-            return retreat(evidence, *now)[0], flat
+            return evidence_before(evidence, *now)[0], flat
 
         def back(
             terms: Terms, r: Array, y: Observation, updates: Update

@@ -20,7 +20,7 @@ from .._numerics.sparse import Matrix, as_matrix
 from .._pytrees.parameters import TimeVarying, array_of, changed, values_of
 from .recursions import no_evidence
 from .structure import Structure
-from .univariate import Filtered, Terms, Update, forward, retreat, rows_of
+from .univariate import Filtered, Terms, Update, evidence_before, forward, rows_of
 
 Inputs = tuple[Terms, Gaussian, Float[Array, "T m"]]
 Fixed = tuple[Bool[Array, "T m"] | None, Int[Array, ""] | None]
@@ -69,7 +69,7 @@ def _gradients(
 
     def sensor(evidence: Gaussian, now: tuple[Matrix, Update]) -> tuple[Gaussian, Sums]:
         (row, update), after = now, evidence
-        evidence, (error, variance, weighed) = retreat(after, row, update)
+        evidence, (error, variance, weighed) = evidence_before(after, row, update)
         slopes = {"y": -error, "noises": 0.5 * (error**2 - variance)}
         if "observation" in moving:
             (mean, cov), gain, pull = update.before, update.gain, error * after.mean + weighed

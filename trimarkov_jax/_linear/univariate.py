@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from .._contracts.estimates import present
 from .._contracts.series import Observation, Series, sweep
@@ -95,14 +95,14 @@ def forward(
         )
 
         def observe(
-            carry: tuple[Gaussian, Array], sensor: tuple
+            carry: tuple[Gaussian, Array], sensor: PyTree
         ) -> tuple[tuple[Gaussian, Array], Update]:
             state, update, variance = _condition(carry[0], *sensor)
-            row, _, _, observed, _, _ = sensor
+            row, _, _, observed, _, is_diffuse = sensor
             weighs = update.precision != 0
             cost = jnp.log(jnp.where(weighs, variance, 1)) + update.error**2 * update.precision
             lost = ~(variance > least * (abs(row) @ jnp.sqrt(peak))[0] ** 2)
-            lost &= observed if resolves is None else observed & ~sensor[5]
+            lost &= observed if is_diffuse is None else observed & ~is_diffuse
             return (state, carry[1] + jnp.where(lost, jnp.nan, observed * LOG_2PI + cost)), update
 
         (state, cost), updates = in_turn(observe, (state, jnp.zeros_like(peak[0])), sensors)
@@ -143,15 +143,17 @@ def _condition(
     return Gaussian(state.mean + gain * error, cov), update, variance
 
 
-class Surprise(NamedTuple):
-    """Of one observed value: the smoothed noise is `r * error`, and its own variance `r² * variance`."""
+class SmoothingError(NamedTuple):
+    """Of one observed value: u, the smoothed noise over its variance; the variance of u; and N K."""
 
     error: Float[Array, ""]
     variance: Float[Array, ""]
     weighed_gain: Float[Array, " n"]
 
 
-def retreat(evidence: Gaussian, row: Matrix, update: Update) -> tuple[Gaussian, Surprise]:
+def evidence_before(
+    evidence: Gaussian, row: Matrix, update: Update
+) -> tuple[Gaussian, SmoothingError]:
     """The evidence (r, N) before an observed value, from that after it."""
     (gradient, curvature), gain = evidence, update.gain
     weighed = gain @ curvature
@@ -160,4 +162,4 @@ def retreat(evidence: Gaussian, row: Matrix, update: Update) -> tuple[Gaussian, 
     h = dense(row)[0]
     half = weighed - 0.5 * variance * h
     curvature = symmetric(curvature) - h[:, None] * half - half[:, None] * h
-    return Gaussian(gradient + h * error, curvature), Surprise(error, variance, weighed)
+    return Gaussian(gradient + h * error, curvature), SmoothingError(error, variance, weighed)

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.backend import get_compile_options
-from jaxlib.xla_client import DeviceList
 from jaxtyping import PyTree
 
 from .blueprint import Foreign, Json, Slot, blueprint, built
@@ -34,7 +33,9 @@ def can_store(arrays: Sequence[Array]) -> bool:
     )
 
 
-def stored(store: Store, name: str, trace: Trace, parts: Split, options: dict) -> Program | None:
+def stored(
+    store: Store, name: str, trace: Trace, parts: Split, options: dict[str, int | bool]
+) -> Program | None:
     """None for a program that cannot be kept, such as one with a callback."""
     shapes = [str(jax.typeof(x)) + "~" * jax.typeof(x).weak_type for x in parts.arrays]
     try:
@@ -93,10 +94,12 @@ def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | N
     check_bytes(header["bytes"])
     device = jax.local_devices()[0]
     try:
+        from jaxlib.xla_client import DeviceList  # JAX does not promise it
+
         executable = device.client.deserialize_executable(
             code, DeviceList((device,)), get_compile_options(1, 1)
         )
-    except (jax.errors.JaxRuntimeError, TypeError):
+    except (jax.errors.JaxRuntimeError, ImportError, TypeError):
         return None
 
     def run(arrays: list[Array]) -> list[Array]:

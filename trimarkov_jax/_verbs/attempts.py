@@ -31,7 +31,6 @@ from .._pytrees.parameters import changed, varying_values
 from .._runtime.compiled import is_eager
 from .job import Job
 from .padding import at_a_compiled_size
-from .schedule import compiled_apart
 
 Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
@@ -88,7 +87,6 @@ def _succeeded(out: Array | Estimate) -> AnyArray:
 
 def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
     method, model = job.method, job.model
-    job = changed(job, complete=compiled_apart(method, model, job.series, job.complete))
     if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
         return job, changed(job, method=_KALMAN)
     job = changed(job, model=structured(method, model))

@@ -60,19 +60,6 @@ def completeness(
     return fast
 
 
-def compiled_apart(
-    method: Method, model: Model, series: Series, complete: Completeness
-) -> Completeness:
-    """Where data with no gaps have a version of their own, compile just the one that these data need."""
-    if isinstance(complete, np.bool_) and series.y.ndim > 2:
-        return (
-            bool(complete)
-            if _gains_without_gaps(method, model, math.prod(series.y.shape[:-2]))
-            else complete
-        )
-    return complete
-
-
 def run_batch(
     task: Task[Out],
     method: Method,

@@ -68,7 +68,7 @@ def stored(
         key = key_of(text, options)
         if (entry := store.read(key)) is not None and (loaded := _load(*entry)):
             return lambda arrays, functions: layout.fill(loaded(arrays), functions)
-    compiled = lowered.compile({**options} or None)
+    compiled = lowered.compile(cast(Any, options) or None)  # JAX types no integer option
     header["bytes"], executable = bytes_of(compiled), cast(Any, compiled.runtime_executable())
     check_bytes(header["bytes"])
     # A program with more parameters takes constants that only JAX holds.

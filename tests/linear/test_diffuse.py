@@ -149,7 +149,7 @@ def test_the_first_attempts_in_any_units(design, powers):
     close((found / np.array(units) - mean) / np.diag(cov) ** 0.5, 0, 1e-4)
 
 
-def test_a_seasonal_with_early_gaps_in_any_units():
+def seasonals_in_any_units():
     rng, model = np.random.default_rng(0), seasonal(4)
     y, units = (
         with_gaps(rng, rng.normal(size=(200, 30, 1))),
@@ -160,9 +160,28 @@ def test_a_seasonal_with_early_gaps_in_any_units():
         transition_cov=model.transition_cov * units[:, :, None] * units[:, None],
         observation=model.observation / units[:, None],
     )
+    return model, scaled, y, units
+
+
+def test_a_seasonal_with_early_gaps_in_any_units():
+    model, scaled, y, units = seasonals_in_any_units()
     found, plain = tm.smooth(scaled, y), tm.smooth(model, y)
     close(found.mean / units[:, None], plain.mean, 1e-7)
     close(found.loglik - np.log(units).sum(axis=1), plain.loglik)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [tm.Kalman(), tm.ParallelKalman(), tm.SquareRoot()], ids=type)
+def test_each_of_those_seasonals_alone(method):
+    """In a batch, one series in doubt can send all the others to a safer method."""
+    model, scaled, y, units = seasonals_in_any_units()
+    plain, scaled = jax.tree.map(np.asarray, (tm.smooth(model, y), scaled))
+    names = ("transition", "transition_cov", "observation")
+    for i, unit in enumerate(units):
+        one = model.replace({name: getattr(scaled, name)[i] for name in names})
+        found = tm.smooth(one, y[i], method=method)
+        close(np.asarray(found.mean) / unit, plain.mean[i], 1e-7)
+        close(float(found.loglik) - np.log(unit).sum(), plain.loglik[i])
 
 
 def test_what_the_type_cannot_resolve_is_not_ok_or_is_unbounded():

@@ -16,8 +16,7 @@ from .._contracts.series import Observation, Series, each_step
 from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian, dwarfs_noise, invert, predict, update
 from .._pytrees.parameters import at_time
-from . import diffuse
-from .kalman import CovarianceForm
+from .kalman import CovarianceForm, Kalman
 from .method import Belief, FilterStep, PairMoments, equations, report, report_smoothed
 from .recursions import LagOne, decorrelated, filter_step, no_evidence
 from .system import LinearModel
@@ -38,14 +37,17 @@ class ParallelKalman(CovarianceForm, Smoother):
 
     It does several times the work, so it pays only for a long series on hardware with idle cores.
     It needs each observation to be uncertain given the state before it. Where one is not, or a
-    prediction is wider than the type can hold beside the noise, the batch runs through `Kalman`.
+    prediction is wider than the type can hold beside the noise, the batch runs through `Kalman`. So
+    does a model with diffuse states, which can only be resolved one step after another.
     """
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
+        if model._diffuse_states:
+            return Kalman()._filter(model, series)
         return self._by_scans(model, series).result
 
     def _by_scans(self, model: LinearModel, series: Series) -> Forward[Belief[Gaussian]]:
-        prior, unknown = self.init(at_time(model, 0), None)
+        prior = self.init(at_time(model, 0), None).hidden
         moves = each_step(lambda m, y, _: decorrelated(*equations(m, y), y.observed), model, series)
         arrivals = _prepend(Affine(jnp.zeros_like(prior.cov), *prior), moves)
 
@@ -63,20 +65,18 @@ class ParallelKalman(CovarianceForm, Smoother):
             system, value = equations(model, y)
             return filter_step(system, hidden, value, y.observed)
 
-        steps, unknowns = each_step(one, model, series, predicted), None
-        if unknown is not None:  # this recursion, over the diffuse states alone, stays sequential
-            unknown, unknowns = lax.scan(
-                lambda u, e: (diffuse.learn(u, e)[0], u), unknown, steps.innovation
-            )
+        steps = each_step(one, model, series, predicted)
         estimates = each_step(
-            lambda m, _, x: report(m, *x)[1], model, series, (predicted, unknowns, steps)
+            lambda m, _, x: report(m, *x)[1], model, series, (predicted, None, steps)
         )
-        last = Belief(jax.tree.map(lambda x: x[-1], following), unknown)
+        last = Belief(jax.tree.map(lambda x: x[-1], following), None)
         wide = jax.vmap(dwarfs_noise, (0, 0, None))(steps.innovation, moves, 1)
         loglik = jnp.where((singular | wide).any(), jnp.nan, present(estimates.step_loglik).sum())
-        return Forward(Pass(estimates, Outcome.of(loglik, last)), Belief(predicted, unknowns), last)
+        return Forward(Pass(estimates, Outcome.of(loglik, last)), Belief(predicted, None), last)
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
+        if model._diffuse_states:
+            return Kalman()._smooth(model, series)
         filtered, beliefs, last = self._by_scans(model, series)
 
         def lag_one(model: LinearModel, y: Observation, hidden: Gaussian) -> tuple[LagOne, Affine]:
@@ -99,9 +99,8 @@ class ParallelKalman(CovarianceForm, Smoother):
         kernels, lag_cov = jax.vmap(choose)(lags, moves, evidence)
         smoothed, later = _backward(kernels, last.hidden)
         parts = (smoothed, later, lag_cov + later.cov @ kernels.matrix.mT)
-        unknown = diffuse.solved(last.unknown)
         estimates = each_step(
-            lambda m, y, x: report_smoothed(m, equations(m, y)[0].measure, *x, unknown=unknown),
+            lambda m, y, x: report_smoothed(m, equations(m, y)[0].measure, *x, unknown=None),
             model,
             series,
             parts,

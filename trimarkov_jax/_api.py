@@ -1,11 +1,13 @@
 """The public names."""
 
 # Named in full, these do not go through the lazy lookup of the package.
+import trimarkov_jax.components as components
 import trimarkov_jax.datasets as datasets
 import trimarkov_jax.plot as plot
 import trimarkov_jax.presets as presets
 import trimarkov_jax.scenarios as scenarios
 
+from ._continuous.sde import LinearSDE
 from ._contracts.method import Method
 from ._contracts.results import Estimate, Trajectories
 from ._contracts.series import Observation
@@ -55,9 +57,11 @@ from ._switching.rao_blackwell import RaoBlackwell
 from ._switching.single_path import KnownRegimes, RegimesFirst
 from ._switching.trees import Beam, GreedyPath, RegimeThreshold
 from ._tables.panel import Panel, read
+from ._verbs.backtest import backtest
 from ._verbs.bounds import cramer_rao
 from ._verbs.decoding import decode, detect
 from ._verbs.inference import filter, forecast, loglik, sample_posterior, smooth
+from ._verbs.interpolation import interpolate
 from ._verbs.simulation import simulate
 from ._verbs.streams import init, step
 
@@ -98,6 +102,7 @@ __all__ = [
     "KnownRegimes",
     "LBFGS",
     "LinearGaussian",
+    "LinearSDE",
     "Linearized",
     "LongMemoryEmission",
     "MarginalMixing",
@@ -131,7 +136,9 @@ __all__ = [
     "Triplet",
     "Unscented",
     "VerticalFilter",
+    "backtest",
     "cache_compiled",
+    "components",
     "cpu_mesh",
     "cramer_rao",
     "datasets",
@@ -144,6 +151,7 @@ __all__ = [
     "forecast",
     "init",
     "initial_guess",
+    "interpolate",
     "load",
     "loglik",
     "plot",

@@ -12,6 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ._components.arima import ARIMA
+from ._components.component import Sum
+from ._components.regression import Regression
+from ._components.structural import Cycle, Level, Noise, Seasonal, Trend
+from ._continuous.processes import IntegratedWiener, Matern, OrnsteinUhlenbeck
+from ._continuous.sde import LinearSDE
 from ._contracts.model import Model, Parameterised
 from ._discrete.autoregressive import AutoregressiveEmission
 from ._discrete.chain import MarkovChain
@@ -23,6 +29,7 @@ from ._field.autoregressive import AutoregressiveField
 from ._field.model import MarkovField
 from ._io.files import atomic, check_version
 from ._linear.classical import LinearGaussian
+from ._linear.described import Described
 from ._linear.pairwise import Pairwise, Triplet
 from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._particle.state_space import PairwiseStateSpace, StateSpace
@@ -43,6 +50,8 @@ _CLASSES: dict[str, type[Parameterised]] = {
         *(LinearGaussian, Pairwise, Triplet, Switching),
         *(NonlinearGaussian, NonlinearPairwise, StateSpace, PairwiseStateSpace),
         *(MarkovField, AutoregressiveField),
+        *(Sum, Level, Trend, Seasonal, Cycle, ARIMA, Regression, Noise),
+        *(LinearSDE, IntegratedWiener, OrnsteinUhlenbeck, Matern),
         *(MarkovChain, HiddenMarkov, DiscretePairwise, DiscreteTriplet, PairwiseChain),
         *(
             GaussianEmission,
@@ -84,8 +93,11 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     write(path, model)
 
 
-def write(path: str | os.PathLike[str], model: Model, **names: list[str] | None) -> None:
-    """`series` may name the entries of the batch axis, and `columns` and `inputs` those of y and u."""
+def write(path: str | os.PathLike[str], model: Model, **names: list[str] | bool | None) -> None:
+    """`series` may name the entries of the batch axis, and `columns` and `inputs` those of y and u.
+
+    `log` says that the model is one of logarithms.
+    """
     document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
     document |= {kind: x for kind, x in names.items() if x is not None}
     _decode(document["model"], model, "model")  # never write what cannot be read back
@@ -115,7 +127,9 @@ def read(path: str | os.PathLike[str], like: Model | None = None) -> tuple[Model
         raise ValueError(f"{path} is truncated, damaged or not a model file: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a model file of trimarkov-jax")
-    names = {kind: document[kind] for kind in ("series", "columns", "inputs") if kind in document}
+    names = {
+        kind: document[kind] for kind in ("series", "columns", "inputs", "log") if kind in document
+    }
     try:
         check_version(document.get("version"), VERSION)
         return check_model(_decode(document["model"], like, "model")), names
@@ -220,6 +234,8 @@ def _into(like: PyTree, arrays: tuple[np.ndarray, ...], where: str) -> PyTree:
         raise ValueError(
             f"{where} is code, which files do not hold: pass like=, a model of the same structure"
         )
+    if isinstance(like, Described) and len(jax.tree.leaves(like)) != len(arrays):
+        like = like._with_stand_ins()
     dynamic, static = eqx.partition(like, eqx.is_array)
     old, structure = jax.tree.flatten(dynamic)
     if (shapes := [x.shape for x in arrays]) != [x.shape for x in old]:

@@ -10,11 +10,13 @@ import numpy as np
 import trimarkov_jax as tm
 
 from .. import _storage
+from .._continuous.model import Continuous
 from .._io.pictures import picture
+from .._pytrees.parameters import changed
 from .._tables.stack import MAX_CELLS
 from . import output, results
 from .models import Choice, joined, method_named
-from .sketch import draw_estimates
+from .sketch import draw_estimates, draw_scores, is_track
 
 _PANELS = 4
 
@@ -24,7 +26,7 @@ def fit(arguments: Namespace) -> None:
     if choice.preset and arguments.free:
         raise ValueError("--free goes with a saved model, not with a preset")
     stack, summary = choice.read(arguments)
-    with picture(arguments.plot, min(len(stack.lengths), _PANELS)) as axes:
+    with picture(arguments.plot, min(len(stack.lengths), _PANELS), tall=is_track(stack)) as axes:
         fits = choice.fit(stack, arguments)
         fitted = joined(stack, fits)
         draw_estimates(axes, "smooth", fitted, stack, {})
@@ -41,6 +43,7 @@ def fit(arguments: Namespace) -> None:
             series=fitted.labels,
             columns=fitted.columns,
             inputs=fitted.inputs,
+            log=stack.in_logs or None,
         )
     else:
         output.write(results.parameters(stack, fits), arguments.output)
@@ -50,19 +53,41 @@ def filter(arguments: Namespace) -> None:
     choice, verb = _choice(arguments), arguments.command
     options = {"method": method_named(arguments.method), "key": jax.random.key(arguments.seed)}
     stack, summary = choice.read(arguments)
+    level = arguments.level or [0.95] * stack.in_logs
     if verb == "forecast":
         _check_size("--steps", arguments.steps * len(stack.lengths))
         stack.check_future(arguments.steps)
         options["steps"] = arguments.steps
-    with picture(arguments.plot, min(len(stack.lengths), _PANELS)) as axes:
+    with picture(arguments.plot, min(len(stack.lengths), _PANELS), tall=is_track(stack)) as axes:
         choice, notes = choice.fitted(stack, arguments)
-        frame = results.estimates(verb, choice, stack, options)
-        draw_estimates(axes, verb, choice, stack, options)
+        frame = results.estimates(verb, choice, stack, options, level)
+        draw_estimates(axes, verb, choice, stack, options, max(level, default=0.95))
     _say(summary + notes)
     output.write(frame, arguments.output)
 
 
 smooth = forecast = filter
+
+
+def backtest(arguments: Namespace) -> None:
+    """A preset is fitted to the steps before the first origin."""
+    choice = _choice(arguments)
+    stack, summary = choice.read(arguments)
+    held_out = arguments.steps + arguments.origins - 1
+    if held_out >= stack.lengths.max():
+        raise ValueError(
+            f"--steps and --origins hold out {held_out} steps, but DATA has only {stack.lengths.max()}"
+        )
+    _check_size("--steps times --origins", arguments.steps * arguments.origins * len(stack.lengths))
+    options = {name: getattr(arguments, name) for name in ("steps", "origins", "period")}
+    options |= {"method": method_named(arguments.method), "key": jax.random.key(arguments.seed)}
+    with picture(arguments.plot, 1) as axes:
+        choice, notes = choice.fitted(stack.without_last(held_out), arguments)
+        frame = results.scores_ahead(choice, stack, options | {"level": arguments.level})
+        for ax in axes:
+            draw_scores(ax, frame)
+    _say(summary + notes)
+    output.write(frame, arguments.output)
 
 
 def simulate(arguments: Namespace) -> None:
@@ -73,6 +98,8 @@ def simulate(arguments: Namespace) -> None:
         runs = tm.simulate(choice.model, jax.random.key(arguments.seed), steps, shape)
         for ax in axes:
             ax.plot(np.asarray(runs.observations)[..., 0].reshape(-1, steps)[:10].T, linewidth=1)
+    if choice.in_logs:
+        runs = changed(runs, observations=np.exp(np.asarray(runs.observations)))
     _say(summary)
     output.write(results.trajectories(runs, shape, choice.labels), arguments.output)
 
@@ -119,6 +146,10 @@ def _truth(arguments: Namespace) -> tuple[Choice, list[str]]:
     if arguments.inputs or (not choice.preset and choice.model._input_dim):
         raise ValueError(
             f"{arguments.command} has no inputs to give a model that takes them; use Python"
+        )
+    if arguments.irregular or isinstance(choice.saved, Continuous):
+        raise ValueError(
+            f"{arguments.command} has no times to give a model in continuous time; use Python"
         )
     if not choice.preset:
         return choice, []

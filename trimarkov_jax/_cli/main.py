@@ -11,7 +11,7 @@ from typing import NoReturn
 
 _MODELS = (
     "a saved model, or a preset that is fitted to DATA first: local-level, local-trend, "
-    "constant-velocity, ar:P, hmm:K, switching-ar:K"
+    "constant-velocity, structural:PERIOD, arima:p,d,q:P,D,Q,s, factor:K, ar:P, hmm:K, switching-ar:K:P"
 )
 _DATA = "a text, Excel, Parquet or NumPy file, or - for standard input"
 _COMMANDS = {
@@ -19,6 +19,7 @@ _COMMANDS = {
     "filter": ("commands", "estimate each state from the data up to its time"),
     "smooth": ("commands", "estimate each state from all the data"),
     "forecast": ("commands", "predict the steps after the data"),
+    "backtest": ("commands", "score forecasts from several points near the end of the data"),
     "simulate": ("commands", "draw series from a model"),
     "study": ("commands", "compare methods on series drawn from a model"),
     "reproduce": ("reproduce", "regenerate the tables and figures of Abbassi's thesis"),
@@ -35,6 +36,19 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
     return int(text)
+
+
+def _level(text: str) -> float:
+    """As a share, or in percent."""
+    with contextlib.suppress(ValueError):
+        level = float(text.removesuffix("%"))
+        if 0 < (level := level / 100 if level > 1 or text.endswith("%") else level) < 1:
+            return level
+    raise argparse.ArgumentTypeError(f"must be a share such as 0.95, or a percentage, not {text!r}")
+
+
+def _levels(text: str) -> list[float]:
+    return [_level(part) for part in text.split(",")]
 
 
 def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
@@ -65,7 +79,30 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
         add("--checkpoint", metavar="FILE", help="record the progress there, and resume from it")
     elif name != "simulate":
         add("--method", help="such as square-root, imm or bootstrap:1000")
-    if draws or name == "forecast":
+    if name in ("filter", "smooth", "forecast"):
+        add(
+            "--level",
+            type=_levels,
+            metavar="A,B",
+            help="add intervals, such as 0.9 or 80,95; with --log, 0.95",
+        )
+    if name == "backtest":
+        add(
+            "--origins",
+            type=_count,
+            default=10,
+            help="the number of forecasts; default: %(default)s",
+        )
+        add(
+            "--period",
+            type=_count,
+            default=1,
+            help="that of the naive forecast in the MASE; default: 1",
+        )
+        add(
+            "--level", type=_level, default=0.95, help="that of the intervals; default: %(default)s"
+        )
+    if draws or name in ("forecast", "backtest"):
         add("--steps", type=_count, default=100 if draws else 10, help="default: %(default)s")
     if draws:
         add(
@@ -104,6 +141,8 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="each row is the next step, whatever time has passed",
     )
+    add("--irregular", action="store_true", help="keep the times, for a model in continuous time")
+    add("--log", action="store_true", help="model the logarithms, and map the intervals back")
     add(
         "--dates",
         choices=("day-first", "month-first"),

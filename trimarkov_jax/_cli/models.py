@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -12,27 +12,23 @@ import numpy as np
 import trimarkov_jax as tm
 
 from .. import _storage
+from .._components.component import Additive
+from .._continuous.model import Continuous
+from .._continuous.times import times_of_stack
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._field.model import Field
-from .._pytrees.parameters import leaves, map_leaves
+from .._linear.classical import LinearGaussian
+from .._linear.described import Described
+from .._linear.method import LinearMethod
+from .._pytrees.parameters import changed, leaves, map_leaves
 from .._tables.cells import normal
 from .._tables.options import Options
 from .._tables.panel import read_table
 from .._tables.stack import MAX_CELLS, Stack
+from .._verbs.described import with_steps
 from .._verbs.dispatch import METHODS
-
-MAX_SIZE = 100
-"""The largest order, number of regimes or number of joint columns of a preset."""
-
-_PRESETS: dict[str, Callable[..., tm.Fit]] = {
-    "local-level": tm.presets.local_level,
-    "local-trend": tm.presets.local_trend,
-    "constant-velocity": tm.presets.constant_velocity,
-    "ar:": tm.presets.autoregression,
-    "hmm:": tm.presets.hidden_markov,
-    "switching-ar:": tm.presets.switching_autoregression,
-}
+from .presets import FORMS, Preset
 
 
 class Choice(NamedTuple):
@@ -42,8 +38,8 @@ class Choice(NamedTuple):
     labels: list[str] | None = None
     columns: list[str] | None = None
     inputs: list[str] | None = None
-    preset: str = ""
-    sizes: tuple[int, ...] = ()
+    preset: Preset | None = None
+    in_logs: bool = False
 
     @property
     def model(self) -> Model:
@@ -52,15 +48,10 @@ class Choice(NamedTuple):
 
     @staticmethod
     def of(name: str) -> "Choice":
-        match = re.fullmatch(r"([a-z-]+:?)(\d{0,9})", name.lower())
-        if match and match[1] in _PRESETS and match[1].endswith(":") == bool(match[2]):
-            if match[2] and not 1 <= int(match[2]) <= MAX_SIZE:
-                raise ValueError(
-                    f"MODEL {name}: the number must be from 1 to the limit of {MAX_SIZE}"
-                )
-            return Choice(preset=match[1], sizes=(int(match[2]),) if match[2] else ())
+        if (preset := Preset.of(name)) is not None:
+            return Choice(preset=preset)
         if not Path(name).exists():
-            presets = ", ".join(x + "N" * x.endswith(":") for x in _PRESETS)
+            presets = ", ".join(x + form.usage for x, form in FORMS.items())
             raise ValueError(f"MODEL {name} is neither a file nor one of {presets}")
         model, names = _storage.read(name)
         if isinstance(model, Field) or len(model.batch_shape) > 1:
@@ -77,24 +68,45 @@ class Choice(NamedTuple):
                 and all(isinstance(x, str) for x in names[kind])
             ):
                 raise ValueError(f"{name} is damaged: it does not name each of its {kind}")
-        return Choice(model, names.get("series"), names.get("columns"), names.get("inputs"))
+        return Choice(
+            model,
+            names.get("series"),
+            names.get("columns"),
+            names.get("inputs"),
+            None,
+            names.get("log") is True,
+        )
 
     def read(self, arguments: Namespace) -> tuple[Stack, list[str]]:
         """DATA, with its columns as one vector or as a series each, and what there is to say of it."""
         given = {name: getattr(arguments, name) for name in Options._fields}
-        reading = read_table(
-            arguments.data, Options.of(**given | {"inputs": arguments.inputs or self.inputs})
+        given |= {"inputs": arguments.inputs or self.inputs, "log": arguments.log or self.in_logs}
+        continuous = (
+            self.preset.form.in_continuous_time
+            if self.preset
+            else isinstance(self.saved, Continuous)
         )
-        stack, joint = reading.stack, reading.joint
+        if arguments.irregular and not continuous:
+            raise ValueError(
+                "--irregular needs a model in continuous time: local-level, local-trend, "
+                "constant-velocity or a saved LinearSDE"
+            )
+        given["irregular"] |= continuous and not self.preset
+        reading = read_table(arguments.data, Options.of(**given))
+        stack = reading.stack
         if not self.preset and (count := self.model._input_dim) and stack.inputs is None:
             raise ValueError(f"MODEL takes {count} inputs a step; name their columns with --inputs")
+        by_id = (
+            self.preset.name == "factor"
+            if self.preset
+            else len(stack.lengths) == self.model.observation_dim
+        )
+        if by_id and len(stack.names) == 1 < len(stack.lengths):
+            stack = stack.side_by_side()
         stack = stack if self.columns is None else _by_name(stack, self.columns, arguments)
         width = len(stack.names)
-        joint = joint or self.preset == "constant-velocity"
-        if not self.preset:
-            joint = joint or (self.model.observation_dim or 0) > 1
-        scalar = self.preset in ("local-level", "local-trend", "ar:")
-        due = 1 if scalar else min(width, MAX_SIZE) if self.preset else self.model.observation_dim
+        due = min(width, self.preset.form.columns) if self.preset else self.model.observation_dim
+        joint = reading.joint or (self.preset.form.joint if self.preset else (due or 0) > 1)
         if joint and width != due:
             raise ValueError(
                 f"MODEL takes {due} columns a step, but DATA has {width}: "
@@ -132,13 +144,34 @@ class Choice(NamedTuple):
     def run(
         self, verb: str, stack: Stack, group: np.ndarray, options: Mapping[str, object]
     ) -> "Ran":
-        model, y, lengths = self.members(stack, group), stack.padded(group), stack.lengths[group]
+        y, lengths, steps = (
+            stack.padded(group),
+            stack.lengths[group],
+            cast(int, options.get("steps", 0)),
+        )
+        model = self.timed(stack, group, steps)
         unequal = verb == "forecast" and np.ptp(lengths)
         data = (
             [series[:length] for series, length in zip(y, lengths, strict=True)] if unequal else y
         )
-        inputs = stack.padded_inputs(group, cast(int, options.get("steps", 0)))
-        return Ran(model, y, getattr(tm, verb)(model, data, inputs=inputs, **options))
+        keep = (
+            _wanted(verb, model, stack)
+            if isinstance(options.get("method"), LinearMethod | None)
+            else None
+        )
+        out = getattr(tm, verb)(
+            model, data, inputs=stack.padded_inputs(group, steps), keep=keep, **options
+        )
+        return Ran(model, y, out)
+
+    def timed(self, stack: Stack, group: np.ndarray, horizon: int = 0) -> Model:
+        """The saved model of these series, at their times if those count."""
+        model = self.members(stack, group)
+        return (
+            model.at(times_of_stack(stack.take(group), horizon))
+            if isinstance(model, Continuous)
+            else model
+        )
 
     def fit(self, stack: Stack, arguments: Namespace) -> list[tuple[np.ndarray, tm.Fit]]:
         """A fit for each group of series."""
@@ -148,13 +181,12 @@ class Choice(NamedTuple):
             if np.isnan(y).all():
                 raise ValueError("DATA has no value to fit")
             if self.preset:
-                fit = _PRESETS[self.preset](y, *self.sizes, inputs=inputs, per_series=each)
+                times = {"times": times_of_stack(stack.take(group))} if stack.irregular else {}
+                fit = self.preset.fit(y, inputs=inputs, per_series=each, **times)
             else:
                 free = arguments.free and [name.strip() for name in arguments.free.split(",")]
-                fit = tm.fit(
-                    self.members(stack, group), y, free=free, inputs=inputs, per_series=each
-                )
-            fits.append((group, fit))
+                fit = tm.fit(self.timed(stack, group), y, free=free, inputs=inputs, per_series=each)
+            fits.append((group, changed(fit, model=with_steps(fit.model, None))))
         return fits
 
     def fitted(self, stack: Stack, arguments: Namespace) -> tuple["Choice", list[str]]:
@@ -165,12 +197,10 @@ class Choice(NamedTuple):
         return joined(stack, fits), notes_of(stack, fits)
 
     def _size(self, width: int) -> int:
-        if self.saved is None:
-            return max(
-                *self.sizes,
-                2 * width if self.preset == "constant-velocity" else width,
-                1 + (self.preset == "local-trend"),
-            )
+        if self.preset:
+            return self.preset.size(width)
+        if isinstance(self.model, Described):
+            return self.model.state_dim
         return max(
             max(np.shape(x.value)[len(x.batch_shape) + x.varying :], default=1)
             for x in leaves(self.model)
@@ -183,6 +213,16 @@ class Ran(NamedTuple):
     model: Model
     y: np.ndarray
     estimate: tm.Estimate
+
+
+def _wanted(verb: str, model: Model, stack: Stack) -> tuple[str, ...] | None:
+    """Components stand in for the state. The signal is in the units and the columns of the data."""
+    law = "observation" if verb == "forecast" else "signal"
+    if isinstance(model, Additive):
+        return f"{law}_mean", f"{law}_cov", "components"
+    if isinstance(model, Continuous) or (stack.in_logs and isinstance(model, LinearGaussian)):
+        return f"{law}_mean", f"{law}_cov", "mean", "cov"
+    return None
 
 
 def _by_name(stack: Stack, columns: list[str], arguments: Namespace) -> Stack:
@@ -216,7 +256,7 @@ def joined(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:
     columns = stack.names if len(stack.names) > 1 else None
     inputs = stack.inputs and stack.inputs.names
     if not fits[0][1].model.batch_shape:
-        return Choice(fits[0][1].model, None, columns, inputs)
+        return Choice(fits[0][1].model, None, columns, inputs, None, stack.in_logs)
     order = np.argsort(np.concatenate([group for group, _ in fits]))
     parts = [jax.tree.leaves(fit.model) for _, fit in fits]
     whole = [
@@ -224,7 +264,12 @@ def joined(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:
         for leaf, *values in zip(leaves(fits[0][1].model), *parts, strict=True)
     ]
     return Choice(
-        jax.tree.structure(fits[0][1].model).unflatten(whole), stack.labels, columns, inputs
+        jax.tree.structure(fits[0][1].model).unflatten(whole),
+        stack.labels,
+        columns,
+        inputs,
+        None,
+        stack.in_logs,
     )
 
 

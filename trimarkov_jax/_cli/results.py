@@ -10,6 +10,7 @@ import polars as pl
 import trimarkov_jax as tm
 
 from .._estimation.result import criteria, entries
+from .._tables.options import Reading
 from .._tables.reader.dates import shown
 from .._tables.stack import Stack, unused
 from .models import Choice
@@ -18,8 +19,18 @@ _ORDER = "\0"
 """A column that numbers the series while their groups are apart. No file has this name."""
 
 
-def estimates(verb: str, choice: Choice, stack: Stack, options: Mapping[str, Any]) -> pl.DataFrame:
-    return _in_order([_of_group(verb, choice, stack, group, options) for group in stack.groups()])
+def estimates(
+    verb: str, choice: Choice, stack: Stack, options: Mapping[str, Any], levels: list[float]
+) -> pl.DataFrame:
+    level = levels[0] if len(levels) == 1 else levels
+    return _in_order(
+        [_of_group(verb, choice, stack, group, options, level) for group in stack.groups()]
+    )
+
+
+def scores_ahead(choice: Choice, stack: Stack, options: Mapping[str, Any]) -> pl.DataFrame:
+    panel = tm.Panel(Reading(stack, True, None, []))
+    return tm.backtest(choice.members(stack, stack.everything), panel, **options).to_frame("polars")
 
 
 def parameters(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> pl.DataFrame:
@@ -74,7 +85,12 @@ def _in_order(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _of_group(
-    verb: str, choice: Choice, stack: Stack, group: np.ndarray, options: Mapping[str, Any]
+    verb: str,
+    choice: Choice,
+    stack: Stack,
+    group: np.ndarray,
+    options: Mapping[str, Any],
+    level: float | list[float],
 ) -> pl.DataFrame:
     out = choice.run(verb, stack, group, options).estimate
     if len(bad := np.flatnonzero(~np.asarray(out.ok))):
@@ -92,12 +108,15 @@ def _of_group(
         labels = (
             ["observed"] if len(stack.names) == 1 else [f"observed_{name}" for name in stack.names]
         )
-        observed = dict(zip(labels, stack.values[rows].T, strict=True))
+        values = np.exp(stack.values[rows]) if stack.in_logs else stack.values[rows]
+        observed = dict(zip(labels, values.T, strict=True))
     series = np.repeat(group, real.sum(axis=1))
     columns = {_ORDER: pl.Series(series)} | _ids(stack, series) | {name: shown(times)}
     failed = np.flatnonzero(np.isin(series, group[bad]))
+    names = stack.names if stack.irregular else None
     estimates = {
-        name: pl.Series(x[real]).scatter(failed, None) for name, x in out._columns().items()
+        name: pl.Series(x[real]).scatter(failed, None)
+        for name, x in out._columns(names, level, stack.in_logs).items()
     }
     for name, values in (observed | estimates).items():
         columns[unused(name, columns)] = pl.Series(values)

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 
 import trimarkov_jax as tm
 
 from .._contracts.estimates import present
+from .._pytrees.parameters import changed
 from .._tables.labels import StackLabels
 from .._tables.stack import Stack
 from .models import Choice, take
@@ -16,8 +18,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def is_track(stack: Stack) -> bool:
+    return stack.irregular and len(stack.names) > 1
+
+
+def draw_scores(ax: "Axes", frame: pl.DataFrame) -> None:
+    """The mean over the series, against the steps ahead."""
+    ahead = [name for name in frame.columns if name.startswith("ahead")][-1]
+    means = frame.fill_nan(None).group_by(ahead).agg(pl.col("^mase.*$").mean()).sort(ahead)
+    ax.plot(means[ahead], means.drop(ahead).to_numpy(), marker=".")
+    ax.set(xlabel="steps ahead", ylabel="MASE")
+
+
 def draw_estimates(
-    axes: list["Axes"], verb: str, choice: Choice, stack: Stack, options: Mapping[str, Any]
+    axes: list["Axes"],
+    verb: str,
+    choice: Choice,
+    stack: Stack,
+    options: Mapping[str, Any],
+    level: float = 0.95,
 ) -> None:
     """The first few series, one to a panel."""
     if not axes:
@@ -28,9 +47,21 @@ def draw_estimates(
     for i, ax in enumerate(axes):
         times = labels.times(i, False)
         seen = y[i, : len(times)]
-        if verb == "forecast":
-            time = None if stack.spacing is None else np.append(times, labels.times(i, True))
-            tm.plot.forecast(out, seen, series=i, time=time, ax=ax)
+        if is_track(stack):
+            tm.plot.path(changed(out)._labelled(labels), seen, series=i, level=level, ax=ax)
+        elif verb == "forecast":
+            timed = stack.spacing is not None or stack.irregular
+            time = (
+                np.append(times, labels.times(i, True))
+                if timed
+                else np.arange(len(seen) + labels.horizon)
+            )
+            own = changed(out)._labelled(labels if stack.in_logs else None)
+            tm.plot.forecast(own, seen, series=i, time=time, level=level, ax=ax)
+        elif out.signal_mean is not None:
+            signal = tm.Estimate(out.signal_mean, out.signal_cov, ok=out.ok)
+            tm.plot.estimate(signal, seen, series=i, time=times, level=level, ax=ax)
+            ax.set_ylabel("logarithm" * stack.in_logs)
         elif out.mean is None:
             tm.plot.regimes(out, series=i, time=times, ax=ax)
             values = ax.twinx()
@@ -43,5 +74,7 @@ def draw_estimates(
                 and np.ndim(reading) == 2
                 and np.array_equal(reading[0], np.eye(reading.shape[1])[0])
             )
-            tm.plot.estimate(out, seen if direct else None, series=i, time=times, ax=ax)
+            tm.plot.estimate(
+                out, seen if direct else None, series=i, time=times, level=level, ax=ax
+            )
         ax.set_title((stack.labels[i] or stack.names[0]).replace("$", r"\$"))

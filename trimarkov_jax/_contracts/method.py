@@ -58,7 +58,9 @@ class Method(Definition, Generic[M, B]):
 
     @classmethod
     def _accepts(cls, model: Model, verb: Verb) -> bool:
-        return isinstance(model, cls.models)
+        return isinstance(model, cls.models) or issubclass(
+            model._runs_as or type(model), cls.models
+        )
 
     def _prepare(self, model: M, extent: Extent) -> tuple[Self, M]:
         """Check the whole, batched model. Return the method and the model to run on such data."""

@@ -109,6 +109,8 @@ class Model(Parameterised):
     """The law of a hidden process and of its observations. A model holds no algorithm."""
 
     _series: ClassVar[type[Series]] = Series
+    _runs_as: ClassVar[type | None] = None
+    """The class of what a method is handed, if that is not the model itself."""
 
     @property
     @abc.abstractmethod

@@ -1,8 +1,9 @@
 """What the verbs return. A field that does not apply, or that was not asked for, is None."""
 
 import textwrap
-from collections.abc import Mapping
-from typing import Any, Self
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import numpy as np
@@ -10,11 +11,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .._pytrees import checks
-from .._pytrees.checks import AnyArray
 from .._pytrees.module import Module
 from .._pytrees.parameters import Varying
 from .._tables.frames import Frame
 from .._tables.labels import IndexLabels, Labels
+from .columns import Marginals, columns_by_step
 
 
 class Record(Module):
@@ -93,6 +94,7 @@ class Estimate(Record, Labelled):
         loglik: the log-likelihood of each series.
         ok: False for a series that failed numerically or is impossible under the model.
         failed_step: for a particle filter, the first step at which every weight was zero, or -1.
+        components: for a sum of `tm.components`, an `Estimate` with the `mean` and `cov` of each term.
         extras: any other field that the method gives, by name.
     """
 
@@ -131,14 +133,48 @@ class Estimate(Record, Labelled):
     observation_disturbance: Float[Array, "*batch T ny"] | None = None
     observation_disturbance_cov: Float[Array, "*batch T ny ny"] | None = None
     observation_residual: Float[Array, "*batch T ny"] | None = None
+    components: Mapping[str, "Estimate"] | None = None
 
-    def to_frame(self, library: str | None = None) -> Frame:
+    def interval(
+        self, level: float = 0.95, of: Literal["observation", "signal", "state"] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of a central interval, from the Gaussian with the result's moments.
+
+        By default it is `of` the observation if the result has that, as a forecast does, and else of
+        the state. For data that were read with `log=True`, the observation and the signal are mapped back.
+        """
+        of = of or ("state" if self.observation_mean is None else "observation")
+        prefix = (
+            ""
+            if checks.as_choice("of", of, "observation", "signal", "state") == "state"
+            else f"{of}_"
+        )
+        mean, cov = getattr(self, f"{prefix}mean"), getattr(self, f"{prefix}cov")
+        if mean is None or cov is None:
+            raise ValueError(
+                f"an interval needs {prefix}mean and {prefix}cov, which the result lacks; name them in `keep`"
+            )
+        return Marginals.of(mean, cov, of != "state" and self._in_logs).interval(level)
+
+    @property
+    def _in_logs(self) -> bool:
+        return self._labels is not None and self._labels.in_logs
+
+    def _labelled(self, labels: Labels | None) -> Self:
+        for part in (self.components or {}).values():
+            part._labelled(labels)
+        return Labelled._labelled(self, labels)
+
+    def to_frame(
+        self, library: str | None = None, *, level: float | Sequence[float] | None = None
+    ) -> Frame:
         """A row for each series and step, with means, standard deviations and probabilities.
 
         The ids, the times and the `library`, "pandas", "polars" or "pyarrow", are by default those
-        of the data.
+        of the data. A `level`, or several, adds the ends of each `interval`. Components, if the result
+        has them, stand in place of the state.
         """
-        columns = self._columns(self._labels and self._labels.columns)
+        columns = self._columns(self._labels and self._labels.columns, level, self._in_logs)
         labels = self._labels or IndexLabels([next(iter(columns.values())).shape[-1]])
         return labels.frame(columns, library)
 
@@ -146,51 +182,14 @@ class Estimate(Record, Labelled):
     def _batch_rank(self) -> int:
         return 0 if self.ok is None else self.ok.ndim
 
-    def _columns(self, observed: list[str] | None = None) -> dict[str, np.ndarray]:
-        """An array of shape (*batch, T) for each entry of the fields that go by step.
-
-        `observed` names the entries of y.
-        """
-        columns, rank = {}, self._batch_rank + 1
-
-        def add(name: str, values: AnyArray, own: int = 1) -> None:
-            if not eqx.is_array(values) or values.ndim != rank + own:
-                raise ValueError(
-                    f"to_frame needs series of vectors, but {name} is {_brief(values)}"
-                )
-            values = np.asarray(values).reshape(*values.shape[:rank], -1)
-            of_y = name.startswith(("observation_", "signal_", "innovation")) and "prob" not in name
-            for i in range(count := values.shape[-1]):
-                suffix = observed[i] if observed and of_y else i
-                columns[name if count == 1 else f"{name}_{suffix}"] = values[..., i]
-
-        for prefix in ("observation_", "", "aux_", "predicted_", "path_", "signal_", "delayed_"):
-            if (mean := getattr(self, f"{prefix}mean")) is not None:
-                add(f"{prefix}mean", mean)
-            if (cov := getattr(self, f"{prefix}cov", None)) is not None:
-                add(f"{prefix}sd", np.sqrt(np.maximum(np.diagonal(np.asarray(cov), 0, -2, -1), 0)))
-        if self.regime_probs is not None:
-            add("regime", np.argmax(np.asarray(self.regime_probs), axis=-1), 0)
-        for name in (
-            "regime_probs",
-            "aux_probs",
-            "predicted_probs",
-            "observation_probs",
-            "innovation",
-            *(
-                f"{x}_{kind}"
-                for x in ("transition", "observation")
-                for kind in ("disturbance", "residual")
-            ),
-        ):
-            if (values := getattr(self, name)) is not None:
-                add(name.removesuffix("s"), values)
-        for name in ("ess", "dropped", "step_loglik"):
-            if (values := getattr(self, name)) is not None:
-                add(name, values, 0)
-        if not columns:
-            raise ValueError("to_frame needs a field that goes by step, but `keep` left none")
-        return columns
+    def _columns(
+        self, observed: list[str] | None, level: float | Sequence[float] | None, in_logs: bool
+    ) -> dict[str, np.ndarray]:
+        fields = {name: x for name, x in vars(self).items() if x is not None}
+        fields["components"] = {
+            name: (x.mean, x.cov) for name, x in (self.components or {}).items()
+        }
+        return columns_by_step(fields, self._batch_rank + 1, observed, level, in_logs)
 
     @staticmethod
     def _of(fields: Mapping[str, PyTree]) -> "Estimate":
@@ -222,6 +221,8 @@ class Trajectories(Record):
 def _brief(value: object) -> str:
     if isinstance(value, Record):
         return repr(value)
+    if isinstance(value, OrderedDict):
+        return f"{{{', '.join(f'{name!r}: ...' for name in value)}}}"
     if isinstance(value, Varying):
         return f"{type(value).__name__}({eqx.tree_pformat(value.values)})"
     if isinstance(value, tuple) and any(isinstance(item, Record | tuple) for item in value):

@@ -34,6 +34,10 @@ class Constraint(eqx.Module):
     @abc.abstractmethod
     def _decode(self, theta: Float[Array, " size"], scale: Array) -> Array: ...
 
+    def _at_edge(self, value: Array) -> Array | bool:
+        """Which entries of a fitted value lie at an end of their range."""
+        return False
+
     def _restart(self, value: Array) -> "Constraint":
         return changed(self, value=value)
 
@@ -171,6 +175,9 @@ class Stochastic(Constraint):
         total = weights.sum(axis=-1, keepdims=True)
         share = start.sum(axis=-1, keepdims=True) * inverse_where(total > 0, total)
         return jnp.where(moving, weights * share, self.value)
+
+    def _at_edge(self, value: Array) -> Array:
+        return (self.value > 0) & (value < 1e-6)
 
 
 class Stable(Constraint):

@@ -9,9 +9,11 @@ import optax
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from .._components.differenced import Differenced
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._linear.classical import LinearGaussian
+from .._linear.described import Described, outline_of
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves, varying_values
 from .._pytrees.transfer import on_device
@@ -22,6 +24,7 @@ from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
 from .._tables.panel import Panel
 from .._verbs.attempts import reads_structure
+from .._verbs.described import steps_from, with_steps
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
 from .._verbs.padding import Padding
@@ -37,6 +40,7 @@ from .result import Fit
 from .scales import Scales
 from .search import Search
 from .space import Built, Fields, Free, Params
+from .starts.left_out import check_support, started
 from .structure import lasting_structure
 
 _PASSES = 100
@@ -66,9 +70,9 @@ def fit(
     Args:
         model: a model, whose values are the start; or a function `build(params)` that returns one.
         y: the observations, as for `filter`.
-        free: the fields of the model to fit; by default all constant ones but the initial law. A
-            name serves every field whose path contains it. A mapping gives each name a boolean mask,
-            "diagonal" or "stable".
+        free: the fields of the model to fit; by default those that it leaves out, or if there are
+            none, all constant ones but the initial law. A name serves every field whose path
+            contains it. A mapping gives each name a boolean mask, "diagonal" or "stable".
         params: the start for `build`: a pytree of numbers, arrays and constraints such as `Positive`.
         method: `LBFGS()`, the default; an Optax optimiser; `EM()`, `StochasticEM()` or `ICE()`.
         inference: the method that computes the likelihood; by default that of `filter`.
@@ -108,6 +112,8 @@ def fit(
     search = Search(fitter, starts, per_series, _padding(fitter, problem, start, per_series))
     problem, end = search.run(problem, key, progress)
     out = Fit._of(end, problem, key, search)
+    if problem.has_panel_times:
+        out = changed(out, model=with_steps(out.model, None))
     if not checks.is_concrete(end):
         return out
     if batch_size:  # the loop saw only estimates of it
@@ -150,23 +156,31 @@ def pose(
     smooths: bool = False,
 ) -> Problem:
     """Check the arguments of a fit."""
-    space = None
+    space, left_out, units = None, [], {}
     if not isinstance(model, Model) and callable(model):
         if params is None or free is not None:
             raise ValueError(
                 "params are required with a function that builds the model, and free does not apply"
             )
         space = Built.of(model, params)
+        steps = steps_from(check_model(space.model(space.start())), y)
+        space = changed(space, time_step=steps)
         model = space.model(space.start())
     elif params is not None:
         raise ValueError(
             "params go with a function that builds the model; for a model, name its free fields"
         )
+    else:
+        steps = steps_from(check_model(model), y)
+        model = model if steps is None else with_steps(model, steps)
+        model, left_out, units = started(model, y, inputs, per_series)
     method = choose_method(model, inference, "smooth" if smooths else "filter")
     job = Job.of("filter", check_model(model), y, method, inputs, key, is_start=True)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
-    space = space or Fields.of(model, free, per_series).meeting(series, per_series)
+    space = space or changed(
+        Fields.of(model, free, per_series, left_out).meeting(series, per_series), units=units
+    )
     if (
         not any(choice.entries for choice in space.choices)
         if isinstance(space, Fields)
@@ -177,6 +191,9 @@ def pose(
         )
     if isinstance(space, Fields):
         model._check_free(space.masks())
+        check_support(
+            model, job.series, per_series, {x.name: len(x.entries) for x in space.choices}
+        )
     gaps = as_data(job.series.y, cast(np.ndarray | None, job.series.length)).gaps(0)
     prior = None if log_prior is None else as_module("log_prior", log_prior)
     floor = None
@@ -188,8 +205,22 @@ def pose(
         if reads_structure(method, model)
         else None
     )
+    if isinstance(model, Described):
+        structure = outline_of(model).structure
     return Problem(
-        space, series, method, prior, bool(job.complete), gaps, None, valid, floor, {}, structure
+        space,
+        series,
+        method,
+        prior,
+        bool(job.complete),
+        gaps,
+        None,
+        valid,
+        floor,
+        {},
+        structure,
+        Differenced.suits(model, job.series.y),
+        steps is not None,
     )
 
 

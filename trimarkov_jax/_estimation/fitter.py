@@ -17,6 +17,7 @@ from .._contracts.model import Extent, Model
 from .._contracts.series import Series
 from .._contracts.statistics import Priors
 from .._linear.classical import LinearGaussian
+from .._linear.described import Described
 from .._linear.lean import Lean
 from .._linear.structure import Structure, Structured
 from .._numerics.control import choose
@@ -60,6 +61,10 @@ class Problem(eqx.Module):
     floor: Floor | None = parameter("ny", default=None)
     pseudo: Priors = eqx.field(default_factory=dict)
     structure: Structure | None = eqx.field(static=True, default=None)
+    differences: bool = eqx.field(static=True, default=False)
+    """Whether `Differenced` suits the model and the data."""
+    has_panel_times: bool = eqx.field(static=True, default=False)
+    """Whether the model took its times from the data, and must not keep them."""
 
     def job(self, params: Params, key: PRNGKeyArray | None = None) -> Job:
         """The series under the model of these parameters."""
@@ -70,7 +75,7 @@ class Problem(eqx.Module):
         )
 
     def structured(self, model: Model) -> Model:
-        if self.structure is None:
+        if self.structure is None or isinstance(model, Described):
             return model
         if isinstance(self.inference, Lean):
             return Structured.of(cast(LinearGaussian, model), self.structure)

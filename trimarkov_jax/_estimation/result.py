@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 
 import equinox as eqx
@@ -20,12 +20,12 @@ from .._pytrees.parameters import leaves
 from .._pytrees.transfer import on_device
 from .._runtime.compiled import OptimiserJit, is_eager
 from .._runtime.devices import spans_processes
-from .._tables.frames import Frame, choose_library, frame_of, series_of
-from .._tables.labels import StackLabels
-from .._tables.stack import unused
+from .._tables.frames import Frame
+from .._tables.labels import StackLabels, frame_by_series
 from .differences import curvature_by_differences
 from .fitter import Problem, Status, each_fit
 from .search import End, Search
+from .seasons import left_out_seasons
 from .space import Params
 from .uncertainty import AT_EDGE, VANISHING, Curvature, exact_curvature, standard_errors
 
@@ -46,9 +46,14 @@ class _Memo:
     def __init__(self, search: Search, relative: tuple[bool, ...]) -> None:
         self.search, self.relative = search, relative
         self.errors: tuple[Params, Params] | None = None
+        self.seasons: tuple[int, ...] | None = None
+        """For a preset, the periods that it has. Its residuals are searched for another."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Memo) and self.relative == other.relative
+        return isinstance(other, _Memo) and (self.relative, self.seasons) == (
+            other.relative,
+            other.seasons,
+        )
 
     def __hash__(self) -> int:
         return 0
@@ -139,6 +144,14 @@ class Fit(Labelled):
                 f"emission.cov is held at its floor{share(at_floor)}: within a regime a column is "
                 "constant, or follows from the others, so the log-likelihood depends on the floor."
             )
+        if self._memo.seasons is not None:
+            periods = left_out_seasons(self.model, self._problem.series, self._memo.seasons)
+            if periods.any():
+                period = np.bincount(periods[periods > 0]).argmax()
+                notes.append(
+                    f"A season was left out{share(periods == period)}: the residuals repeat every "
+                    f"{period} steps. Try the preset structural or arima with that period."
+                )
         if self.parameter_count > _MAX_SUMMARY_PARAMETERS:
             return notes
         values = jax.tree.leaves(eqx.filter(self.params, eqx.is_inexact_array))
@@ -187,20 +200,8 @@ class Fit(Labelled):
     def to_frame(self, library: str | None = None) -> Frame:
         """A row for each series and each free entry or criterion, with its `estimate` and `stderr`."""
         names, values, errors = zip(*criteria(self), *entries(self), strict=True)
-        library = choose_library(library or (self._labels.library if self._labels else None))
-        series, row = np.divmod(np.arange(self.loglik.size * len(names)), len(names))
-        keys: dict[Hashable, Frame] = {}
-        if self._ids and isinstance(self._labels, StackLabels):
-            keys |= {
-                name: series_of(x[series], library) for name, x in self._labels.stack.ids.items()
-            }
-        elif self.loglik.ndim:
-            keys["series"] = series_of(series, library)
-        keys[unused("parameter", keys)] = series_of(np.array(names, object)[row], library)
-        columns = {"estimate": values, "stderr": errors}
-        return frame_of(
-            keys, {name: np.stack(x, axis=-1).ravel() for name, x in columns.items()}, library
-        )
+        columns = {"estimate": np.stack(values, axis=-1), "stderr": np.stack(errors, axis=-1)}
+        return frame_by_series(self._labels, "parameter", np.array(names, object), columns, library)
 
     @property
     def _ids(self) -> list[str] | None:

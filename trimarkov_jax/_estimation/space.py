@@ -19,16 +19,36 @@ from .._contracts.series import Series
 from .._contracts.statistics import Masks
 from .._numerics.algebra import safe_sqrt
 from .._pytrees import checks
-from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parts, unchecked
+from .._pytrees.parameters import (
+    Leaf,
+    TimeVarying,
+    changed,
+    leaves,
+    map_leaves,
+    parameter,
+    parts,
+    unchecked,
+)
 from .._runtime.batching import batch_shape
 from .._runtime.user_code import as_module, invoke
+from .._verbs.described import with_steps
 from . import constraints as c
+from .ranges import BY_KIND
 from .scales import Scales, intercepts, mean_effect
+from .starts.left_out import Units
 
 Params: TypeAlias = PyTree
 """The values that a fit moves: by field name, or shaped like the user's `params`."""
 
 Free: TypeAlias = Sequence[str] | Mapping[str, ArrayLike | str] | None
+
+
+_CONSTRAINTS = {
+    "cov": c.Covariance,
+    "positive": c.Positive,
+    "variance": c.Positive,
+    "stable": c.Stable,
+} | BY_KIND
 
 
 class Space(eqx.Module):
@@ -58,6 +78,8 @@ class Space(eqx.Module):
 class Built(Space):
     build: Callable[[Params], Model]
     params: Params
+    time_step: TimeVarying | None = parameter(default=None)
+    """From a panel, for a model in continuous time."""
 
     @staticmethod
     def of(build: Callable[[Params], Model], params: Params) -> "Built":
@@ -76,7 +98,8 @@ class Built(Space):
         return self.params
 
     def model(self, params: Params) -> Model:
-        return invoke(self.build, params)
+        model = invoke(self.build, params)
+        return model if self.time_step is None else with_steps(model, self.time_step)
 
     def at(self, params: Params) -> "Built":
         moved = jax.tree.map(
@@ -85,7 +108,7 @@ class Built(Space):
             params,
             is_leaf=c.is_constraint,
         )
-        return Built(self.build, moved)
+        return changed(self, params=moved)
 
 
 class Choice(NamedTuple):
@@ -101,13 +124,17 @@ class Fields(Space):
     choices: tuple[Choice, ...] = eqx.field(static=True)
     y: Scales | None = None
     inputs: Scales | None = None
+    units: dict[str, Units] = eqx.field(default_factory=dict)
 
     @staticmethod
-    def of(model: Model, free: Free, per_series: bool = False) -> "Fields":
+    def of(
+        model: Model, free: Free, per_series: bool = False, left_out: Sequence[str] = ()
+    ) -> "Fields":
+        """Values that the model had `left_out` are free; unless `free` names others, they alone are."""
         candidates = [
             x for x in leaves(model) if eqx.is_inexact_array(x.value) and x.kind != "fixed"
         ]
-        if free is None:
+        if free is None and not left_out:
             wanted = {
                 x.name: True
                 for x in candidates
@@ -117,9 +144,9 @@ class Fields(Space):
             asked = (
                 free
                 if isinstance(free, Mapping)
-                else dict.fromkeys((free,) if isinstance(free, str) else free, True)
+                else dict.fromkeys((free,) if isinstance(free, str) else free or (), True)
             )
-            wanted = {}
+            wanted = dict.fromkeys(left_out, True)
             for name, how in asked.items():
                 found = [x.name for x in candidates if matches(re.escape(str(name)), x.name)]
                 if not found:
@@ -160,7 +187,9 @@ class Fields(Space):
         found = {leaf.name: leaf for leaf in leaves(self.template)}
         masks = self.masks()
         return {
-            name: _constrain(found[name], kind, masks[name], found, self.inputs)
+            name: _constrain(
+                found[name], kind, masks[name], found, self.inputs, self.units.get(name)
+            )
             for name, kind, _ in self.choices
         }
 
@@ -208,13 +237,22 @@ def _choose(leaf: Leaf, how: ArrayLike | str, per_series: bool) -> Choice:
         mask = c.covariance_mask(leaf.name, leaf.value, mask)
     if kind == "stochastic":
         mask = c.stochastic_mask(leaf.value, mask)
+    if kind == "variance" and checks.is_concrete(leaf.value):
+        mask = mask & (np.asarray(leaf.value) > 0)
+    if kind in ("autoregressive", "moving-average") and not mask.all():
+        kind = "real"  # some lags alone have no partial autocorrelations of their own
     if per_series:
         mask = np.asarray(mask.any(axis=tuple(range(len(leaf.batch_shape)))))
     return Choice(leaf.name, kind, c.indices(mask))
 
 
 def _constrain(
-    leaf: Leaf, kind: str, mask: np.ndarray, found: dict[str, Leaf], inputs: Scales | None
+    leaf: Leaf,
+    kind: str,
+    mask: np.ndarray,
+    found: dict[str, Leaf],
+    inputs: Scales | None,
+    own: Units | None,
 ) -> c.Constraint:
     def build(cls: type[c.Constraint], **fields: object) -> c.Constraint:
         return unchecked(cls, value=leaf.value, **fields)
@@ -222,13 +260,23 @@ def _constrain(
     if kind == "stochastic":
         free, reference = c.stochastic_indices(mask)
         return build(c.Stochastic, free=free, reference=reference)
+    if kind == "real" and own is not None:
+        shape = leaf.value.shape[leaf.value.ndim - len(leaf.axes or ()) :]
+        return c.Real(
+            leaf.value,
+            c.indices(mask),
+            own.values.reshape(shape),
+            spreads=leaf.axes != ("nx", "nx"),
+        )
+    if kind == "real" and leaf.kind != "real":
+        return c.Real(leaf.value, c.indices(mask), 0.3)
     if kind == "real":
         unit, spreads = _unit(leaf, found)
         of_inputs = inputs is not None and (leaf.axes or ())[-1:] == ("nu",)
         return c.Real(
             leaf.value, c.indices(mask), unit / present(inputs).size if of_inputs else unit, spreads
         )
-    cls = {"cov": c.Covariance, "positive": c.Positive, "stable": c.Stable}[kind]
+    cls = _CONSTRAINTS[kind]
     return build(cls, free=c.indices(np.tril(mask) if kind == "cov" else mask))
 
 

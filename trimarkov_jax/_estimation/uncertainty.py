@@ -15,7 +15,7 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._pytrees.transfer import on_device
-from .constraints import Real, Stochastic, coordinate_count, is_constraint, listed
+from .constraints import Real, coordinate_count, is_constraint, listed
 from .fitter import Problem
 from .gradient import objective
 from .space import Params
@@ -94,10 +94,7 @@ def edges_of(constraints: PyTree, params: Params) -> Params:
     def one(constraint: object, value: Array) -> Array | None:
         if not is_constraint(constraint):
             return None
-        if isinstance(constraint, Stochastic):
-            return AT_EDGE * ((constraint.value > 0) & (value < 1e-6))
-        return VANISHING * (
-            constraint.scales & (constraint.value > 0) & (value < 1e-6 * constraint.value)
-        )
+        vanishes = constraint.scales & (constraint.value > 0) & (value < 1e-6 * constraint.value)
+        return VANISHING * vanishes + AT_EDGE * constraint._at_edge(value)
 
     return jax.tree.map(one, constraints, params, is_leaf=lambda x: x is None or is_constraint(x))

@@ -13,14 +13,16 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def picture(path: str | None, panels: int, across: int = 1) -> Generator[list["Axes"]]:
+def picture(
+    path: str | None, panels: int, across: int = 1, tall: bool = False
+) -> Generator[list["Axes"]]:
     """Axes that are saved when the block ends; none without a path."""
     if path is None:
         yield []
         return
     columns = min(across, panels)
     rows = -(-panels // columns)
-    size = (9 if columns == 1 else 4.2 * columns, 0.3 + 2.7 * rows)
+    size = (9 if columns == 1 else 4.2 * columns, 0.3 + 2.7 * (1 + tall) * rows)
     figure = require("matplotlib.figure", "plot", "a picture").Figure(size, layout="constrained")
     with atomic(path) as file:
         yield [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]

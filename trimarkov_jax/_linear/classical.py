@@ -1,7 +1,6 @@
 """The classical linear Gaussian state-space model."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import note_checked
 from .._pytrees.parameters import Parameter, at_time, leaves, parameter, values_of
+from .beginning import Beginning
 from .conversion import to_pairwise
 from .markovianity import Markovianity, markovianity
 from .pairwise import Pairwise, Timing
@@ -84,29 +84,21 @@ class LinearGaussian(LinearModel):
         stationary: bool | Sequence[bool] | ArrayLike | None = None,
     ) -> None:
         matrix = checks.as_numbers("transition", values_of(transition))
-        size = matrix.shape[-1] if matrix.ndim > 1 else 1
-        flat = _as_flags("diffuse", diffuse, size)
-        steady = _as_flags("stationary", False if stationary is None else stationary, size)
-        if np.ndim(cast(ArrayLike, stationary)) == 0 and not flat.all():
-            steady = steady & ~flat
-        if (both := flat & steady).any():
-            raise ValueError(f"state {both.argmax()} cannot be both diffuse and stationary")
-        self.diffuse = tuple(flat.tolist())
-        self.stationary = tuple(steady.tolist()) if steady.any() else None
-        if (flat | steady).all():
-            initial_mean = [0] * size if initial_mean is None else initial_mean
-            initial_cov = [[0] * size] * size if initial_cov is None else initial_cov
-        elif initial_mean is None or initial_cov is None:
-            raise ValueError(
-                "initial_mean and initial_cov are required, unless diffuse=True or stationary=True"
-            )
+        start = Beginning.of(
+            matrix.shape[-1] if matrix.ndim > 1 else 1,
+            initial_mean,
+            initial_cov,
+            diffuse,
+            stationary,
+        )
+        self.diffuse, self.stationary = start.diffuse, start.stationary
         self._assign(
             transition=transition,
             transition_cov=transition_cov,
             observation=observation,
             observation_cov=observation_cov,
-            initial_mean=initial_mean,
-            initial_cov=initial_cov,
+            initial_mean=start.mean,
+            initial_cov=start.cov,
             transition_offset=transition_offset,
             observation_offset=observation_offset,
             transition_input=transition_input,
@@ -116,7 +108,7 @@ class LinearGaussian(LinearModel):
         self._check_cross_cov()
         if self.stationary and checks.is_concrete(self.transition):
             self._check_shapes()
-            check_stationary(self.transition, steady)
+            check_stationary(self.transition, np.array(self.stationary))
         if type(self) is LinearGaussian and self._is_one_concrete_model():
             note_checked(self)
 
@@ -208,10 +200,3 @@ class LinearGaussian(LinearModel):
             "cross_cov is too large for transition_cov and observation_cov: the joint covariance",
             joint if joint.shape[-3] > 1 else joint[..., 0, :, :],
         )
-
-
-def _as_flags(name: str, given: object, size: int) -> np.ndarray:
-    flags = np.asarray(given)
-    if flags.dtype != bool or flags.shape not in ((), (size,)):
-        raise ValueError(f"{name} must be True, False or {size} such flags, not {given!r}")
-    return np.broadcast_to(flags, size)

@@ -26,7 +26,10 @@ from .system import LinearModel, System
 def to_pairwise(model: LinearModel, timing: Timing, inputs: ArrayLike | None) -> Pairwise:
     checks.as_choice("timing", timing, "aligned", "lagged")
     if model._diffuse_states:
-        raise ValueError("diffuse states have no pairwise form: give them an initial_cov")
+        raise ValueError(
+            "diffuse states have no pairwise form: give them an initial_cov, "
+            "or in a component an initial_variance"
+        )
     u = read_inputs(inputs, model._input_dim, None)
     lengths = [leaf.steps for leaf in leaves(model) if leaf.varying]
     steps = u.shape[-2] if u is not None else min(lengths, default=0)

@@ -34,11 +34,11 @@ _MIN_WORK = 2**21
 """Entries of the columns over all series and steps. With fewer, compiling costs more than it saves."""
 
 
-def folding_for(model: LinearGaussian, series: Series) -> "Folding | None":
+def folding_for(model: LinearModel, series: Series) -> "Folding | None":
     """With a head in which each series is seen about twice for each diffuse state."""
     count = len(model._diffuse_states)
     size = max(math.prod(series.y.shape[:-2]), math.prod(model.batch_shape))
-    if size * series.steps * model.state_dim * count < _MIN_WORK:
+    if size * series.steps * model._hidden_dim * count < _MIN_WORK:
         return None
     needed = 2 * count + 2
     if checks.is_concrete(series.y):

@@ -18,6 +18,7 @@ from .._pytrees.parameters import changed
 from . import diffuse
 from .classical import LinearGaussian
 from .diffuse import Solved
+from .expanded import Expanded
 from .system import GaussianModel, LinearModel, System
 from .unknown import Unknown
 
@@ -201,12 +202,21 @@ def signal(
     size: Array | int = 0,
 ) -> Estimates[None]:
     """The law of H x + d + D u, which the data may determine although they leave x open."""
+
+    def law(matrix: Array, offset: Array, size: Array | int) -> Gaussian:
+        given = Gaussian(matrix @ state.mean + offset, matrix @ state.cov @ matrix.T)
+        mean, cov = diffuse.marginal(given, unknown, size + abs(matrix) @ abs(state.mean))
+        return Gaussian(mean, nonnegative(cov))
+
     if not isinstance(model, LinearGaussian):
         return Estimates()
-    matrix, offset, _ = measure
-    given = Gaussian(matrix @ state.mean + offset, matrix @ state.cov @ matrix.T)
-    mean, cov = diffuse.marginal(given, unknown, size + abs(matrix) @ abs(state.mean))
-    return Estimates(signal_mean=mean, signal_cov=nonnegative(cov))
+    mean, cov = law(measure.matrix, measure.offset, size)
+    estimates = Estimates(signal_mean=mean, signal_cov=cov)
+    if isinstance(model, Expanded) and model.spans:
+        matrix, offset = model.readers()
+        offset = offset if unknown is None else diffuse.widen(offset, state.mean.shape[1] - 1)
+        estimates.components = model.shares(law(matrix, offset, size))
+    return estimates
 
 
 def report_smoothed(

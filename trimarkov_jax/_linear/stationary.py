@@ -11,16 +11,25 @@ from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, values_of
 
 
-def check_stationary(transition: Array | TimeVarying, flags: np.ndarray) -> None:
+def check_stationary(
+    transition: Array | TimeVarying, flags: np.ndarray, continuous: bool = False
+) -> None:
+    """If `continuous`, the matrix is a drift."""
     matrix = np.asarray(values_of(transition), float)
     rows = (matrix[..., 0, :, :] if isinstance(transition, TimeVarying) else matrix)[..., flags, :]
     if (bad := rows[..., ~flags].any(axis=(-2, -1))).any():
         raise ValueError(
-            "stationary states must not depend on the others, but transition links them"
-            + checks.first_index(bad)
+            "stationary states must not depend on the others, but "
+            f"{'drift' if continuous else 'transition'} links them" + checks.first_index(bad)
         )
-    radius = abs(np.linalg.eigvals(rows[..., flags])).max(axis=-1)
-    if (bad := radius >= 1 - 1e-10).any():
+    values = np.linalg.eigvals(rows[..., flags])
+    radius, growth = abs(values).max(axis=-1), values.real.max(axis=-1)
+    if continuous and (bad := growth >= -1e-14 * radius).any():
+        raise ValueError(
+            f"stationary states need a stable drift, but theirs has an eigenvalue with real part "
+            f"{growth[bad][0]:.6g}{checks.first_index(bad)}; make such states diffuse"
+        )
+    if not continuous and (bad := radius >= 1 - 1e-10).any():
         raise ValueError(
             f"stationary states need a stable transition, but theirs has an eigenvalue of size "
             f"{radius[bad][0]:.6g}{checks.first_index(bad)}; make such states diffuse"

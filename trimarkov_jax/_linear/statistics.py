@@ -17,6 +17,7 @@ from .._numerics.regression import Regression, added
 from .._pytrees.parameters import changed
 from . import by_sensor, correlated, equations, stationary_em
 from .classical import LinearGaussian
+from .described import Described
 from .method import PairMoments
 from .pairwise import JointModel
 from .system import LinearModel
@@ -26,7 +27,13 @@ Sums = dict[str, Regression]
 
 class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
     def check(self, model: LinearModel, gaps: int) -> None:
-        equations.check(model, self.masks)
+        if not isinstance(model, Described):
+            equations.check(model, self.masks)
+        elif self.masks:
+            raise ValueError(
+                f"{next(iter(self.masks))} has no closed-form estimate; use LBFGS, or fit the matrices "
+                "of model.to_linear()"
+            )
 
     def of_step(
         self,

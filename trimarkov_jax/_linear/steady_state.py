@@ -19,6 +19,7 @@ from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves
 from .._runtime.compiled import compiled_map
 from .classical import LinearGaussian
+from .described import Described
 from .kalman import CovarianceForm
 from .method import Belief, PairMoments
 from .pairwise import JointModel
@@ -42,6 +43,10 @@ class SteadyState(CovarianceForm, Smoother):
     """
 
     def _prepare(self, model: LinearModel, extent: Extent) -> tuple[Self, LinearModel]:
+        if isinstance(model, Described):
+            if model._input_dim != 0:
+                raise ValueError("SteadyState takes no inputs for this model; use Kalman")
+            model = model.to_linear()
         for leaf in leaves(model):
             if leaf.varying and leaf.name not in _MAY_VARY:
                 raise ValueError(f"SteadyState needs a constant {leaf.name}; use Kalman")

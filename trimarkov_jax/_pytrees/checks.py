@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar, cast
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
+from .._numerics.polynomials import largest_inverse_root
 from .parameters import Kind, Leaf, leaves
 
 Choice = TypeVar("Choice", bound=str)
@@ -19,6 +20,15 @@ AnyArray: TypeAlias = np.ndarray | Array
 """Data stay on the host until a compiled function takes them, unless they are JAX's already."""
 
 _MAX_REMEMBERED_ENTRIES = 256
+
+RANGES: dict[Kind, tuple[Callable[[AnyArray], AnyArray], str]] = {
+    "positive": (lambda x: x > 0, "positive"),
+    "rate": (lambda x: x > 0, "positive"),
+    "variance": (lambda x: x >= 0, "at least zero"),
+    "fraction": (lambda x: (x >= 0) & (x <= 1), "from 0 to 1"),
+    "period": (lambda x: x >= 2, "at least 2 steps"),
+}
+"""For the kinds that restrict each entry by itself: the test, and its words."""
 
 
 def is_concrete(tree: PyTree) -> bool:
@@ -141,8 +151,12 @@ def check_values(name: str, values: np.ndarray, kind: Kind) -> None:
     """Check a parameter against what its kind demands, relative to its own scale."""
     if (bad := ~np.isfinite(values)).any():
         raise ValueError(f"{name} must be finite, but holds {values[bad][0]}{first_index(bad)}")
-    if kind == "positive" and (bad := values <= 0).any():
-        raise ValueError(f"{name} must be positive, but holds {values[bad][0]}{first_index(bad)}")
+    if kind in RANGES and (bad := ~RANGES[kind][0](values)).any():
+        raise ValueError(
+            f"{name} must be {RANGES[kind][1]}, but holds {values[bad][0]}{first_index(bad)}"
+        )
+    if kind in ("autoregressive", "moving-average") and values.size:
+        _check_roots(name, values, kind == "autoregressive")
     if kind == "cov":
         check_covariance(name, values)
     if kind == "stochastic":
@@ -154,6 +168,16 @@ def check_values(name: str, values: np.ndarray, kind: Kind) -> None:
                 f"{name} must sum to one along its last axis (each row), "
                 f"but sums to {total[bad][0]:.8g}{first_index(bad)}"
             )
+
+
+def _check_roots(name: str, values: np.ndarray, is_autoregressive: bool) -> None:
+    """A moving average may lie on the edge, where rounding moves a repeated root far."""
+    size = largest_inverse_root(values.astype(float) * (1 if is_autoregressive else -1))
+    if (bad := size >= (1 - 1e-12 if is_autoregressive else 1.01)).any():
+        advice = "stationary; difference the series instead" if is_autoregressive else "invertible"
+        raise ValueError(
+            f"{name} has a root of size {1 / size[bad][0]:.6g}{first_index(bad)}, so it is not {advice}"
+        )
 
 
 def is_diagonal(matrices: np.ndarray) -> bool:

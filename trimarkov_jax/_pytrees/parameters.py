@@ -11,7 +11,20 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
-Kind = Literal["real", "cov", "positive", "stochastic", "fixed"]
+Kind = Literal[
+    "real",
+    "cov",
+    "positive",
+    "stochastic",
+    "fixed",
+    "variance",
+    "rate",
+    "fraction",
+    "period",
+    "autoregressive",
+    "moving-average",
+]
+"""A "positive" value is in the units of a variance, and a "rate" is not. A "variance" may be zero."""
 
 
 class Varying(eqx.Module):
@@ -82,15 +95,25 @@ class Leaf(NamedTuple):
         return self.value.shape[self.time_axis]
 
 
+def named_parts(node: object) -> dict[str, eqx.Module] | None:
+    """Of a module whose one field is a tuple of parts, which its `_named_parts` gives by name."""
+    own = getattr(type(node), "_named_parts", None)
+    return None if own is None else own(node)
+
+
 def leaves(tree: PyTree) -> list[Leaf]:
     """The leaves of `tree` in JAX's order, with names such as `regimes[0].transition`."""
     found = []
     for path, value in jax.tree_util.tree_leaves_with_path(tree):
-        node, name, declared, grid = tree, "", {}, ()
-        for key in path:
+        node, name, declared, grid, keys = tree, "", {}, (), iter(path)
+        for key in keys:
             if isinstance(node, Varying):
                 grid = node.grid
                 break
+            if named := named_parts(node):
+                label, node = list(named.items())[next(keys).idx]
+                name += f".{label}"
+                continue
             name += str(key)
             if isinstance(key, jax.tree_util.GetAttrKey):
                 if dataclasses.is_dataclass(node):
@@ -110,7 +133,7 @@ def parts(tree: PyTree, prefix: str = "") -> Iterator[tuple[str, eqx.Module]]:
     """A module and those within it, each with what the names of its leaves start with."""
     if isinstance(tree, eqx.Module):
         yield prefix, tree
-        for name, value in vars(tree).items():
+        for name, value in (named_parts(tree) or vars(tree)).items():
             yield from parts(value, f"{prefix}{name}.")
     elif isinstance(tree, list | tuple):
         for i, value in enumerate(tree):

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from . import checks
-from .parameters import changed
+from .parameters import Varying, changed, named_parts, values_of
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -30,6 +31,8 @@ def replaced(node: PyTree, changes: Mapping[str, PyTree]) -> PyTree:
     new = {name: replaced(own[name], inner) for name, inner in new.items()}
     if isinstance(node, list | tuple):
         return type(node)((own | new).values())
+    if named_parts(node):
+        return type(node)(tuple((own | new).values()))
     return _rebuilt(node, new)
 
 
@@ -38,7 +41,7 @@ def _children(node: PyTree) -> dict[str, PyTree]:
         return {f"[{i}]": item for i, item in enumerate(node)}
     if not isinstance(node, eqx.Module):
         return {}
-    return vars(node) | getattr(node, "_arguments", dict)()
+    return named_parts(node) or vars(node) | getattr(node, "_arguments", dict)()
 
 
 def _rebuilt(node: eqx.Module, new: dict[str, PyTree]) -> eqx.Module:
@@ -51,7 +54,15 @@ def _rebuilt(node: eqx.Module, new: dict[str, PyTree]) -> eqx.Module:
         node = changed(node, **vars(cls(**given)))
         new = {name: value for name, value in new.items() if name not in given}
     for name, value in new.items():
-        if eqx.is_array(getattr(node, name)):
+        kind = node.__dataclass_fields__[name].metadata.get("kind")
+        if kind and value is not None and checks.is_concrete(value):
+            checks.check_values(name, np.asarray(checks.as_numbers(name, values_of(value))), kind)
+        if kind and isinstance(value, Varying | None):
+            continue
+        if kind and getattr(node, name) is None:
+            numbers = checks.as_numbers(name, value)
+            new[name] = jnp.asarray(numbers, checks.float_type(numbers.dtype))
+        elif eqx.is_array(getattr(node, name)):
             new[name] = jnp.asarray(checks.as_numbers(name, value), getattr(node, name).dtype)
     node = changed(node, **new)
     for cls in type(node).__mro__:

@@ -1,6 +1,7 @@
 """A tree of the package's own types as JSON, less its arrays. Reading one back calls none of its code."""
 
 import sys
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -34,8 +35,8 @@ def blueprint(node: PyTree) -> Json:
         return ["slot", node.number]
     if kind in (tuple, list):
         return [kind.__name__, *map(blueprint, node)]
-    if kind is dict:
-        return ["dict", *([blueprint(key), blueprint(x)] for key, x in node.items())]
+    if kind in (dict, OrderedDict):
+        return [kind.__name__, *([blueprint(key), blueprint(x)] for key, x in node.items())]
     if kind.__module__.partition(".")[0] in _TRUSTED and isinstance(node, eqx.Module | tuple):
         fields = tuple(node) if isinstance(node, tuple) else vars(node)
         return ["record", kind.__module__, kind.__name__, blueprint(fields)]
@@ -48,8 +49,9 @@ def built(item: Json, arrays: Sequence[Array]) -> PyTree:
     kind, *parts = item
     if kind == "slot":
         return arrays[parts[0]]
-    if kind == "dict":
-        return {built(key, arrays): built(x, arrays) for key, x in parts}
+    if kind in ("dict", "OrderedDict"):
+        items = ((built(key, arrays), built(x, arrays)) for key, x in parts)
+        return dict(items) if kind == "dict" else OrderedDict(items)
     if kind != "record":
         return {"tuple": tuple, "list": list}[kind](built(x, arrays) for x in parts)
     module, name, fields = parts

@@ -77,7 +77,7 @@ def _check_regimes(named: dict[str, GaussianModel]) -> None:
             for n in ("state_dim", "aux_dim", "observation_dim")
             if hasattr(regime, n)
         )
-        return f"a {type(regime).__name__} with {', '.join(sizes)}"
+        return f"a {(regime._runs_as or type(regime)).__name__} with {', '.join(sizes)}"
 
     first_name, first = next(iter(named.items()))
     for name, regime in named.items():

@@ -55,6 +55,11 @@ class Labels(abc.ABC):
     def ids(self) -> list[str] | None:
         return None
 
+    @property
+    def in_logs(self) -> bool:
+        """Whether the observations are the logarithms of the data."""
+        return False
+
     def frame(self, columns: dict[str, np.ndarray], library: str | None) -> Frame:
         """A row for each series and step of arrays of shape (*batch, T), without the padding."""
         library = choose_library(library or self.library)
@@ -74,7 +79,7 @@ class Labels(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndexLabels(Labels):
-    """Of bare frames, or of arrays. Each series has an index of pandas, a column of dates, or a length."""
+    """Of bare frames, or of arrays. Each series has an index of pandas, a column, an array or a length."""
 
     indexes: list[Frame | Column | int]
     library: str | None = None
@@ -86,6 +91,8 @@ class IndexLabels(Labels):
 
     @property
     def time_name(self) -> Hashable:
+        if isinstance(self.indexes[0], np.ndarray):
+            return "time"
         return getattr(self.indexes[0], "name", None)
 
     def lengths(self) -> list[int]:
@@ -146,6 +153,10 @@ class StackLabels(Labels):
     def ids(self) -> list[str] | None:
         return self.stack.labels if self.stack.ids else None
 
+    @property
+    def in_logs(self) -> bool:
+        return self.stack.in_logs
+
     def lengths(self) -> np.ndarray:
         return self.stack.lengths
 
@@ -167,6 +178,26 @@ class StackLabels(Labels):
             key: series_of(x, library)[series] for key, x in stack.ids.items()
         }
         return ids | {name: shown}
+
+
+def frame_by_series(
+    labels: Labels | None,
+    name: str,
+    rows: np.ndarray,
+    columns: dict[str, np.ndarray],
+    library: str | None,
+) -> Frame:
+    """A row for each series and each of `rows`, which go by this `name`, from arrays of shape (*batch, rows)."""
+    library = choose_library(library or (labels.library if labels else None))
+    batch = next(iter(columns.values())).shape[:-1]
+    series, row = np.divmod(np.arange(math.prod(batch) * len(rows)), len(rows))
+    keys: dict[Hashable, Frame] = {}
+    if isinstance(labels, StackLabels) and labels.ids and batch == (len(labels.ids),):
+        keys |= {key: series_of(x[series], library) for key, x in labels.stack.ids.items()}
+    elif batch:
+        keys["series"] = series_of(series, library)
+    keys[unused(name, keys)] = series_of(rows[row], library)
+    return frame_of(keys, {key: x.ravel() for key, x in columns.items()}, library)
 
 
 def plottable(time: Frame) -> np.ndarray:

@@ -34,6 +34,8 @@ class Options(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    irregular: bool = False
+    log: bool = False
 
     @staticmethod
     def of(**given: Any) -> "Options":
@@ -49,10 +51,14 @@ class Options(NamedTuple):
                     value is False or (isinstance(value, str) and value == "none")
                 )
                 given[name] = () if none else tuple(map(str, items))
-            elif name in ("joint", "consecutive"):
+            elif name in ("joint", "consecutive", "irregular", "log"):
                 given[name] = bool(value)
             else:
                 given[name] = str(value)
+        if given.get("irregular") and (given.get("consecutive") or "every" in given):
+            raise ValueError(
+                "--irregular keeps the times, so neither --consecutive nor --every applies"
+            )
         return Options(**given)
 
     @property
@@ -84,6 +90,7 @@ class Reading(NamedTuple):
         low, high = int(stack.lengths.min()), int(stack.lengths.max())
         steps = f"{low:,} to {high:,} steps" if low < high else f"{high:,} step{'s' * (high > 1)}"
         parts = [f"{len(stack.lengths):,} series of {steps}"]
+        parts += ["at irregular times"] * stack.irregular + ["in logarithms"] * stack.in_logs
         if len(stack.names) > 1:
             parts.append(f"each of {len(stack.names)} columns")
         if stack.inputs is not None:

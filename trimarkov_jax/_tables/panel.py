@@ -22,7 +22,8 @@ class Panel:
     """Series on regular steps, with their ids, names and times, as `read` returns them.
 
     Every verb, fit, preset and plot takes it in place of `y`. Several columns are a series each,
-    unless they were read as `joint` or the model observes that many entries.
+    unless they were read as `joint` or the model observes that many entries. A model that observes as
+    many entries as a long table has series takes those side by side.
     """
 
     def __init__(self, table: "Reading") -> None:
@@ -75,6 +76,8 @@ class Panel:
         """As a model that observes so many entries sees it."""
         stack = self._table.stack
         joint = self._table.joint or (width or 1) > 1
+        if len(stack.names) == 1 and len(stack.lengths) == width != 1:
+            return self._side_by_side
         if joint and width not in (None, len(stack.names)):
             raise ValueError(
                 f"the model observes {width} entries a step, but y has {len(stack.names)}: "
@@ -85,6 +88,10 @@ class Panel:
     @functools.cached_property
     def _split(self) -> Stack:
         return self._table.stack.split()
+
+    @functools.cached_property
+    def _side_by_side(self) -> Stack:
+        return self._table.stack.side_by_side()
 
     def _labels(self, width: int | None, horizon: int = 0) -> StackLabels:
         return StackLabels(self._stack(width), self._table.library, horizon, self._table.periods)
@@ -107,6 +114,8 @@ def read(
     decimal: Literal["point", "comma"] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    irregular: bool = False,
+    log: bool = False,
 ) -> Panel:
     """A table as series: sorted by time, split by id, and with a missing step for each skipped time.
 
@@ -132,6 +141,8 @@ def read(
         decimal: the decimal mark in numbers such as 1,234.
         encoding: of a text file; by default UTF-8, UTF-16 or Windows-1252, as the file shows.
         sheet: of a workbook, by name or by number from 1; by default the first with a table.
+        irregular: keep the times as they are, for a model in continuous time.
+        log: take the logarithms of the observations. Frames and intervals map them back.
     """
     given = dict(locals())
     try:
@@ -152,7 +163,7 @@ def read_table(source: str | os.PathLike[str] | Frame, options: Options) -> Read
 def _for_python(message: str) -> str:
     """Messages name the options as the command line does."""
     flags = "|".join(Options._fields)
-    message = re.sub(r"--(consecutive|joint)\b", r"\1=True", message)
+    message = re.sub(r"--(consecutive|joint|irregular|log)\b", r"\1=True", message)
     message = re.sub(rf"--({flags}) ({'|'.join(_WORDS)})(?![-\w])", r'\1="\2"', message)
     return re.sub(rf"--({flags})\b ?(?=')|--({flags})\b", lambda m: f"{m[1] or m[2]}=", message)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .spacing import Spacing
-from .times import Times
+from .spacing import Grid, Spacing, find_grid
+from .times import SECOND, Times
 
 MAX_CELLS = 2**28
 
@@ -22,7 +22,8 @@ class Inputs(NamedTuple):
 class Stack(NamedTuple):
     """`ids` has columns with an entry for each series, as has `last`: its last time on the grid.
 
-    `spacing` is None if the times have no regular step.
+    `spacing` is None if the times have no regular step. If they are `irregular` they count, and else
+    each row is the next step. With `in_logs`, the values are the logarithms of the table's.
     """
 
     values: np.ndarray
@@ -34,6 +35,8 @@ class Stack(NamedTuple):
     last: np.ndarray
     spacing: Spacing | None
     inputs: Inputs | None = None
+    irregular: bool = False
+    in_logs: bool = False
 
     @property
     def everything(self) -> np.ndarray:
@@ -66,6 +69,54 @@ class Stack(NamedTuple):
 
     def with_columns(self, index: Sequence[int]) -> "Stack":
         return self._replace(values=self.values[:, index], names=[self.names[i] for i in index])
+
+    def take(self, group: np.ndarray) -> "Stack":
+        """These series alone."""
+        rows, own = self.rows(group)[1], self.inputs
+        if own is not None:
+            kept = _first_rows(own.lengths, group, own.lengths[group])[1]
+            own = Inputs(own.values[kept], own.lengths[group], own.names)
+        return self._replace(
+            values=self.values[rows],
+            lengths=self.lengths[group],
+            ids={name: x[group] for name, x in self.ids.items()},
+            times=self.times.at(self.times.values[rows]),
+            last=self.last[group],
+            inputs=own,
+        )
+
+    def without_last(self, count: int) -> "Stack":
+        """With so many steps missing, up to each series' last observation."""
+        starts = np.cumsum(self.lengths) - self.lengths
+        rows = np.arange(len(self.values))
+        ends = np.maximum.reduceat(np.where(np.isnan(self.values).all(axis=1), 0, rows + 1), starts)
+        late = rows >= np.repeat(ends - count, self.lengths)
+        return self._replace(values=np.where(late[:, None], np.nan, self.values))
+
+    def side_by_side(self) -> "Stack":
+        """One series, with a column for each of these, which have one column each."""
+        times, place = np.unique(self.times.values, return_inverse=True)
+        grid = find_grid(self.times.at(times), np.ones(len(times) - 1, bool))
+        if not isinstance(grid, Grid) or self.inputs is not None or grid.jumps.max(initial=1) > 1:
+            raise ValueError(
+                "y: to be the columns of one vector, its series must share regular times, leave none of "
+                "them out altogether, and have no inputs"
+            )
+        if (size := len(times) * len(self.lengths)) > MAX_CELLS:
+            raise ValueError(
+                f"side by side, the series have {size:,} cells, over the limit of {MAX_CELLS:,}"
+            )
+        values = np.full((len(times), len(self.lengths)), np.nan)
+        values[place, np.repeat(self.everything, self.lengths)] = self.values[:, 0]
+        return self._replace(
+            values=values,
+            lengths=np.array([len(times)]),
+            ids={},
+            names=self.labels,
+            times=self.times.at(times),
+            last=grid.nominal[-1:],
+            spacing=None if self.irregular else grid.spacing,
+        )
 
     def groups(self) -> Iterator[np.ndarray]:
         """The series, in groups for which padding to one length at most doubles the work."""
@@ -107,11 +158,21 @@ class Stack(NamedTuple):
     def ahead(self, group: np.ndarray, steps: int) -> tuple[str, Times]:
         """The name and the values of the next times of each series, or how far ahead each step is."""
         ahead = np.tile(np.arange(1, steps + 1), len(group))
+        if self.irregular:
+            each = np.split(self.times.values, np.cumsum(self.lengths)[:-1])
+            usual = np.repeat([_usual_step(each[i], self.times.dated) for i in group], steps)
+            return self.time_name, self.times.at(np.repeat(self.last[group], steps) + ahead * usual)
         if self.spacing is None:
             return unused("ahead", self.ids), Times(ahead)
         return self.time_name, self.times.at(
             self.spacing.later(np.repeat(self.last[group], steps), ahead)
         )
+
+
+def _usual_step(times: np.ndarray, dated: bool) -> np.ndarray:
+    """The median one; a second or a unit, if there is none."""
+    steps = np.sort(np.diff(np.unique(times)))
+    return steps[len(steps) // 2] if len(steps) else np.asarray(SECOND if dated else 1, times.dtype)
 
 
 def unused(name: str, taken: Container[str]) -> str:

@@ -13,11 +13,13 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._components.differenced import Differenced
 from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._contracts.results import Estimate
 from .._linear.classical import LinearGaussian
+from .._linear.described import Described, outline_of
 from .._linear.fixed_lag import FixedLag
 from .._linear.folding import folding_for
 from .._linear.kalman import Kalman
@@ -36,7 +38,7 @@ Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
 Wanted: TypeAlias = Literal["loglik", "means", "moments", "disturbances"]
 
-_LEAN, _KALMAN = Lean(), Kalman()
+_LEAN, _KALMAN, _DIFFERENCED = Lean(), Kalman(), Differenced()
 _MIN_SETTLING_STATES = 16
 _MAX_TAME_RATIO = 300
 
@@ -90,11 +92,19 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
     if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
         return job, changed(job, method=_KALMAN)
     job = changed(job, model=structured(method, model))
-    if type(method) is not Kalman or type(model) is not LinearGaussian:
+    if type(method) is not Kalman:
         return job, None
-    own, diffuse = Structured.of(model, structure_of(model)), bool(model._diffuse_states)
-    gains = job.model is not model or (diffuse and model.state_dim < _MIN_SETTLING_STATES)
-    if wanted in ("loglik", "means") and gains and own.structure.independent_sensors:
+    if isinstance(model, Described):
+        own, structure = model, outline_of(model).structure
+        if wanted == "loglik" and Differenced.suits(model, job.series.y):
+            return changed(job, method=_DIFFERENCED), job
+    elif type(model) is LinearGaussian:
+        own = Structured.of(model, structure := structure_of(model))
+    else:
+        return job, None
+    gains = structure.transition or job.model is not model
+    gains = gains or (model._diffuse_states and model.state_dim < _MIN_SETTLING_STATES)
+    if wanted in ("loglik", "means") and gains and structure.independent_sensors:
         return changed(job, method=_LEAN, model=own), job
     if wanted != "disturbances" and (folding := folding_for(model, job.series)) is not None:
         return changed(job, method=folding), job
@@ -102,6 +112,7 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
         wanted != "disturbances"
         and is_eager()
         and kind not in _needed_guards
+        and isinstance(model, LinearGaussian)
         and _seems_tame(model)
     ):
         return changed(job, guarded=False), job

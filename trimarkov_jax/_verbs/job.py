@@ -24,6 +24,7 @@ from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
 from .._tables.labels import Labels
 from . import schedule
+from .described import check_complete, expanded, timed
 from .dispatch import choose_method
 from .resolution import check_resolution
 from .validity import judged, validity
@@ -54,10 +55,15 @@ class Job(Module):
         mesh: Devices | AnyMesh = None,
         horizon: int = 0,
         is_start: bool = False,
+        blind: int = 0,
     ) -> "Job":
-        """With `is_start`, the model is only where a fit starts, so its noise says nothing."""
+        """With `is_start`, the model is only where a fit starts, so its noise says nothing.
+
+        The verb may itself leave `blind` steps in a row unobserved.
+        """
         method = choose_method(model, method, verb)
-        data = model._read(y)
+        model, data = timed(model, y, horizon), model._read(y)
+        check_complete(model, data.values.shape[-2])
         if data.complete is not None:
             model._check_data(data.values)
         given = inputs_of(y, inputs, model.observation_dim, horizon)
@@ -77,7 +83,9 @@ class Job(Module):
         valid = validity(model)
         if not is_start:
             check_resolution(model, data.values, method)
-        extent = Extent(series.steps + horizon, lambda: data.gaps(horizon), data.needs(horizon))
+        extent = Extent(
+            series.steps + horizon, lambda: data.gaps(horizon) + blind, data.needs(horizon)
+        )
         method, model = prepared(method, model, extent)
         complete = schedule.completeness(method, model, series, data.complete, verb)
         parts = {"method": method, "model": model, "series": series, "key": key, "valid": valid}
@@ -106,7 +114,9 @@ class Job(Module):
 
         def checked(method: Method, model: Model, series: Series) -> tuple[Out, Outcome]:
             with guards(self.guarded):
-                out, outcome = task(method, model, changed(series, valid=None))
+                out, outcome = task(
+                    method, expanded(method, model, series.inputs), changed(series, valid=None)
+                )
             return out, judged(outcome, series.valid)
 
         series = changed(series, valid=self.valid)

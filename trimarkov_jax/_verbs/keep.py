@@ -1,18 +1,20 @@
 """The argument `keep`: which of a method's estimates become a result."""
 
+from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 
 from jax import Array
 from jaxtyping import PyTree
 
-from .._contracts.estimates import Estimates, Outcome, Pass
+from .._contracts.estimates import Estimates, Outcome, Pass, present
 from .._contracts.results import Estimate
+from .._linear.expanded import NoiseShare, Share
 
 Keep = tuple[str, ...] | None
 
 HIDDEN_LAW = (
     *("mean", "cov", "aux_mean", "aux_cov", "regime_probs", "aux_probs"),
-    *("ess", "dropped", "failed_step", "statistic"),
+    *("ess", "dropped", "failed_step", "statistic", "components"),
 )
 """What every verb gives by default, where the method has it."""
 
@@ -38,6 +40,8 @@ def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[Non
     if steps.observation_mean is not None:
         innovation = y - steps.observation_mean
         steps = Estimates(innovation=innovation, innovation_cov=steps.observation_cov) | steps
+    if steps.components is not None:
+        steps = steps | Estimates(components=_given_y(steps, y))
     offered = sorted(name for name in _by_name(steps, outcome) if not name.startswith("_"))
     if unknown := [name for name in keep or () if name not in offered]:
         raise ValueError(f"keep names {unknown[0]!r}, but the fields here are {', '.join(offered)}")
@@ -48,7 +52,21 @@ def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[Non
 
 
 def as_estimate(steps: Estimates, outcome: Outcome) -> Estimate:
-    return Estimate._of(_by_name(steps, outcome))
+    fields = _by_name(steps, outcome)
+    if steps.components is not None:
+        fields["components"] = OrderedDict(
+            (name, Estimate(*law, ok=outcome.ok)) for name, law in steps.components.items()
+        )
+    return Estimate._of(fields)
+
+
+def _given_y(steps: Estimates, y: Array) -> OrderedDict[str, Share]:
+    """The noise is what the signal leaves of y."""
+    signal = Share(present(steps.signal_mean), present(steps.signal_cov))
+    return OrderedDict(
+        (name, law.given(y, signal) if isinstance(law, NoiseShare) else law)
+        for name, law in present(steps.components).items()
+    )
 
 
 def _by_name(steps: Estimates, outcome: Outcome) -> dict[str, PyTree]:

@@ -14,12 +14,14 @@ from .._contracts.results import Trajectories
 from .._contracts.series import Series
 from .._field.image import Image
 from .._field.model import Field
+from .._linear.described import Described
 from .._pytrees import checks
 from .._pytrees.parameters import first_steps
 from .._runtime.batching import batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, read_inputs
+from .described import check_complete
 from .dispatch import check_model
 from .job import in_one_type
 
@@ -55,6 +57,7 @@ def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: ob
             raise ValueError(f"steps must be (rows, columns) for a field, not {steps!r}")
         read_inputs(inputs, 0, None)  # refuses any
         return Image(cast(Array, np.zeros((*batch, *shape, 0), bool)))
+    check_complete(model)
     steps = checks.as_count("steps", steps)
     return Series.blank(batch, steps, read_inputs(inputs, model._input_dim, steps))
 
@@ -63,6 +66,7 @@ def _draw(model: Model, series: Series) -> Trajectories:
     """One trajectory, of the size of the series and from its key."""
     assert series.key is not None
     size = series.y.shape[:2] if isinstance(series, Image) else series.steps
+    model = model._expanded(series.inputs, False) if isinstance(model, Described) else model
     return model._simulate(series.key, size, series.inputs)
 
 

@@ -28,6 +28,7 @@ from .._runtime.stored import Program
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .attempts import structured
+from .described import at_one_step, check_complete
 from .dispatch import choose_method
 from .job import in_one_type, prepared
 from .keep import FILTERED, Keep, as_estimate, as_names, select
@@ -86,6 +87,7 @@ def init(
     where its shape cannot change, or with a method that draws, give them here as `batch`.
     """
     method = choose_method(model, method, "stream")
+    check_complete(model)
     key = checks.as_key(key, type(method).__name__) if method.random else None
     series = Series.blank(checks.as_shape("batch", batch), 1)
     method, model = prepared(method, model, Extent(None))
@@ -111,6 +113,7 @@ def step(
     if (out := _by_shortcut(model, state, y, inputs, names)) is not None:
         return out
     choose_method(model, state.method, "stream")
+    check_complete(model)
     data = read_observations(as_one_step("y", y, model.observation_dim), model.observation_dim)
     if data.complete is not None:
         model._check_data(data.values)
@@ -195,7 +198,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
 
     def one(method: Method, model: Model, series: Series) -> PyTree:
         method, model = at_time((method, model), 0)
-        return invoke(method.init, model, series.spare_key())
+        return invoke(method.init, at_one_step(method, model, None), series.spare_key())
 
     belief = map_batch(one, method, model, Series(series.y, key=keys))
     zero = jnp.zeros(batch, series.y.dtype)
@@ -224,6 +227,7 @@ def _step(
     ) -> tuple[PyTree, Total, Pass[None]]:
         (belief, total), (method, model) = carry, at_time((method, model), index)
         u = None if series.inputs is None else series.inputs[0]
+        model = at_one_step(method, model, u)
         belief = first_belief(method, model, series) if belief is None else belief
         following, estimates = take_step(
             method, model, belief, series.observation(index, series.y[0], u)

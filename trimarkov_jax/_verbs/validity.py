@@ -45,7 +45,7 @@ def _validity(model: Model) -> Bool[Array, "*batch"]:
             arrays.append((joint, "cov", joint.shape[:-3]))
     valid = np.ones(model.batch_shape, bool)
     for values, kind, batch in arrays:
-        if kind in ("cov", "positive", "stochastic"):
+        if kind in ("cov", "stochastic", *checks.RANGES):
             concrete = checks.is_concrete(values)
             with np.errstate(all="ignore"), package_settings():
                 flags = _holds(np.asarray(values), kind) if concrete else _traced(values, kind)
@@ -62,8 +62,8 @@ def judged(outcome: Outcome, valid: Array | None) -> Outcome:
 
 def _holds(values: AnyArray, kind: Kind) -> AnyArray:
     xp = np if isinstance(values, np.ndarray) else jnp
-    if kind == "positive":
-        return values > 0
+    if kind in checks.RANGES:
+        return checks.RANGES[kind][0](values)
     if kind == "stochastic":
         return (values.min(axis=-1) >= -1e-6) & (abs(values.sum(axis=-1) - 1) <= _SLACK)
     if values.shape[-1] == 1:

@@ -38,6 +38,14 @@ def _stack(table: Table, found: roles.Roles, options: Options, typed_ids: bool) 
     numbers = read_numbers(table, columns, options)
     for index, column in zip(columns, numbers, strict=True):
         note_sentinels(table, index, column)
+    if options.log:
+        for i, index in enumerate(found.values):
+            table.refuse(index, numbers[i] <= 0, "is not positive, so --log cannot take it")
+        numbers = [np.log(x) if i < len(found.values) else x for i, x in enumerate(numbers)]
+    if options.irregular and not found.time:
+        raise ValueError(
+            f"{table.label} has no times for --irregular; name their column with --time"
+        )
     ids, codes = _ids(table, found.series, typed_ids)
     if found.time:
         order, times = _in_order(table, found, codes, options)
@@ -63,7 +71,17 @@ def _stack(table: Table, found: roles.Roles, options: Options, typed_ids: bool) 
     name = unused(_time_name(table, found), ids)
     names = [table.names[i] for i in columns]
     stack = Stack(
-        values, lengths, ids, names, name, times, nominal[np.cumsum(lengths) - 1], spacing
+        values,
+        lengths,
+        ids,
+        names,
+        name,
+        times,
+        nominal[np.cumsum(lengths) - 1],
+        spacing,
+        None,
+        options.irregular,
+        options.log,
     )
     if not (found.inputs or table.ragged):
         return stack
@@ -154,7 +172,13 @@ def _in_order(
     if again.any() and options.consecutive:
         keys = [times.values // HOUR, again.astype(np.int8), times.values]
         order = by(*keys)
-    if (repeated := twice(order, *keys)).any():
+    repeated = twice(order, *keys)
+    # A logger may stamp two readings alike. Many such pairs are more likely series with no ids.
+    if options.irregular and not again.any() and 0 < 10 * repeated.sum() <= len(order):
+        table.note(
+            f"{repeated.sum():,} rows repeat the time before them, and measure the same state"
+        )
+    elif repeated.any():
         before, row = map(int, order[repeated.argmax() :][:2])
         hint = "; name the column of ids with --series" * (not found.series)
         if again.any():
@@ -171,10 +195,12 @@ def _grid(
     within: np.ndarray,
     options: Options,
 ) -> tuple[Spacing | None, np.ndarray, np.ndarray]:
-    """The fields of a `Grid`. There is no spacing if the rows are consecutive and their times irregular."""
+    """The fields of a `Grid`. There is no spacing if the times are irregular."""
     ones = np.ones(len(within), np.int64)
     if not found.time:
         return Fixed(1), ones, times.values
+    if options.irregular:
+        return None, ones, times.values
     index = next(iter(found.time.values()))
     if options.every is not None and times.style in ("number", "duration", "clock"):
         raise table.error(index, 0, "is not a date, so --every does not apply")
@@ -189,7 +215,8 @@ def _grid(
         raise table.error(
             index,
             int(order[grid]),
-            "is off the regular steps of the other times; --consecutive takes each row as the next step",
+            "is off the regular steps of the other times; --consecutive takes each row as the next step, "
+            "and --irregular keeps the times",
         )
     steps = grid.jumps.sum(dtype=float) + 1
     if steps * len([*found.values, *found.inputs]) > MAX_CELLS or steps > 100 * len(order) + 10_000:

@@ -1,0 +1,1 @@
+"""Linear models that add: the blocks, their sum, and a quick likelihood for ARIMA."""

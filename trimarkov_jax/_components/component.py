@@ -1,0 +1,238 @@
+"""What a component is, and how the blocks of several make one linear model."""
+
+import abc
+import functools
+import itertools
+import operator
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from .._contracts.estimates import present
+from .._linear.described import Described, Matrices, Start
+from .._linear.sample import Sample, strongest_period
+from .._pytrees import checks, parameters
+from .._runtime.user_code import invoke
+from .block import Block, Checked, joined
+
+_KINDS = ("variance", "real", "fraction", "rate", "period")
+
+
+def parameter(kind: Literal["variance", "real", "fraction", "rate", "period"] = "real") -> Any:
+    """Declare a number of a `Component`, which may have batch axes or be left out.
+
+    A fit keeps a "variance" at least zero, a "fraction" from 0 to 1, a "rate" positive and a "period"
+    over 2. If left out, a variance or a period starts from the data, and the others at 0, 0.8 and 1.
+    """
+    return parameters.parameter(kind=checks.as_choice("kind", kind, *_KINDS), default=None)
+
+
+class Additive(Described):
+    """A scalar observation that is the sum of some components."""
+
+    @abc.abstractmethod
+    def _components(self) -> dict[str, "Component"]:
+        """By name."""
+
+    def _prefixed(self) -> dict[str, "Component"]:
+        """By what the names of their parameters start with."""
+        return {
+            f"{name}." if part is not self else "": part
+            for name, part in self._components().items()
+        }
+
+    def __add__(self, other: "Additive") -> "Sum":
+        if not isinstance(other, Additive):
+            return NotImplemented
+        return Sum((*self._components().values(), *other._components().values()))
+
+    def __radd__(self, other: int) -> Self:
+        """So that the built-in `sum` serves."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    @property
+    def observation_dim(self) -> int:
+        """The number of entries of y: one."""
+        return 1
+
+    @property
+    def _input_dim(self) -> int | None:
+        counts = [part.input_count for part in self._components().values()]
+        return None if None in counts else max(map(present, counts))
+
+    def _left_out(self) -> list[str]:
+        return [
+            prefix + name
+            for prefix, part in self._prefixed().items()
+            for name in part._declared()
+            if getattr(part, name) is None and not name.startswith("initial")
+        ]
+
+    def _starts(self, sample: Sample) -> dict[str, Start]:
+        own = [Counter(part._lags) for part in self._components().values()]
+        lags = sorted(functools.reduce(operator.or_, own).elements())
+        rest, starts = sample._replace(lags=tuple(lags)), {}
+        # Those that take inputs go first, and the others start from what they leave.
+        for prefix, part in sorted(self._prefixed().items(), key=lambda x: x[1].input_count == 0):
+            found, rest = part._start(rest)
+            starts |= {prefix + name: start for name, start in found.items()}
+        return starts
+
+    def _check_fit(self, observed: np.ndarray, free: int) -> None:
+        most, used = int(observed.max()), len(self._diffuse_states)
+        for name, part in self._components().items():
+            if part._longest_lag and most - used <= part._longest_lag:
+                raise ValueError(
+                    f"y is too short for the orders of {name}: they reach back {part._longest_lag} "
+                    f"steps, and {max(most - used, 0)} of its {most} values remain after differencing"
+                )
+        if np.maximum(observed - used, 0).sum() < free:
+            raise ValueError(
+                f"y is too short for the model: it has {most} values, the diffuse start takes {used}, "
+                f"and {free} parameters are free"
+            )
+
+    def _check_length(self, steps: int) -> None:
+        for name, part in self._components().items():
+            if (period := part._longest_period) > steps and part.initial_variance is None:
+                raise ValueError(f"{name}.period is {period:g}, longer than the {steps} steps of y")
+
+    def _matrices(self, u: Float[Array, " nu"] | None) -> Matrices:
+        if u is None and self._input_dim:
+            u = jnp.zeros(
+                self._input_dim,
+                checks.float_type(*(x.dtype for x in jax.tree.leaves(self) if eqx.is_array(x))),
+            )
+        return joined(
+            {name: part._checked_block(name, u) for name, part in self._components().items()}
+        )
+
+
+class Component(Additive):
+    """One term of a sum, and a model by itself. Subclass it to write your own.
+
+    Declare each parameter with `parameter`, and state the matrices in `block`. A value that is left
+    out is free in `tm.fit`, which starts it from the data; the values that are given then stay fixed.
+
+    Args:
+        name: its key in the results and in the names of parameters; by default the class's name in
+            lower case.
+        initial_mean: that of each state that is otherwise diffuse; `simulate` starts there.
+        initial_variance: gives those states a prior: one variance for all, or one each.
+    """
+
+    name: str | None = eqx.field(static=True, default=None, kw_only=True)
+    initial_mean: Float[Array, "*batch n0"] | None = parameters.parameter(
+        "n0", default=None, kw_only=True
+    )
+    initial_variance: Float[Array, "*batch n1"] | None = parameters.parameter(
+        "n1", kind="variance", default=None, kw_only=True
+    )
+
+    @abc.abstractmethod
+    def block(self, u: Float[Array, " nu"] | None) -> Block:
+        """The matrices of one series at one step. `u` has the inputs, if the model takes any."""
+
+    @property
+    def input_count(self) -> int | None:
+        """The number of inputs that `block` reads."""
+        return 0
+
+    def __post_init__(self) -> None:
+        if self.name is not None and not (
+            isinstance(self.name, str) and re.fullmatch(r"[^.\[\]]+", self.name)
+        ):
+            raise ValueError(f"name must be text with no dot or bracket, not {self.name!r}")
+        fields = self.__dataclass_fields__
+        self._assign(
+            **{name: getattr(self, name) for name, x in fields.items() if "axes" in x.metadata}
+        )
+
+    def _components(self) -> dict[str, "Component"]:
+        return {self.name or type(self).__name__.lower(): self}
+
+    def _declared(self) -> dict[str, Mapping[str, Any]]:
+        """The parameters that its form uses."""
+        fields = self.__dataclass_fields__.items()
+        return {
+            name: x.metadata
+            for name, x in fields
+            if "axes" in x.metadata and name not in self._unused
+        }
+
+    @property
+    def _unused(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def _lags(self) -> tuple[int, ...]:
+        """The differences that make it stationary, or nearly so."""
+        return ()
+
+    @property
+    def _longest_lag(self) -> int:
+        return 0
+
+    @property
+    def _longest_period(self) -> float:
+        return 0
+
+    def _start(self, sample: Sample) -> tuple[dict[str, Start], Sample]:
+        """Also gives the data less what the component's inputs explain."""
+        usual: dict[str, Callable[[], ArrayLike]] = {
+            "variance": lambda: sample.variance[..., 0] / 4,
+            "period": lambda: strongest_period(sample),
+            "real": lambda: 0.0,
+            "fraction": lambda: 0.8,
+            "rate": lambda: 1.0,
+        }
+        declared = self._declared().items()
+        return {
+            name: Start(np.asarray(usual[x["kind"]]())) for name, x in declared if not x["axes"]
+        }, sample
+
+    def _checked_block(self, name: str, u: Array | None) -> Checked:
+        return Checked.of(name, invoke(self.block, u), self.initial_mean, self.initial_variance)
+
+
+class Sum(Additive):
+    """Components added with `+`. Each is an attribute by its name, as in `model.trend`."""
+
+    components: tuple[Component, ...]
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        self.components = tuple(components)
+        if not self.components or not all(isinstance(x, Component) for x in self.components):
+            raise TypeError("components must be one or more, such as tm.components.Level()")
+        given = [part.name for part in self.components if part.name is not None]
+        if twice := [name for name in given if given.count(name) > 1]:
+            raise ValueError(f"name {twice[0]!r} is given to two components")
+
+    def _components(self) -> dict[str, Component]:
+        """A second one of a class is numbered, as in "seasonal_2"."""
+        found, taken = {}, {part.name for part in self.components}
+        for part in self.components:
+            stem = type(part).__name__.lower()
+            names = (stem if i == 1 else f"{stem}_{i}" for i in itertools.count(1))
+            found[part.name or next(x for x in names if x not in taken and x not in found)] = part
+        return found
+
+    _named_parts = _components
+
+    def __repr__(self) -> str:
+        return "\n+ ".join(map(repr, self.components))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            named = self._components() if "components" in vars(self) else {}
+            return named[name] if name in named else Described.__getattr__(self, name)

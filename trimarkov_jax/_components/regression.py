@@ -1,0 +1,92 @@
+"""The effect of inputs."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._contracts.estimates import present
+from .._linear.described import Start
+from .._linear.sample import Sample, mean_of
+from .._numerics.patched import Patched
+from .._pytrees import checks
+from .._pytrees.parameters import parameter, values_of
+from .block import Block
+from .component import Component
+
+
+class Regression(Component):
+    """The inputs of the same step, times coefficients that are fixed or that drift.
+
+    Fixed coefficients are parameters, with standard errors. Drifting ones are states, which start
+    diffuse; with a `variance` of zero, forecasts carry their uncertainty.
+
+    Args:
+        coefficients: the fixed ones, one for each input.
+        variance: that of each drifting coefficient's steps, one for each input.
+        drifting: the coefficients drift, with a `variance` that is left out.
+        columns: the numbers of the inputs that it takes; by default all.
+    """
+
+    coefficients: Float[Array, "*batch nu"] | None = parameter("nu", default=None)
+    variance: Float[Array, "*batch nu"] | None = parameter(
+        "nu", kind="variance", default=None, kw_only=True
+    )
+    drifting: bool = eqx.field(static=True, default=False, kw_only=True)
+    columns: tuple[int, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.drifting = bool(self.drifting) or self.variance is not None
+        if self.drifting and self.coefficients is not None:
+            raise ValueError(
+                "coefficients are fixed ones; drifting ones take initial_mean and initial_variance"
+            )
+        Component.__post_init__(self)
+        if self.columns is not None:
+            listed = self.columns if isinstance(self.columns, Iterable) else [self.columns]
+            self.columns = tuple(checks.as_count("columns", x, 0) for x in listed)
+            if not self.columns or self._count not in (None, len(self.columns)):
+                raise ValueError(
+                    f"columns must number one input for each coefficient, not {self.columns}"
+                )
+
+    def block(self, u: Float[Array, " nu"] | None) -> Block:
+        own = present(u)
+        if self.columns is None and len(own) != self._count:
+            raise ValueError(
+                f"a Regression has {self._count} coefficients for {len(own)} inputs; choose its columns="
+            )
+        own = own if self.columns is None else jnp.stack([own[i] for i in self.columns])
+        if self.variance is None:
+            return Block(observation_offset=own @ present(self.coefficients))
+        return Block(np.eye(len(own)), Patched.diagonal(self.variance), own, diffuse=True)
+
+    @property
+    def input_count(self) -> int | None:
+        return self._count if self.columns is None else max(self.columns) + 1
+
+    @property
+    def _count(self) -> int | None:
+        given = self.variance if self.drifting else self.coefficients
+        return None if given is None else values_of(given).shape[-1]
+
+    @property
+    def _unused(self) -> tuple[str, ...]:
+        return ("coefficients",) if self.drifting else ("variance",)
+
+    def _start(self, sample: Sample) -> tuple[dict[str, Start], Sample]:
+        if sample.inputs is None:
+            raise ValueError("inputs are required: the model has a Regression")
+        columns = list(self.columns or range(sample.inputs.shape[-1]))
+        if max(columns) >= sample.inputs.shape[-1]:
+            raise ValueError(
+                f"columns has {max(columns)}, but there are {sample.inputs.shape[-1]} inputs"
+            )
+        (slopes, size), inputs = sample.regression(columns), sample.inputs[..., columns]
+        rest = sample._replace(y=sample.y - inputs @ slopes[..., None])
+        unit, power = np.sqrt(rest.variance) / size, mean_of(inputs**2)
+        variance = 0.01 * rest.variance / np.where(power > 0, power, 1)
+        return {"coefficients": Start(slopes, unit), "variance": Start(variance)}, rest

@@ -1,0 +1,1 @@
+"""Linear models in continuous time, observed at any times."""

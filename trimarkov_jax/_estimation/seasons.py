@@ -1,0 +1,63 @@
+"""Whether the residuals of a fit show a season that its model lacks."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._contracts.model import Model
+from .._contracts.series import Series
+from .._linear.sample import Sample, autocorrelations
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Leaf, map_leaves
+from .._runtime.batching import batch_shape
+from .._verbs.inference import filter
+
+_MOST_STEPS = 4096
+_SUSPECT, _CLEAR = 3.5, 4
+"""In standard errors of an autocorrelation."""
+
+
+def left_out_seasons(
+    model: Model, series: Series, known: tuple[int, ...]
+) -> Int[np.ndarray, " series"]:
+    """The period for each series, or 0. `known` are the periods that the model has.
+
+    The filter runs only for the series whose differences look seasonal, so most fits compile nothing.
+    """
+    batch = batch_shape(model=model, y=series)
+    periods = np.zeros(math.prod(batch), int)
+    if series.y.shape[-1] > 1 or len(batch) > 1:
+        return periods
+    y = np.broadcast_to(np.asarray(series.y), (len(periods), *series.y.shape[-2:]))
+    changes = Sample(y, lags=(1, *known)).differenced(y[:, :_MOST_STEPS])
+    if not len(suspects := np.flatnonzero(_period(changes[..., 0], _SUSPECT))):
+        return periods
+
+    def own(leaf: Leaf) -> AnyArray:
+        return np.asarray(leaf.value)[suspects] if leaf.batch_shape == batch != () else leaf.value
+
+    model, series = map_leaves(own, (model, series))
+    out = filter(model, series.y, inputs=series.inputs, keep=("innovation", "innovation_cov"))
+    errors, variances = (
+        np.asarray(x).reshape(len(suspects), -1) for x in (out.innovation, out.innovation_cov)
+    )
+    usable = np.isfinite(variances) & (variances > 0)
+    periods[suspects] = _period(errors / np.sqrt(np.where(usable, variances, np.nan)), _CLEAR)
+    return periods
+
+
+def _period(x: Float[np.ndarray, "series T"], least: float) -> Int[np.ndarray, " series"]:
+    """The first high peak of the autocorrelations that follows a dip, and comes again at twice its lag."""
+    x = x[:, :_MOST_STEPS]
+    lags = np.arange(2, x.shape[1] // 3 + 1)
+    if not len(lags):
+        return np.zeros(len(x), int)
+    scores = autocorrelations(x, 2 * lags[-1]) * np.sqrt((~np.isnan(x)).sum(axis=1, keepdims=True))
+    own, lowest = scores[:, lags], np.minimum.accumulate(scores, axis=1)[:, lags]
+    peaks = (own >= scores[:, lags - 1]) & (own >= scores[:, lags + 1])
+    heights = own * (
+        peaks & (own > least + np.maximum(lowest, 0)) & (scores[:, 2 * lags] > least / 2)
+    )
+    highest = heights.max(axis=1)
+    return lags[(heights >= 0.8 * highest[:, None]).argmax(axis=1)] * (highest > 0)

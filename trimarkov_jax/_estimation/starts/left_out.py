@@ -1,0 +1,96 @@
+"""The values that a model leaves out, started from the data."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..._contracts.estimates import present
+from ..._contracts.model import Model
+from ..._contracts.series import Series
+from ..._linear.described import described_parts
+from ..._linear.sample import Sample
+from ..._pytrees import checks
+from ..._pytrees.parameters import leaves, parameter
+from ..._pytrees.transfer import on_device
+from ..._runtime.batching import batch_shape
+from ..._tables.arrays import Observations, inputs_of, read_inputs
+
+
+class Units(eqx.Module):
+    """How far a unit step moves each entry of a real parameter, flattened."""
+
+    values: Float[Array, "*batch n"] = parameter("n")
+
+
+class Started(NamedTuple):
+    model: Model
+    names: list[str]
+    """Those that were left out."""
+    units: dict[str, Units]
+
+
+def started(
+    model: Model, y: Observations, inputs: Observations | None, per_series: bool
+) -> Started:
+    """Several series that share a model give it the medians of their own starts."""
+    if not (own := described_parts(model)):
+        return Started(model, [], {})
+    sample, dtype = _sample(model, y, inputs)
+    values, units = {}, {}
+    for number, (prefix, part) in enumerate(own.items()):
+        steps = np.asarray(part._typical_step())
+        starts = part._starts(sample._replace(time_step=steps))
+        whole = {leaf.name: leaf for leaf in leaves(part._with_stand_ins())}
+        for name in starts.keys() & whole.keys():
+            (value, unit), rank = starts[name], len(whole[name].axes or ())
+            if name in part._left_out():
+                # Regimes that start alike would stay alike.
+                apart = 4 ** (number - (len(own) - 1) / 2) if whole[name].kind == "variance" else 1
+                values[prefix + name] = (apart * _for_fits(value, rank, per_series)).astype(dtype)
+            if unit is not None:
+                unit = _for_fits(unit, rank, per_series)
+                units[prefix + name] = Units(
+                    on_device(unit.reshape(*unit.shape[: unit.ndim - rank], -1), dtype)
+                )
+    return Started(model.replace(values) if values else model, sorted(values), units)
+
+
+def _sample(model: Model, y: Observations, inputs: Observations | None) -> tuple[Sample, np.dtype]:
+    """Traced data tell nothing here; the fit's first steps then find their scale."""
+    data, width = model._read(y), model.observation_dim
+    u = read_inputs(
+        inputs_of(y, inputs, width), model._input_dim, data.values.shape[-2], data.needs(0)
+    )
+    dtype = checks.float_type(
+        *(x.dtype for x in jax.tree.leaves((model, data.values, u)) if eqx.is_array(x))
+    )
+    if not checks.is_concrete((data.values, u)):
+        return Sample(
+            np.full((1, present(width)), np.nan), None if u is None else np.zeros((1, u.shape[-1]))
+        ), dtype
+    batch_shape(y=Series(cast(Array, data.values), cast(Array, u)))
+    return Sample(
+        np.asarray(data.values, float), None if u is None else np.asarray(u, float)
+    ), dtype
+
+
+def _for_fits(values: np.ndarray, rank: int, per_series: bool) -> np.ndarray:
+    if per_series:
+        return np.asarray(values)
+    return np.asarray(
+        np.median(np.reshape(values, (-1, *np.shape(values)[np.ndim(values) - rank :])), axis=0)
+    )
+
+
+def check_support(model: Model, series: Series, per_series: bool, free: Mapping[str, int]) -> None:
+    """`free` has the number of entries that each field fits."""
+    if checks.is_concrete(series.y) and (own := described_parts(model)):
+        observed = (~np.isnan(np.asarray(series.y))).any(axis=-1).sum(axis=-1)
+        for prefix, part in own.items():
+            count = sum(n for name, n in free.items() if name.startswith(prefix))
+            part._check_fit(observed.max() if per_series else observed, count)

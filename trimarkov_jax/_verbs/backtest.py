@@ -1,0 +1,197 @@
+"""Rolling-origin evaluation of forecasts, from one pass of the filter."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._contracts.columns import reach
+from .._contracts.estimates import Outcome, present
+from .._contracts.method import Method, forward, take_step
+from .._contracts.model import Model
+from .._contracts.results import Labelled, Record
+from .._contracts.series import Series
+from .._numerics.algebra import diagonal
+from .._numerics.control import each
+from .._pytrees import checks
+from .._pytrees.parameters import at_time, changed
+from .._runtime.compiled import Compiled
+from .._runtime.devices import Devices
+from .._tables.arrays import Observations
+from .._tables.frames import Frame
+from .._tables.labels import frame_by_series
+from .attempts import structured
+from .job import Job
+
+
+class Backtest(Record, Labelled):
+    """The result of `backtest`. Scores are means over the origins; NaN marks what cannot be scored.
+
+    Attributes:
+        origins: the number of steps that each forecast starts from, oldest first.
+        forecast: the mean; for data that were read with `log=True`, the median.
+        lower: the lower end of its interval.
+        upper: the upper end.
+        actual: what was observed.
+        mase: the absolute error over the mean absolute change across `period` steps before the origin.
+        crps: the continuous ranked probability score, in the units of the data.
+        coverage: the share of values within their interval.
+        ok: False for a series that failed numerically.
+    """
+
+    origins: Int[Array, "*batch origins"]
+    forecast: Float[Array, "*batch origins steps ny"]
+    lower: Float[Array, "*batch origins steps ny"]
+    upper: Float[Array, "*batch origins steps ny"]
+    actual: Float[Array, "*batch origins steps ny"]
+    mase: Float[Array, "*batch steps ny"]
+    crps: Float[Array, "*batch steps ny"]
+    coverage: Float[Array, "*batch steps ny"]
+    ok: Bool[Array, "*batch"]
+
+    def to_frame(self, library: str | None = None) -> Frame:
+        """The scores, with a row for each series and each number of steps `ahead`."""
+        ahead = np.arange(1, self.mase.shape[-2] + 1)
+        columns = self._scores(self._labels and self._labels.columns)
+        return frame_by_series(self._labels, "ahead", ahead, columns, library)
+
+    def _scores(self, observed: list[str] | None) -> dict[str, np.ndarray]:
+        width = self.mase.shape[-1]
+        suffixes = [f"_{x}" * (width > 1) for x in observed or range(width)]
+        return {
+            name + suffix: np.asarray(getattr(self, name))[..., i]
+            for name in _SCORES
+            for i, suffix in enumerate(suffixes)
+        }
+
+    def __repr__(self) -> str:
+        if not checks.is_concrete(self.mase):
+            return "Backtest(traced)"
+        with warnings.catch_warnings(action="ignore"):  # of a mean of nothing
+            means = [np.nanmean(np.asarray(getattr(self, name))) for name in _SCORES]
+        origins, steps = self.actual.shape[-3:-1]
+        return (
+            f"Backtest of {self.ok.size} series, {steps} steps ahead from {origins} origins: "
+            + "MASE {:.4g}, CRPS {:.4g}, coverage {:.1%}".format(*means)
+        )
+
+
+_SCORES = ("mase", "crps", "coverage")
+
+
+class _Plan(NamedTuple):
+    steps: int
+    origins: int
+    every: int
+    period: int
+    reach: float
+    in_logs: bool
+
+
+def backtest(
+    model: Model,
+    y: Observations,
+    steps: int,
+    *,
+    origins: int = 10,
+    every: int = 1,
+    level: float = 0.95,
+    period: int = 1,
+    method: Method | None = None,
+    inputs: Observations | None = None,
+    key: PRNGKeyArray | None = None,
+    mesh: Devices = None,
+) -> Backtest:
+    """Forecast from several points near the end of each series, and score against what followed.
+
+    The parameters stay as they are, so fit them to the steps before the first origin. Intervals and
+    the CRPS come from the Gaussian with each forecast's moments, which is exact for a linear model.
+
+    Args:
+        model: any model whose filter predicts the mean and the covariance of y.
+        y: as for `filter`, as are `method`, `inputs`, `key` and `mesh`.
+        steps: how far each forecast goes. The last one ends at the series' last observation.
+        origins: the number of forecasts.
+        every: the steps from one origin to the next.
+        level: that of the intervals.
+        period: that of the naive forecast which scales the MASE, such as 12 for months.
+    """
+    counts = (
+        checks.as_count(*x)
+        for x in {"steps": steps, "origins": origins, "every": every, "period": period}.items()
+    )
+    job = Job.of(
+        "stream", model, y, method, inputs, key, mesh, blind=checks.as_count("steps", steps)
+    )
+    labels = job.labels(y)
+    plan = _Plan(*counts, reach(level), labels is not None and labels.in_logs)
+    if (needed := plan.steps + plan.every * (plan.origins - 1)) >= job.series.steps:
+        raise ValueError(
+            f"steps and origins hold out {needed} steps, but y has only {job.series.steps}"
+        )
+    return _backtest(changed(job, model=structured(job.method, job.model)), plan)._labelled(labels)
+
+
+@Compiled
+def _backtest(job: Job, plan: _Plan) -> Backtest:
+    def task(method: Method, model: Model, series: Series) -> tuple[Backtest, Outcome]:
+        result, beliefs, _ = forward(method, model, series)
+        if result.steps.observation_mean is None or result.steps.observation_cov is None:
+            raise ValueError(
+                f"method {type(method).__name__} predicts no mean and covariance of y to score"
+            )
+        end = (~jnp.isnan(series.y).all(axis=1) * jnp.arange(1, series.steps + 1)).max()
+        origins = end - plan.steps - plan.every * jnp.arange(plan.origins)[::-1]
+
+        def onward(belief: PyTree, time: Array) -> tuple[PyTree, tuple[Array, Array]]:
+            u = None if series.inputs is None else series.inputs[time]
+            blank = changed(series, complete=False).observation(
+                time, jnp.full_like(series.y[0], jnp.nan), u
+            )
+            belief, now = take_step(*at_time((method, model), time), belief, blank)
+            return belief, (present(now.observation_mean), diagonal(present(now.observation_cov)))
+
+        def from_origin(times: Array) -> tuple[Array, Array]:
+            return lax.scan(onward, jax.tree.map(lambda x: x[times[0]], beliefs), times)[1]
+
+        times = (jnp.maximum(origins, 0)[:, None] + jnp.arange(plan.steps)).astype(jnp.int32)
+        mean, variance = each(from_origin)(times)
+        usable = (origins > 0)[:, None, None] & jnp.isfinite(variance) & result.outcome.ok
+        law = jnp.where(usable, mean, jnp.nan), jnp.sqrt(variance)
+        return _scored(*law, series.y, origins, times, plan, result.outcome.ok), Outcome(
+            result.outcome.ok
+        )
+
+    out, outcome = job.run(task)
+    return changed(out, ok=outcome.ok)
+
+
+def _scored(
+    mean: Array, sd: Array, y: Array, origins: Array, times: Array, plan: _Plan, ok: Array
+) -> Backtest:
+    mapped = jnp.exp if plan.in_logs else lambda x: x
+    forecast, lower, upper = (mapped(mean + side * plan.reach * sd) for side in (0, -1, 1))
+    values, error = mapped(y), y[times] - mean
+    actual, z = values[times], error / jnp.maximum(sd, jnp.finfo(sd.dtype).tiny ** 0.5)
+    if plan.in_logs:  # Baran and Lerch (2015)
+        crps = actual * (2 * ndtr(z) - 1) - 2 * jnp.exp(mean + sd**2 / 2) * (
+            ndtr(z - sd) - ndtr(-sd / 2**0.5)
+        )
+    else:
+        crps = error * (2 * ndtr(z) - 1) + sd * (2**0.5 * jnp.exp(-(z**2) / 2) - 1) / math.pi**0.5
+    changes = jnp.pad(
+        abs(values[plan.period :] - values[: -plan.period]),
+        ((plan.period, 0), (0, 0)),
+        constant_values=jnp.nan,
+    )
+    naive = (jnp.nancumsum(changes, axis=0) / (~jnp.isnan(changes)).cumsum(axis=0))[times[:, 0] - 1]
+    mase = abs(actual - forecast) / jnp.where(naive > 0, naive, jnp.nan)[:, None]
+    inside = jnp.where(jnp.isnan(error), jnp.nan, (abs(error) <= plan.reach * sd).astype(y.dtype))
+    scores = (jnp.nanmean(x, axis=0) for x in (mase, crps, inside))
+    return Backtest(origins, forecast, lower, upper, actual, *scores, ok)

@@ -1,0 +1,82 @@
+"""How a call treats components and models in continuous time."""
+
+from typing import TypeGuard, TypeVar
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+from .._components.differenced import Differenced
+from .._continuous.model import Continuous
+from .._continuous.times import steps_between, times_of_stack
+from .._contracts.method import Method
+from .._contracts.model import Model
+from .._linear.described import Described, described_parts
+from .._linear.fixed_lag import FixedLag
+from .._linear.folding import Folding
+from .._linear.kalman import Kalman
+from .._linear.lean import Lean
+from .._pytrees.parameters import TimeVarying
+from .._switching.system import JumpModel
+from .._tables.panel import Panel
+
+M = TypeVar("M", bound=Model)
+
+_READ_STRUCTURE = (Kalman, FixedLag, Lean, Folding)
+
+
+def expanded(method: Method, model: Model, inputs: Float[Array, "T nu"] | None) -> Model:
+    """The model of one series, as the method runs it."""
+    if not isinstance(model, Described) or isinstance(method, Differenced):
+        return model
+    return model._expanded(inputs, type(method) in _READ_STRUCTURE)
+
+
+def at_one_step(method: Method, model: Model, u: Float[Array, " nu"] | None) -> Model:
+    if not isinstance(model, Described):
+        return model
+    return model._at_one_step(u, type(method) in _READ_STRUCTURE)
+
+
+def check_complete(model: Model, steps: int | None = None) -> None:
+    """Refuse values that are left out, and whole series of so many steps if they are too short."""
+    for prefix, part in _described_parts(model):
+        part._check_complete(prefix)
+        if steps is not None:
+            part._check_length(steps)
+
+
+def _described_parts(model: Model) -> list[tuple[str, Described]]:
+    return list(described_parts(model).items()) if isinstance(model, Described | JumpModel) else []
+
+
+def steps_from(model: Model, y: object, horizon: int = 0) -> TimeVarying | None:
+    """Those between the times of a panel, for a model that is waiting for them."""
+    if not isinstance(y, Panel):
+        return None
+    own = [part for _, part in _described_parts(model) if isinstance(part, Continuous)]
+    if not own and y._table.stack.irregular:
+        raise ValueError(
+            f"y has irregular times, which a {type(model).__name__} would take for equal steps; use a "
+            "tm.LinearSDE, or read the table as consecutive"
+        )
+    if all(part.time_step is not None for part in own):
+        return None
+    times = times_of_stack(y._stack(model.observation_dim), horizon)
+    return TimeVarying(steps_between(times if times[1:] else times[0]))
+
+
+def with_steps(model: M, steps: TimeVarying | None) -> M:
+    """Each part in continuous time takes these steps, or with None gives up its own."""
+
+    def is_continuous(node: object) -> TypeGuard[Continuous]:
+        return isinstance(node, Continuous)
+
+    return jax.tree.map(
+        lambda x: x._with_steps(steps) if is_continuous(x) else x, model, is_leaf=is_continuous
+    )
+
+
+def timed(model: M, y: object, horizon: int = 0) -> M:
+    steps = steps_from(model, y, horizon)
+    return model if steps is None else with_steps(model, steps)

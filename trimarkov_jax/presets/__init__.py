@@ -1,0 +1,24 @@
+"""Common models, fitted in one call.
+
+Each function takes observations as `tm.filter` does, and the options of `tm.fit`, such as
+`per_series=True`. It starts from the data and returns a `Fit`, whose `model` the verbs take. In the
+linear ones, `inputs` are regressors; `observation_input` or `regression.coefficients` holds their
+coefficients. The notes of a scalar series' fit say if its residuals show a season.
+"""
+
+from ._chains import hidden_markov, switching_autoregression
+from ._components import arima, structural
+from ._factors import dynamic_factor
+from ._linear import autoregression, constant_velocity, local_level, local_trend
+
+__all__ = [
+    "arima",
+    "autoregression",
+    "constant_velocity",
+    "dynamic_factor",
+    "hidden_markov",
+    "local_level",
+    "local_trend",
+    "structural",
+    "switching_autoregression",
+]

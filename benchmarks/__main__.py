@@ -12,11 +12,22 @@ import jax
 
 import trimarkov_jax as tm
 
-from . import discrete, estimation, field, linear, nonlinear, page, structural, switching
+from . import (
+    components,
+    discrete,
+    estimation,
+    field,
+    linear,
+    nonlinear,
+    page,
+    structural,
+    switching,
+)
 from .harness import measure
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
-ROWS |= structural.ROWS
+ON_ONE_CORE = structural.ROWS | components.ROWS
+ROWS |= ON_ONE_CORE
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")
 HEADER = (
     "row",
@@ -99,7 +110,7 @@ def main() -> None:
             *options,
             name,
         ]
-        with _on_one_core(name in structural.ROWS):
+        with _on_one_core(name in ON_ONE_CORE):
             output = subprocess.run(command, stdout=subprocess.PIPE, env=env, check=True).stdout
         cells = json.loads(output.splitlines()[-1])
         print(page.lines(HEADER, [cells])[-1], flush=True)
@@ -107,7 +118,7 @@ def main() -> None:
             shown = [i for i in range(len(HEADER)) if i != 1 or not options]
             order = [f"`{name}`" for name in ROWS]
             page.write(
-                " ".join(["structural" if name in structural.ROWS else "rows", *options]),
+                " ".join(["structural" if name in ON_ONE_CORE else "rows", *options]),
                 [HEADER[i] for i in shown],
                 [[cells[i] for i in shown]],
                 order,

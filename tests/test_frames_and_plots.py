@@ -82,3 +82,16 @@ def test_clouds_fields_and_diagnostics():
     close(
         tm.plot.diagnostics(checks, ax=axes(3))[0].lines[0].get_ydata(), checks.standardised[:, 0]
     )
+
+
+def test_components_and_paths_are_drawn_from_the_result():
+    one = tm.Estimate(np.arange(4.0)[:, None], np.ones((4, 1, 1)), ok=np.array(True))
+    axes = tm.plot.components(
+        tm.Estimate(ok=one.ok, components={"trend": one, "noise": one}), np.ones(4)
+    )
+    assert [ax.get_ylabel() for ax in axes] == ["observed", "trend", "noise"]
+    close(axes[1].lines[0].get_ydata(), np.arange(4))
+    track = tm.Estimate(np.array([[0.0, 1], [2, 3]]), np.array([np.diag([4.0, 1])] * 2), ok=one.ok)
+    ax = tm.plot.path(track, level=1 - np.exp(-0.5))
+    close(ax.lines[0].get_xydata(), track.mean)
+    close(ax.patches[1].get_xy().max(axis=0), [4, 4], 1e-2)

@@ -5,6 +5,7 @@ from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import trimarkov_jax as tm
+from tests.reference.airline import PASSENGERS
 from tests.reference.models import close
 
 KEY = jax.random.key(0)
@@ -46,3 +47,30 @@ def test_regimes_that_differ_in_spread_or_in_memory_are_found():
     )
     fit = tm.presets.switching_autoregression(tm.simulate(truth, KEY, 3000).observations)
     close(np.sort(fit.model.emission.coefficients.ravel()), [-0.3, 0.9], 0.06)
+
+
+@pytest.mark.slow
+def test_a_season_that_was_left_out_is_noted():
+    logs, nile = np.log(PASSENGERS), tm.datasets.nile().values[:, 0]
+    notes = tm.presets.local_level([nile, logs], per_series=True).notes
+    assert any(
+        "A season was left out in 1 of 2 series: the residuals repeat every 12" in x for x in notes
+    )
+    assert not any("season was" in x for x in tm.presets.structural(logs, 12).notes)
+
+
+def test_seasons_share_no_frequency(monkeypatch):
+    monkeypatch.setattr(tm.presets._components, "fitted", lambda model, *_: model)
+    model = tm.presets.structural(np.zeros(400), (168, 24))
+    assert model.seasonal.harmonics is None and model.seasonal_2.harmonics == (
+        1,
+        2,
+        3,
+        4,
+        5,
+        6,
+        8,
+        9,
+        10,
+        11,
+    )

@@ -18,24 +18,6 @@ NILE = tm.datasets.nile()
 LEVEL = tm.LinearGaussian(1, 1469.18, 1, 15098.52, diffuse=True)
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    tm.save("level.json", LEVEL)
-    pd.DataFrame({"year": NILE.time.astype(int), "flow": NILE.values[:, 0]}).to_csv(
-        "nile.csv", index=False
-    )
-
-    def run(command, status=0):
-        assert main(command.split()) == status
-        out, err = capsys.readouterr()
-        if status or "-o" in command.split():
-            return err if status else out
-        return pd.read_csv(io.StringIO(out), dtype={"id": str})
-
-    return run
-
-
 def test_a_preset_is_fitted_then_used(run):
     out = run("smooth local-level nile.csv --plot nile.png")
     expected = tm.smooth(LEVEL, NILE.values)

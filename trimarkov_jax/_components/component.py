@@ -21,6 +21,7 @@ from .._contracts.estimates import present
 from .._linear.described import Described, Matrices, Start
 from .._linear.sample import Sample, strongest_period
 from .._pytrees import checks, parameters
+from .._pytrees.parameters import values_of
 from .._runtime.user_code import invoke
 from .block import Block, Checked, joined
 
@@ -85,11 +86,21 @@ class Additive(Described):
         for prefix, part in sorted(self._prefixed().items(), key=lambda x: x[1].input_count == 0):
             found, rest = part._start(rest)
             starts |= {prefix + name: start for name, start in found.items()}
-        return starts
+        means = [
+            f"{prefix}mean"
+            for prefix, x in self._prefixed().items()
+            if getattr(x, "constant", False)
+        ]
+        return {
+            name: start._replace(intercept=next(iter(means), None))
+            for name, start in starts.items()
+        }
 
-    def _check_fit(self, observed: np.ndarray, free: int) -> None:
+    def _check_fit(self, steps: int, observed: np.ndarray, free: int) -> None:
         most, used = int(observed.max()), len(self._diffuse_states)
         for name, part in self._components().items():
+            if (period := part._shortest_cycle) > steps:
+                raise ValueError(f"{name}.period is {period:g}, longer than the {steps} steps of y")
             if part._longest_lag and most - used <= part._longest_lag:
                 raise ValueError(
                     f"y is too short for the orders of {name}: they reach back {part._longest_lag} "
@@ -181,6 +192,12 @@ class Component(Additive):
     @property
     def _longest_lag(self) -> int:
         return 0
+
+    @property
+    def _shortest_cycle(self) -> float:
+        """The least, over the series, of a parameter that is a period."""
+        own = [getattr(self, name) for name, x in self._declared().items() if x["kind"] == "period"]
+        return float(np.asarray(values_of(own[0])).min()) if own and checks.is_concrete(own) else 0
 
     @property
     def _longest_period(self) -> float:

@@ -88,5 +88,6 @@ class Regression(Component):
         (slopes, size), inputs = sample.regression(columns), sample.inputs[..., columns]
         rest = sample._replace(y=sample.y - inputs @ slopes[..., None])
         unit, power = np.sqrt(rest.variance) / size, mean_of(inputs**2)
+        centre = mean_of(sample.differenced(np.where(np.isnan(sample.y), np.nan, inputs)))
         variance = 0.01 * rest.variance / np.where(power > 0, power, 1)
-        return {"coefficients": Start(slopes, unit), "variance": Start(variance)}, rest
+        return {"coefficients": Start(slopes, unit, centre), "variance": Start(variance)}, rest

@@ -94,6 +94,9 @@ class Continuous(Described):
             return 1.0
         steps = np.asarray(values_of(self.time_step), float)
         steps = steps if isinstance(self.time_step, TimeVarying) else steps[..., None]
-        return np.ma.median(np.ma.masked_less_equal(steps, 0), axis=-1, keepdims=True).filled(1)[
-            ..., 0
-        ]
+        return np.nanmedian(
+            np.where(
+                steps > 0, steps, np.where((steps > 0).any(axis=-1, keepdims=True), np.nan, 1)
+            ),
+            axis=-1,
+        )

@@ -173,6 +173,10 @@ class Fields(Space):
                 change = params[prefix + slope] - start[prefix + slope]
                 effect = mean_effect(owners[prefix], slope, change, present(self.y), self.inputs)
                 params[prefix + offset] -= jnp.where(masks[prefix + offset], effect, 0)
+        for name, own in self.units.items():
+            if name in params and own.intercept in params:
+                shift = ((params[name] - start[name]) * present(own.centre)).sum(axis=-1)
+                params[own.intercept] -= shift if shift.shape == params[own.intercept].shape else 0
         return params
 
     def _intercepts(self) -> list[tuple[str, str, str]]:

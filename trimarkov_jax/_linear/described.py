@@ -1,6 +1,7 @@
 """Linear models whose matrices follow from a few named parameters, some of which may be left out."""
 
 import abc
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -42,7 +43,7 @@ from .sample import Sample
 from .structure import MATRICES, Structure
 from .system import LinearModel, System
 
-_LINEAR_FIELDS = frozenset(LinearGaussian.__dataclass_fields__)
+_LINEAR_FIELDS = frozenset(field.name for field in dataclasses.fields(LinearGaussian))
 
 
 class Matrices(NamedTuple):
@@ -74,10 +75,15 @@ class Outline(NamedTuple):
 
 
 class Start(NamedTuple):
-    """For a parameter: where a fit starts if it is left out, and for a real one how far a unit step goes."""
+    """Where a fit starts a parameter that is left out; and for a real one, how far a unit step goes.
+
+    Slopes turn about the `centre` of their inputs: the parameter `intercept` moves with them.
+    """
 
     value: np.ndarray
     unit: np.ndarray | None = None
+    centre: np.ndarray | None = None
+    intercept: str | None = None
 
 
 class Described(LinearModel):
@@ -101,8 +107,8 @@ class Described(LinearModel):
         """For every parameter that can be left out. Each has the batch axes of the sample, or none."""
         return {}
 
-    def _check_fit(self, observed: np.ndarray, free: int) -> None:
-        """Refuse to fit so many entries to series with these numbers of observed steps."""
+    def _check_fit(self, steps: int, observed: np.ndarray, free: int) -> None:
+        """Refuse to fit so many entries to series of so many steps, of which these are observed."""
 
     def _check_length(self, steps: int) -> None:
         """Refuse whole series that are too short to tell anything."""

@@ -187,7 +187,7 @@ def frame_by_series(
     columns: dict[str, np.ndarray],
     library: str | None,
 ) -> Frame:
-    """A row for each series and each of `rows`, which go by this `name`, from arrays of shape (*batch, rows)."""
+    """A row for each series and each of `rows`, from arrays of shape (*batch, rows)."""
     library = choose_library(library or (labels.library if labels else None))
     batch = next(iter(columns.values())).shape[:-1]
     series, row = np.divmod(np.arange(math.prod(batch) * len(rows)), len(rows))

@@ -36,7 +36,10 @@ def local_level(y: Observations, *, times: Observations | None = None, **options
 
 
 def local_trend(y: Observations, *, times: Observations | None = None, **options: Any) -> Fit:
-    """A level whose slope is a random walk too. The state is (level, slope). `times` are as for `local_level`."""
+    """A level whose slope is a random walk too. The state is (level, slope).
+
+    `times` are as for `local_level`.
+    """
     if _is_timed(y, times):
         model = LinearSDE(np.eye(2, k=1), np.eye(2), [[1, 0]], 1, diffuse=True)
         return _in_continuous_time(model, y, times, options, np.array([1, 0.01]), np.arange(2))

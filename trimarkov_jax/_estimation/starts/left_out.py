@@ -22,9 +22,11 @@ from ..._tables.arrays import Observations, inputs_of, read_inputs
 
 
 class Units(eqx.Module):
-    """How far a unit step moves each entry of a real parameter, flattened."""
+    """As `Start` has them, for the flattened entries of a real parameter."""
 
     values: Float[Array, "*batch n"] = parameter("n")
+    centre: Float[Array, "*batch n"] | None = parameter("n", default=None)
+    intercept: str | None = eqx.field(static=True, default=None)
 
 
 class Started(NamedTuple):
@@ -47,16 +49,18 @@ def started(
         starts = part._starts(sample._replace(time_step=steps))
         whole = {leaf.name: leaf for leaf in leaves(part._with_stand_ins())}
         for name in starts.keys() & whole.keys():
-            (value, unit), rank = starts[name], len(whole[name].axes or ())
+            (value, unit, centre, intercept), rank = starts[name], len(whole[name].axes or ())
             if name in part._left_out():
                 # Regimes that start alike would stay alike.
                 apart = 4 ** (number - (len(own) - 1) / 2) if whole[name].kind == "variance" else 1
                 values[prefix + name] = (apart * _for_fits(value, rank, per_series)).astype(dtype)
             if unit is not None:
                 unit = _for_fits(unit, rank, per_series)
-                units[prefix + name] = Units(
-                    on_device(unit.reshape(*unit.shape[: unit.ndim - rank], -1), dtype)
-                )
+                flat = on_device(unit.reshape(*unit.shape[: unit.ndim - rank], -1), dtype)
+                units[prefix + name] = Units(flat)
+                if centre is not None and intercept is not None:
+                    middle = on_device(_for_fits(centre, rank, per_series), dtype)
+                    units[prefix + name] = Units(flat, middle, prefix + intercept)
     return Started(model.replace(values) if values else model, sorted(values), units)
 
 
@@ -93,4 +97,4 @@ def check_support(model: Model, series: Series, per_series: bool, free: Mapping[
         observed = (~np.isnan(np.asarray(series.y))).any(axis=-1).sum(axis=-1)
         for prefix, part in own.items():
             count = sum(n for name, n in free.items() if name.startswith(prefix))
-            part._check_fit(observed.max() if per_series else observed, count)
+            part._check_fit(series.steps, observed.max() if per_series else observed, count)

@@ -20,7 +20,7 @@ from .._linear.lean import Lean
 from .._pytrees import checks
 from .._pytrees.parameters import changed
 from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
-from .._runtime.compiled import OptimiserJit
+from .._runtime.compiled import OptimiserJit, RunOnce
 from .._runtime.devices import everywhere, spans_processes
 from .._verbs.attempts import merged
 from .._verbs.padding import Padding
@@ -123,7 +123,7 @@ def lean(problem: Problem) -> Problem:
     return changed(problem, inference=Lean()) if problem.structure.independent_sensors else problem
 
 
-@OptimiserJit
+@RunOnce
 def _begin(
     fitter: Fitter, problem: Problem, key: PRNGKeyArray, starts: int, per_series: bool
 ) -> Carry:
@@ -168,7 +168,7 @@ def _advance(
     return everywhere(carry, problem.mesh)
 
 
-@OptimiserJit
+@RunOnce
 def _finish(problem: Problem, progress: Progress, per_series: bool) -> End:
     def one(problem: Problem, starts: Progress) -> End:
         # A start that has found a maximum beats one that is running off to an unbounded likelihood.

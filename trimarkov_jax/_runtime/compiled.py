@@ -210,6 +210,13 @@ class OptimiserJit(Compiled[Arguments, Out]):
         return wide_vectors() | _older_generator()
 
 
+class RunOnce(Compiled[Arguments, Out]):
+    """For a program with no loop over time, whose machine code is not worth optimising."""
+
+    def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
+        return _option("xla_backend_optimization_level", 0) | _older_generator()
+
+
 def _older_generator() -> CompilerOptions:
     """Where XLA still has it, this code generator compiles in a third less time."""
     return _option("xla_cpu_use_fusion_emitters", False)

@@ -201,15 +201,17 @@ def _read(
                 f"{name}[{i}] must be one series, of shape (T, {parts[0].shape[-1]}), not {part.shape}"
             )
     length = np.array([len(part) for part in parts], np.int32)
-    xp = np if checks.is_concrete(parts) else jnp
     dtype = checks.float_type(*{part.dtype for part in parts})
+    if checks.is_concrete(parts):
+        values = np.full((len(parts), length.max(), parts[0].shape[1]), fill, dtype)
+        values[np.arange(length.max()) < length[:, None]] = np.concatenate(parts)
+        return values, length
+    widths = (((0, length.max() - n), (0, 0)) for n in length)
     padded = [
-        xp.pad(
-            xp.asarray(part, dtype), ((0, length.max() - len(part)), (0, 0)), constant_values=fill
-        )
-        for part in parts
+        jnp.pad(jnp.asarray(x, dtype), w, constant_values=fill)
+        for x, w in zip(parts, widths, strict=True)
     ]
-    return xp.stack(padded), length
+    return jnp.stack(padded), length
 
 
 def _is_list_of_series(value: object, width: int | None) -> TypeGuard[Sequence[object]]:

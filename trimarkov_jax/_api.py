@@ -11,14 +11,25 @@ from ._continuous.sde import LinearSDE
 from ._contracts.method import Method
 from ._contracts.results import Estimate, Trajectories
 from ._contracts.series import Observation
-from ._discrete.autoregressive import AutoregressiveEmission
+from ._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
 from ._discrete.chain import MarkovChain
+from ._discrete.combined import MixtureEmission, ProductEmission, RegressionEmission
 from ._discrete.emissions import CategoricalEmission, Emission, GaussianEmission, PoissonEmission
+from ._discrete.families import (
+    BinomialEmission,
+    DiagonalGaussianEmission,
+    GammaEmission,
+    NegativeBinomialEmission,
+    StudentEmission,
+    VonMisesEmission,
+)
 from ._discrete.forward_backward import ForwardBackward
 from ._discrete.hidden import HiddenMarkov
 from ._discrete.image_scan import ImageScan
 from ._discrete.long_memory import LongMemoryEmission
 from ._discrete.pairwise import DiscretePairwise, DiscreteTriplet, PairwiseChain
+from ._discrete.semi_markov import SemiMarkovChain
+from ._discrete.triplet_chains import HigherOrderChain, LogisticChain, ModulatedChain
 from ._estimation.adaptive import Adaptive
 from ._estimation.complete import fit_complete, initial_guess
 from ._estimation.constraints import Bounded, Covariance, Positive, Stable, Stochastic
@@ -70,6 +81,7 @@ __all__ = [
     "AutoregressiveEmission",
     "AutoregressiveField",
     "Beam",
+    "BinomialEmission",
     "Bootstrap",
     "Bounded",
     "CategoricalEmission",
@@ -77,6 +89,7 @@ __all__ = [
     "ConjugateGradient",
     "Covariance",
     "Cubature",
+    "DiagonalGaussianEmission",
     "DiscretePairwise",
     "DiscreteTriplet",
     "EM",
@@ -88,11 +101,14 @@ __all__ = [
     "FixedLag",
     "ForwardBackward",
     "GPB2",
+    "GammaEmission",
     "GaussHermite",
     "GaussianEmission",
     "GreedyPath",
     "Guided",
+    "HamiltonEmission",
     "HiddenMarkov",
+    "HigherOrderChain",
     "HorizontalFilter",
     "ICE",
     "IMM",
@@ -104,11 +120,15 @@ __all__ = [
     "LinearGaussian",
     "LinearSDE",
     "Linearized",
+    "LogisticChain",
     "LongMemoryEmission",
     "MarginalMixing",
     "MarkovChain",
     "MarkovField",
     "Method",
+    "MixtureEmission",
+    "ModulatedChain",
+    "NegativeBinomialEmission",
     "NonlinearGaussian",
     "NonlinearPairwise",
     "Observation",
@@ -119,9 +139,12 @@ __all__ = [
     "ParallelKalman",
     "PoissonEmission",
     "Positive",
+    "ProductEmission",
     "RaoBlackwell",
     "RegimeThreshold",
     "RegimesFirst",
+    "RegressionEmission",
+    "SemiMarkovChain",
     "SiteVarying",
     "SquareRoot",
     "Stable",
@@ -129,6 +152,7 @@ __all__ = [
     "SteadyState",
     "Stochastic",
     "StochasticEM",
+    "StudentEmission",
     "Study",
     "Switching",
     "TimeVarying",
@@ -136,6 +160,7 @@ __all__ = [
     "Triplet",
     "Unscented",
     "VerticalFilter",
+    "VonMisesEmission",
     "backtest",
     "cache_compiled",
     "components",

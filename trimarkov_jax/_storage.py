@@ -19,12 +19,23 @@ from ._components.structural import Cycle, Level, Noise, Seasonal, Trend
 from ._continuous.processes import IntegratedWiener, Matern, OrnsteinUhlenbeck
 from ._continuous.sde import LinearSDE
 from ._contracts.model import Model, Parameterised
-from ._discrete.autoregressive import AutoregressiveEmission
+from ._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
 from ._discrete.chain import MarkovChain
+from ._discrete.combined import MixtureEmission, ProductEmission, RegressionEmission
 from ._discrete.emissions import CategoricalEmission, GaussianEmission, PoissonEmission
+from ._discrete.families import (
+    BinomialEmission,
+    DiagonalGaussianEmission,
+    GammaEmission,
+    NegativeBinomialEmission,
+    StudentEmission,
+    VonMisesEmission,
+)
 from ._discrete.hidden import HiddenMarkov
 from ._discrete.long_memory import LongMemoryEmission
 from ._discrete.pairwise import DiscretePairwise, DiscreteTriplet, PairwiseChain
+from ._discrete.semi_markov import SemiMarkovChain, Stays
+from ._discrete.triplet_chains import HigherOrderChain, LogisticChain, ModulatedChain
 from ._field.autoregressive import AutoregressiveField
 from ._field.model import MarkovField
 from ._io.files import atomic, check_version
@@ -50,6 +61,10 @@ _CLASSES: dict[str, type[Parameterised]] = {
         *(LinearGaussian, Pairwise, Triplet, Switching),
         *(NonlinearGaussian, NonlinearPairwise, StateSpace, PairwiseStateSpace),
         *(MarkovField, AutoregressiveField),
+        *(SemiMarkovChain, Stays, ModulatedChain, HigherOrderChain, LogisticChain),
+        *(DiagonalGaussianEmission, StudentEmission, GammaEmission, VonMisesEmission),
+        *(NegativeBinomialEmission, BinomialEmission, HamiltonEmission),
+        *(MixtureEmission, ProductEmission, RegressionEmission),
         *(Sum, Level, Trend, Seasonal, Cycle, ARIMA, Regression, Noise),
         *(LinearSDE, IntegratedWiener, OrnsteinUhlenbeck, Matern),
         *(MarkovChain, HiddenMarkov, DiscretePairwise, DiscreteTriplet, PairwiseChain),

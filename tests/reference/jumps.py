@@ -25,13 +25,13 @@ def along(model, path):
     return SimpleNamespace(**fields)
 
 
-def posterior(model, y, inputs=None):
+def posterior(model, y, inputs=None, along=along, prior=None):
     """The law of the paths, and the moments of the hidden vectors given all of y."""
     moments = []
 
     def log_joint(path):
         moments.append(dense.joint(along(model, path), len(y), inputs).smoothed(y))
-        return log_prior(model.chain, path) + moments[-1][2]
+        return (log_prior(model.chain, path) if prior is None else prior(path)) + moments[-1][2]
 
     paths = Paths(model.regime_count, len(y), log_joint)
     means, covs, _ = map(np.array, zip(*moments, strict=True))

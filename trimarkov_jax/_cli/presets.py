@@ -38,6 +38,7 @@ FORMS = {
     "factor": Form(tm.presets.dynamic_factor, ":N", rf"(:{_N}){{1,2}}", _MAX_FACTOR_COLUMNS, True),
     "ar": Form(tm.presets.autoregression, ":N", rf":{_N}"),
     "hmm": Form(tm.presets.hidden_markov, ":N", rf":{_N}", MAX_SIZE),
+    "hamilton": Form(tm.presets.hamilton, ":K:P", rf"(:{_N}){{0,2}}"),
     "switching-ar": Form(tm.presets.switching_autoregression, ":N", rf"(:{_N}){{1,2}}", MAX_SIZE),
 }
 
@@ -84,6 +85,9 @@ class Preset(NamedTuple):
         numbers = [int(x) for group in self.groups for x in group]
         if self.name == "structural":
             return 2 + sum(period if period <= 60 else 20 for period in numbers)
+        if self.name == "hamilton":
+            regimes, order = (*numbers, *(2, 4)[len(numbers) :])
+            return math.isqrt(min(regimes ** (order + 1), 4096) * order**2)
         if self.name == "arima":
             p, d, q, seasonal_p, seasonal_d, seasonal_q, period = (*numbers, 0, 0, 0, 0)[:7]
             return (

@@ -17,7 +17,7 @@ from .._linear.sample import Sample, autocorrelations, centred, mean_of
 from .._numerics import polynomials
 from .._numerics.patched import Patched, block_diagonal
 from .._pytrees import checks
-from .._pytrees.parameters import parameter, values_of
+from .._pytrees.parameters import array_of, parameter
 from .block import Block
 from .component import Component
 
@@ -74,10 +74,12 @@ class ARIMA(Component):
         self.constant = bool(self.constant) or self.mean is not None
         Component.__post_init__(self)
         for name, count in self._counts.items():
-            if (value := getattr(self, name)) is not None and values_of(value).shape[-1] != count:
+            if (
+                getattr(self, name) is not None
+                and (given := array_of(self, name).shape[-1]) != count
+            ):
                 raise ValueError(
-                    f"{name} must have {count} coefficients for these orders, not "
-                    f"{values_of(value).shape[-1]}"
+                    f"{name} must have {count} coefficients for these orders, not {given}"
                 )
 
     def block(self, u: Array | None) -> Block:

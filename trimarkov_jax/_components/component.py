@@ -1,6 +1,7 @@
 """What a component is, and how the blocks of several make one linear model."""
 
 import abc
+import dataclasses
 import functools
 import itertools
 import operator
@@ -17,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._contracts.estimates import present
+from .._contracts.inputs import most_inputs
 from .._linear.described import Described, Matrices, Start
 from .._linear.sample import Sample, strongest_period
 from .._pytrees import checks, parameters
@@ -58,7 +59,9 @@ class Additive(Described):
 
     def __radd__(self, other: int) -> Self:
         """So that the built-in `sum` serves."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        if not isinstance(other, int) or other != 0:
+            return NotImplemented
+        return self
 
     @property
     def observation_dim(self) -> int:
@@ -67,8 +70,7 @@ class Additive(Described):
 
     @property
     def _input_dim(self) -> int | None:
-        counts = [part.input_count for part in self._components().values()]
-        return None if None in counts else max(map(present, counts))
+        return most_inputs(part.input_count for part in self._components().values())
 
     def _left_out(self) -> list[str]:
         return [
@@ -141,12 +143,11 @@ class Component(Additive):
         initial_variance: gives those states a prior: one variance for all, or one each.
     """
 
-    name: str | None = eqx.field(static=True, default=None, kw_only=True)
-    initial_mean: Float[Array, "*batch n0"] | None = parameters.parameter(
-        "n0", default=None, kw_only=True
-    )
+    _: dataclasses.KW_ONLY
+    name: str | None = eqx.field(static=True, default=None)
+    initial_mean: Float[Array, "*batch n0"] | None = parameters.parameter("n0", default=None)
     initial_variance: Float[Array, "*batch n1"] | None = parameters.parameter(
-        "n1", kind="variance", default=None, kw_only=True
+        "n1", kind="variance", default=None
     )
 
     @abc.abstractmethod

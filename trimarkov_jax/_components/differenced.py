@@ -8,7 +8,6 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -20,9 +19,9 @@ from .._linear.kalman import Kalman
 from .._linear.system import LinearModel
 from .._numerics import polynomials
 from .._numerics.gaussian import LOG_2PI
-from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import varying_values
+from .._tables.arrays import is_unbroken
 from .arima import ARIMA
 from .component import Additive
 from .regression import Regression
@@ -42,20 +41,20 @@ class Differenced(Kalman, Scorer):
 
     @staticmethod
     def suits(model: Model, y: AnyArray) -> bool:
-        if not isinstance(model, Additive) or varying_values(model) or not checks.is_concrete(y):
+        if not isinstance(model, Additive) or varying_values(model):
             return False
         own = [x for x in model._components().values() if type(x) is not Regression or x.drifting]
         if [type(x) for x in own] != [ARIMA] or own[0].initial_variance is not None:
             return False
-        seen = ~np.isnan(np.asarray(y)[..., 0])
-        runs = seen[..., 0] + (seen[..., 1:] > seen[..., :-1]).sum(axis=-1)
-        return bool((runs <= 1).all()) and seen.shape[-1] > sum(own[0]._lags)
+        return y.shape[-2] > sum(own[0]._lags) and is_unbroken(y)
 
     def _likelihood(self, model: LinearModel, series: Series) -> Outcome:
         own, y = cast(Additive, model)._components().values(), series.y[:, 0]
         (arima,) = (x for x in own if isinstance(x, ARIMA))
         for part in (x for x in own if x is not arima):
-            y -= jax.vmap(lambda u, part=part: part.block(u).observation_offset)(series.inputs)
+            y -= jax.vmap(lambda u, part=part: cast(Array, part.block(u).observation_offset))(
+                series.inputs
+            )
         seen, used = ~jnp.isnan(y), sum(arima._lags)
         count, y = seen.sum(), jnp.where(seen, y, 0)
         for lag in arima._lags:

@@ -1,18 +1,15 @@
 """The effect of inputs."""
 
-from collections.abc import Iterable
-
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from .._contracts.estimates import present
+from .._contracts.inputs import as_columns, chosen_inputs, needed_inputs
 from .._linear.described import Start
 from .._linear.sample import Sample, mean_of
 from .._numerics.patched import Patched
-from .._pytrees import checks
 from .._pytrees.parameters import parameter, values_of
 from .block import Block
 from .component import Component
@@ -45,28 +42,17 @@ class Regression(Component):
                 "coefficients are fixed ones; drifting ones take initial_mean and initial_variance"
             )
         Component.__post_init__(self)
-        if self.columns is not None:
-            listed = self.columns if isinstance(self.columns, Iterable) else [self.columns]
-            self.columns = tuple(checks.as_count("columns", x, 0) for x in listed)
-            if not self.columns or self._count not in (None, len(self.columns)):
-                raise ValueError(
-                    f"columns must number one input for each coefficient, not {self.columns}"
-                )
+        self.columns = as_columns(self.columns, self._count)
 
     def block(self, u: Float[Array, " nu"] | None) -> Block:
-        own = present(u)
-        if self.columns is None and len(own) != self._count:
-            raise ValueError(
-                f"a Regression has {self._count} coefficients for {len(own)} inputs; choose its columns="
-            )
-        own = own if self.columns is None else jnp.stack([own[i] for i in self.columns])
+        own = chosen_inputs(u, self.columns, present(self._count))
         if self.variance is None:
             return Block(observation_offset=own @ present(self.coefficients))
         return Block(np.eye(len(own)), Patched.diagonal(self.variance), own, diffuse=True)
 
     @property
     def input_count(self) -> int | None:
-        return self._count if self.columns is None else max(self.columns) + 1
+        return needed_inputs(self.columns, self._count)
 
     @property
     def _count(self) -> int | None:

@@ -60,8 +60,8 @@ def exact_step(drift: Float[Array, "n n"], diffusion_cov: Float[Array, "n n"], t
     def several(step: Step, numbers: Array) -> tuple[Step, None]:
         return rarely(numbers[0] < count, lambda: lax.scan(doubled, step, numbers)[0], step), None
 
-    numbers = np.arange(limits.maxexp, dtype=drift.dtype).reshape(-1, _DOUBLINGS_AT_ONCE)
-    early = several(step, jnp.asarray(numbers[0]))[0]
+    numbers = jnp.arange(limits.maxexp, dtype=drift.dtype).reshape(-1, _DOUBLINGS_AT_ONCE)
+    early = several(step, numbers[0])[0]
     step = rarely(
         count > _DOUBLINGS_AT_ONCE, lambda: lax.scan(several, early, numbers[1:])[0], early
     )
@@ -77,6 +77,6 @@ def _by_series(drift: Array, diffusion_cov: Array, time: Array) -> Step:
         return (identity + scaled @ sums[0] / order, diffusion_cov + half + half.T), None
 
     terms = 2 * len(drift) + (12 if drift.dtype == np.float64 else 6)
-    orders = np.arange(terms, 1, -1, dtype=drift.dtype)
+    orders = jnp.asarray(np.arange(terms, 1, -1), drift.dtype)
     integral, cov = lax.scan(add, (identity, diffusion_cov), orders)[0]
     return Step(scaled @ integral, time * integral, time * cov)

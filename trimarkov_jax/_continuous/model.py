@@ -1,6 +1,7 @@
 """What the models in continuous time share: their times."""
 
 import abc
+import dataclasses
 from typing import Self, cast
 
 import jax
@@ -21,9 +22,8 @@ from .times import END, steps_between
 class Continuous(Described):
     """A model in continuous time, which becomes a discrete one once it has the steps between its times."""
 
-    time_step: Float[Array, "*batch"] | TimeVarying | None = parameter(
-        kind="fixed", default=None, kw_only=True
-    )
+    _: dataclasses.KW_ONLY
+    time_step: Float[Array, "*batch"] | TimeVarying | None = parameter(kind="fixed", default=None)
 
     @abc.abstractmethod
     def _over(self, time: Float[Array, ""], u: Float[Array, " nu"] | None) -> Matrices:
@@ -60,7 +60,7 @@ class Continuous(Described):
         return True
 
     def _with_stand_ins(self) -> Self:
-        whole = Described._with_stand_ins(self)
+        whole = super()._with_stand_ins()
         return whole if self.time_step is not None else changed(whole, time_step=np.ones(()))
 
     def _sized(self, extent: Extent) -> Self:

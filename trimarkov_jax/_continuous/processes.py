@@ -1,6 +1,8 @@
 """The ready-made processes of `LinearSDE`, which describes their arguments."""
 
 import math
+from collections.abc import Callable
+from typing import Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from .._linear.described import Matrices, Start
 from .._linear.sample import Sample, autocorrelations, mean_of
 from .._numerics.patched import Patched
 from .._pytrees import checks
-from .._pytrees.parameters import parameter, values_of
+from .._pytrees.parameters import Parameter, parameter, values_of
 from .exponential import exact_step
 from .model import Continuous
 
@@ -22,6 +24,11 @@ _MAX_DERIVATIVES = 5
 
 class Process(Continuous):
     """One whose values may be left out."""
+
+    @classmethod
+    def of(cls, *arguments: Parameter | None) -> Self:
+        """The constructor, which takes any numbers although its fields are arrays."""
+        return cast(Callable[..., Self], cls)(*arguments)
 
     def __post_init__(self) -> None:
         fields = self.__dataclass_fields__
@@ -157,7 +164,7 @@ class Matern(Process):
         own = time * math.sqrt(2 * self.smoothness) / present(self.length_scale)
         # Past this the process has forgotten its start, to the last digit.
         step = exact_step(
-            *(jnp.asarray(x, variance.dtype) for x in (drift, diffusion)), jnp.minimum(own, 100)
+            jnp.asarray(drift, own.dtype), jnp.asarray(diffusion, own.dtype), jnp.minimum(own, 100)
         )
         mean = present(self.mean) * np.eye(len(drift), dtype=variance.dtype)[0]
         return Matrices(

@@ -116,7 +116,7 @@ class LinearSDE(Continuous):
         A velocity gains `variance` in a unit of time. Each variance is one number for all the
         `dimensions`, or one for each. A value that is left out is free in a fit.
         """
-        return IntegratedWiener(1, dimensions, variance, noise_variance)
+        return IntegratedWiener.of(1, dimensions, variance, noise_variance)
 
     @staticmethod
     def constant_acceleration(
@@ -126,7 +126,7 @@ class LinearSDE(Continuous):
         dimensions: int | None = None,
     ) -> Continuous:
         """As `constant_velocity`, under white jerk. The state is (positions, velocities, accelerations)."""
-        return IntegratedWiener(2, dimensions, variance, noise_variance)
+        return IntegratedWiener.of(2, dimensions, variance, noise_variance)
 
     @staticmethod
     def ornstein_uhlenbeck(
@@ -139,7 +139,7 @@ class LinearSDE(Continuous):
 
         A value that is None is free in a fit.
         """
-        return OrnsteinUhlenbeck(rate, variance, noise_variance, mean)
+        return OrnsteinUhlenbeck.of(rate, variance, noise_variance, mean)
 
     @staticmethod
     def matern(
@@ -154,7 +154,7 @@ class LinearSDE(Continuous):
         State k is its derivative k, times (length_scale / √(2 smoothness)) ** k. A value that is None
         is free in a fit.
         """
-        return Matern(smoothness, length_scale, variance, noise_variance, mean)
+        return Matern.of(smoothness, length_scale, variance, noise_variance, mean)
 
     @property
     def observation_dim(self) -> int:

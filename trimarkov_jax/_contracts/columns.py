@@ -112,8 +112,8 @@ def columns_by_step(
 
     for prefix in _MOMENTS:
         if not prefix and fields["components"]:
-            for name, law in fields["components"].items():
-                add_law(f"{name}_", *law, False)
+            for name, (mean, cov) in fields["components"].items():
+                add_law(f"{name}_", mean, cov, False)
             continue
         of_y = prefix in ("observation_", "signal_")
         add_law(prefix, fields.get(f"{prefix}mean"), fields.get(f"{prefix}cov"), in_logs and of_y)

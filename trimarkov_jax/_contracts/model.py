@@ -40,6 +40,8 @@ class Parameterised(Record, Definition):
     """A module whose fields are declared with `parameter`."""
 
     _varying: ClassVar[type[Varying]] = TimeVarying
+    _shared_axis: ClassVar[str | None] = None
+    """An axis along which a parameter may have length one, to serve every entry."""
 
     def _assign(self, **given: Parameter | None) -> None:
         """Convert the arguments of a constructor to one floating type, check them and store them."""

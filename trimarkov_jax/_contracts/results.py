@@ -163,7 +163,7 @@ class Estimate(Record, Labelled):
     def _labelled(self, labels: Labels | None) -> Self:
         for part in (self.components or {}).values():
             part._labelled(labels)
-        return Labelled._labelled(self, labels)
+        return super()._labelled(labels)
 
     def to_frame(
         self, library: str | None = None, *, level: float | Sequence[float] | None = None

@@ -1,10 +1,11 @@
 """Observations that depend on the regime and on their own last few values."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -13,8 +14,10 @@ from .._numerics.algebra import root
 from .._numerics.control import each, rarely
 from .._numerics.gaussian import Affine, Gaussian, collapse, log_density, predict, update
 from .._numerics.weights import row
-from .._pytrees.parameters import Parameter, parameter, values_of
+from .._pytrees.parameters import Parameter, TimeVarying, changed, parameter, unchecked, values_of
 from .emissions import Emission, Emitted, check_invertible, gaussian_log_density
+
+_MAX_HISTORIES = 4096
 
 
 class Lags(NamedTuple):
@@ -61,6 +64,9 @@ class AutoregressiveEmission(Emission):
             matrix, jnp.zeros_like(self.cov[:, 0]) if self.offset is None else self.offset, self.cov
         )
 
+    def _shifted(self, effect: Array) -> Self:
+        return changed(self, offset=effect if self.offset is None else self.offset + effect)
+
     def _start(self) -> Lags:
         zero = jnp.zeros_like(self._laws().matrix[:, 0])
         return Lags(Gaussian(zero, zero[..., None] * zero[:, None]), jnp.int32(0), jnp.array(False))
@@ -104,4 +110,59 @@ class AutoregressiveEmission(Emission):
         return row(
             laws.matrix @ memory.values.mean[0] + laws.offset + jax.vmap(root)(laws.cov) @ white,
             regime,
+        )
+
+
+class HamiltonEmission(Emission):
+    """An autoregression about a mean that switches, so that a change of regime acts at once.
+
+        y[t] - mean[r[t]] = Σ coefficients[r[t], k] @ (y[t-1-k] - mean[r[t-1-k]]) + N(0, cov[r[t]])
+
+    The shapes are (K, ny), (K, p, ny, ny) and (K, ny, ny). The filter follows the last p + 1 regimes,
+    so a step costs K to that power. The start and gaps are as in `AutoregressiveEmission`.
+    """
+
+    mean: Float[Array, "*batch K ny"] = parameter("K", "ny")
+    coefficients: Float[Array, "*batch K p ny ny"] = parameter("K", "p", "ny", "ny")
+    cov: Float[Array, "*batch K ny ny"] = parameter("K", "ny", "ny", kind="cov")
+
+    def __init__(self, mean: Parameter, coefficients: Parameter, cov: Parameter) -> None:
+        self._assign(mean=mean, coefficients=coefficients, cov=cov)
+        self._check_shapes()
+        check_invertible("cov", self.cov)
+        if isinstance(mean, TimeVarying):
+            raise ValueError("mean cannot be TimeVarying: each step needs its earlier values too")
+        if (size := self._sizes["K"] ** (self._order + 1)) > _MAX_HISTORIES:
+            raise ValueError(
+                f"coefficients has {self._order} lags, which make {size:,} histories of regimes, over "
+                f"the limit of {_MAX_HISTORIES:,}"
+            )
+
+    def log_density(self, y: Observation) -> Float[Array, " K"]:
+        raise ValueError("an autoregressive density depends on the past: use tm.filter")
+
+    @property
+    def _order(self) -> int:
+        return values_of(self.coefficients).shape[-3]
+
+    @property
+    def _has_memory(self) -> bool:
+        return True
+
+    def _offsets(self, count: int) -> Float[Array, "S ny"]:
+        """For each history of regimes, oldest first."""
+        own = self._for_regimes(count)
+        offset = own.mean[None]
+        for k in range(self._order):
+            effect = jnp.einsum("jab,ib->ija", own.coefficients[:, k], own.mean)
+            offset = (offset - effect[:, None]).reshape(-1, *own.mean.shape)
+        return offset.reshape(-1, own.mean.shape[1])
+
+    def _by_history(self, count: int) -> AutoregressiveEmission:
+        own = self._taken(np.arange(count ** (self._order + 1)) % count)
+        return unchecked(
+            AutoregressiveEmission,
+            coefficients=own.coefficients,
+            cov=own.cov,
+            offset=self._offsets(count),
         )

@@ -2,13 +2,13 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._engine import package_settings
 from .._io.warn import warn
@@ -16,11 +16,26 @@ from .._numerics.algebra import inverse_where
 from .._numerics.weights import pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import Parameter, TimeVarying, changed, first_steps, parameter, values_of
+from .._pytrees.memo import remembered
+from .._pytrees.parameters import (
+    Parameter,
+    TimeVarying,
+    changed,
+    first_steps,
+    parameter,
+    unchecked,
+    values_of,
+    varying_values,
+)
+from .._pytrees.transfer import on_device
 from .._runtime.compiled import compiled_map
+from .kernels import Bands, Kernel
+from .states import Chain
+
+_MAX_BANDS = 16
 
 
-class MarkovChain(Model):
+class MarkovChain(Chain):
     """A chain on the states 0, ..., K - 1. `tm.simulate` draws its paths, as `regimes`.
 
     Args:
@@ -35,21 +50,14 @@ class MarkovChain(Model):
     def __init__(self, transition: Parameter, initial: Parameter | None = None) -> None:
         self._assign(transition=transition, initial=initial)
         self._check_shapes()
-        if initial is None and isinstance(transition, TimeVarying):
-            raise ValueError("initial is required: a time-varying chain has no stationary law")
         if initial is None:
-            self._check_unique("initial is required: ")
+            check_stationary_start(self, self.transition)
             self._warn_of_lost_start()
 
     @property
     def regime_count(self) -> int:
         """The number of states, K."""
         return values_of(self.transition).shape[-1]
-
-    @property
-    def observation_dim(self) -> int:
-        """Zero: the chain emits nothing."""
-        return 0
 
     def n_step(self, steps: int) -> Float[Array, "*batch K K"]:
         """P(r[steps] = j | r[0] = i)."""
@@ -68,7 +76,7 @@ class MarkovChain(Model):
     def stationary(self) -> Float[Array, "*batch K"]:
         """The stationary law, which must be unique. It is differentiable."""
         self._matrix("stationary")
-        self._check_unique("")
+        check_unique("", self.transition)
         return compiled_map(_stationary_of, self)
 
     @package_settings()
@@ -104,6 +112,10 @@ class MarkovChain(Model):
             periods[members] = math.gcd(*(depth[source] + 1 - depth[target]).tolist())
         return periods
 
+    def mean_stays(self) -> Float[Array, "*batch K"]:
+        """The mean number of steps in a row in each state."""
+        return stays_of(self._matrix("mean_stays"))
+
     def mean_return_times(self) -> Float[Array, "*batch K"]:
         """The mean time between two visits to each state; infinite for a transient one."""
         self._matrix("mean_return_times")
@@ -126,6 +138,9 @@ class MarkovChain(Model):
     def _first(self) -> Float[Array, " K"]:
         return _stationary_of(self) if self.initial is None else self.initial
 
+    def _move(self, u: Array | None) -> Float[Array, "K K"]:
+        return self.transition
+
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         return Trajectories(regimes=draw_path(self._first(), self.transition, key, steps))
 
@@ -138,15 +153,6 @@ class MarkovChain(Model):
         if self._matrix(asker).ndim > 2 or not checks.is_concrete(self.transition):
             raise ValueError(f"{asker} needs one transition matrix, with concrete values")
         return np.asarray(self.transition) > 0
-
-    def _check_unique(self, preface: str) -> None:
-        if checks.is_concrete(self.transition):
-            bad = ~_reachable(np.asarray(self.transition)).all(axis=-2).any(axis=-1)
-            if bad.any():
-                raise ValueError(
-                    f"{preface}transition{checks.first_index(bad)} has several closed classes, "
-                    "so its stationary law is not unique"
-                )
 
     def _warn_of_lost_start(self) -> None:
         """A state that nothing leads to is no surprise: a pair of states may just be impossible."""
@@ -163,8 +169,68 @@ class MarkovChain(Model):
             )
 
 
-def check_chain(chain: object) -> MarkovChain:
-    if not isinstance(chain, MarkovChain):
+class Banded(MarkovChain):
+    """One call's copy of a chain whose transition is zero off a few diagonals, counted mod K."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @staticmethod
+    def of(chain: MarkovChain, offsets: tuple[int, ...]) -> "Banded":
+        return unchecked(Banded, **vars(chain) | {"offsets": offsets})
+
+    def _kernel(self) -> Kernel:
+        return Bands.of(self.transition, self.offsets)
+
+
+@remembered
+def band_offsets(chain: Chain) -> tuple[int, ...] | None:
+    """None unless the bands are few enough to save work."""
+    if type(chain) is not MarkovChain or not checks.is_concrete(chain.transition):
+        return None
+    count = chain.regime_count
+    rows, columns = np.nonzero(
+        (np.asarray(values_of(chain.transition)) != 0).reshape(-1, count, count).any(axis=0)
+    )
+    offsets = tuple(np.unique((columns - rows) % count).tolist())
+    return offsets if 0 < len(offsets) <= min(count - 1, max(count // 4, 3), _MAX_BANDS) else None
+
+
+@package_settings()
+def stays_of(transition: AnyArray, durations: AnyArray | float = 1.0) -> Array:
+    """From the mean `durations` between two moves. On the host if it can be, where it compiles nothing."""
+    xp = np if checks.is_concrete((transition, durations)) else jnp
+    leaving = xp.where(np.eye(transition.shape[-1], dtype=bool), 0, xp.asarray(transition)).sum(
+        axis=-1
+    )
+    with np.errstate(divide="ignore"):
+        return on_device(xp.asarray(durations) / leaving, transition.dtype)
+
+
+def stationary_of(transition: Float[Array, "S S"]) -> Float[Array, " S"]:
+    """NaN unless it is unique."""
+    unique = _reachable(transition).all(axis=0).any()
+    return jnp.where(unique, _by_elimination(transition), jnp.nan)
+
+
+def check_unique(preface: str, transition: AnyArray) -> None:
+    if checks.is_concrete(transition):
+        bad = ~_reachable(np.asarray(transition)).all(axis=-2).any(axis=-1)
+        if bad.any():
+            raise ValueError(
+                f"{preface}transition{checks.first_index(bad)} has several closed classes, "
+                "so its stationary law is not unique"
+            )
+
+
+def check_stationary_start(chain: Chain, transition: AnyArray) -> None:
+    """Of a chain that has no `initial`."""
+    if varying_values(chain):
+        raise ValueError("initial is required: a time-varying chain has no stationary law")
+    check_unique("initial is required: ", transition)
+
+
+def check_chain(chain: object) -> Chain:
+    if not isinstance(chain, Chain):
         raise TypeError(f"chain must be a tm.MarkovChain(transition), not {type(chain).__name__}")
     return chain
 
@@ -197,8 +263,7 @@ def _reachable(matrix: AnyArray) -> AnyArray:
 
 
 def _stationary_of(chain: MarkovChain) -> Array:
-    unique = _reachable(chain.transition).all(axis=0).any()
-    return jnp.where(unique, _by_elimination(chain.transition), jnp.nan)
+    return stationary_of(chain.transition)
 
 
 def _by_elimination(matrix: Array) -> Array:

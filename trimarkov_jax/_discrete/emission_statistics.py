@@ -15,7 +15,14 @@ from .._contracts.statistics import Masks, Priors
 from .._numerics.algebra import inverse_where
 from .._numerics.control import each, rarely
 from .._numerics.gaussian import Gaussian
-from .._numerics.regression import Pseudo, Regression, complete_noise, from_counts, with_prior
+from .._numerics.regression import (
+    Pseudo,
+    Regression,
+    complete_noise,
+    from_counts,
+    pooled,
+    with_prior,
+)
 from .._numerics.weights import one_hot
 from .._pytrees.parameters import changed, leaves
 from .autoregressive import AutoregressiveEmission
@@ -29,7 +36,7 @@ Sums = TypeVar("Sums")
 
 
 class EmissionStatistics(abc.ABC, Generic[E, Sums]):
-    """Sums have a first axis for the regimes."""
+    """Sums have a first axis for the regimes. Only `maximise` sees which parameters are shared."""
 
     can_average = True
 
@@ -50,11 +57,11 @@ class EmissionStatistics(abc.ABC, Generic[E, Sums]):
         return None
 
     def check(self, emission: E, gaps: int) -> None:
-        if any(leaf.varying for leaf in leaves(emission)):
+        if any(leaf.varying and leaf.kind != "fixed" for leaf in leaves(emission)):
             raise ValueError("EM needs an emission with constant parameters; use LBFGS")
 
 
-class _Categorical(EmissionStatistics[CategoricalEmission, Array]):
+class CategoricalStatistics(EmissionStatistics[CategoricalEmission, Array]):
     def of_step(
         self, emission: CategoricalEmission, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Array]:
@@ -64,41 +71,41 @@ class _Categorical(EmissionStatistics[CategoricalEmission, Array]):
     def maximise(
         self, emission: CategoricalEmission, sums: Array, priors: Priors
     ) -> tuple[CategoricalEmission, Array]:
-        counts = with_prior(sums, priors.get("probs"))
+        counts = with_prior(for_parameter(sums, emission.probs), priors.get("probs"))
         return changed(
             emission, probs=from_counts(emission.probs, counts, self.masks["probs"])
         ), sums
 
 
-class _Poisson(EmissionStatistics[PoissonEmission, Regression]):
+class PoissonStatistics(EmissionStatistics[PoissonEmission, Regression]):
     """The mean of each regime's counts, entry by entry."""
 
     def of_step(
         self, emission: PoissonEmission, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Regression]:
-        return None, _values(
+        return None, entry_terms(
             jnp.broadcast_to(y.value, emission.rate.shape), jnp.outer(probs, y.observed)
         )
 
     def maximise(
         self, emission: PoissonEmission, sums: Regression, priors: Priors
     ) -> tuple[PoissonEmission, Regression]:
-        seen = sums
+        seen = for_parameter(sums, emission.rate)
         if (prior := priors.get("rate")) is not None:
-            seen = sums.plus(_values(prior.centre, jnp.full_like(sums.weight, prior.weight)))
+            seen = seen.plus(entry_terms(prior.centre, jnp.full_like(seen.weight, prior.weight)))
         rate = jnp.maximum(seen.mean[..., 0], jnp.finfo(seen.mean.dtype).eps ** 2)
         rate = jnp.where(self.masks["rate"] & (seen.weight > 1e-8), rate, emission.rate)
         return changed(emission, rate=rate), sums
 
 
-class _Gaussian(EmissionStatistics[GaussianEmission, Regression]):
+class GaussianStatistics(EmissionStatistics[GaussianEmission, Regression]):
     """A regression on a constant."""
 
     def of_step(
         self, emission: GaussianEmission, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Regression]:
-        return None, _terms(
-            y.value - emission.mean, emission.cov, jnp.ones(1, probs.dtype), y, probs
+        return None, regression_terms(
+            y.value - emission.mean, emission.moments(None)[1], jnp.ones(1, probs.dtype), y, probs
         )
 
     def maximise(
@@ -109,13 +116,13 @@ class _Gaussian(EmissionStatistics[GaussianEmission, Regression]):
             error = jnp.pad(prior.centre - emission.mean, ((0, 0), (0, 1)), constant_values=1)
             weight = jnp.full_like(sums.weight, prior.weight)
             sums = sums.plus(Regression(weight, error, 0 * sums.scatter, 0 * sums.of_covs))
-        change, cov, sums = _solve(
+        change, cov, sums = solve_each(
             sums, emission.cov, free, self.masks.get("cov"), priors.get("cov")
         )
         return changed(emission, mean=emission.mean + change[..., 0], cov=cov), sums
 
 
-class _Autoregressive(EmissionStatistics[AutoregressiveEmission, Regression]):
+class AutoregressiveStatistics(EmissionStatistics[AutoregressiveEmission, Regression]):
     """A regression on the lags and a constant. A step with a missing lag is left out."""
 
     def first_memory(self, emission: AutoregressiveEmission) -> Array:
@@ -126,7 +133,9 @@ class _Autoregressive(EmissionStatistics[AutoregressiveEmission, Regression]):
     ) -> tuple[Array, Regression]:
         laws = emission._laws()
         errors = y.value - laws.matrix @ memory - laws.offset
-        sums = _terms(errors, laws.cov, jnp.append(memory, jnp.ones(1, probs.dtype)), y, probs)
+        sums = regression_terms(
+            errors, laws.cov, jnp.append(memory, jnp.ones(1, probs.dtype)), y, probs
+        )
         return jnp.concatenate([jnp.where(y.observed, y.value, jnp.nan), memory])[
             : len(memory)
         ], sums
@@ -139,7 +148,7 @@ class _Autoregressive(EmissionStatistics[AutoregressiveEmission, Regression]):
         free[..., -1] = self.masks.get("offset", False)
         if "coefficients" in self.masks:
             free[..., :-1] = self.masks["coefficients"].swapaxes(1, 2).reshape(count, size, -1)
-        change, cov, sums = _solve(
+        change, cov, sums = solve_each(
             sums, emission.cov, free, self.masks.get("cov"), priors.get("cov")
         )
         slopes = change[..., :-1].reshape(count, size, order, size).swapaxes(1, 2)
@@ -149,7 +158,7 @@ class _Autoregressive(EmissionStatistics[AutoregressiveEmission, Regression]):
         ), sums
 
 
-class _LongMemory(EmissionStatistics[LongMemoryEmission, Array]):
+class LongMemoryStatistics(EmissionStatistics[LongMemoryEmission, Array]):
     """Sums for several decays around the current one, which is why they cannot be averaged."""
 
     can_average = False
@@ -182,29 +191,20 @@ class _LongMemory(EmissionStatistics[LongMemoryEmission, Array]):
         return _fit_long_memory(emission, sums, self.masks), sums
 
 
-_BY_CLASS: dict[type[Emission], type[EmissionStatistics]] = {
-    GaussianEmission: _Gaussian,
-    AutoregressiveEmission: _Autoregressive,
-    CategoricalEmission: _Categorical,
-    PoissonEmission: _Poisson,
-    LongMemoryEmission: _LongMemory,
-}
+def for_parameter(sums: Sums, parameter: Array) -> Sums:
+    """Pooled over the regimes, if they share the parameter."""
+    return sums if len(parameter) > 1 else jax.tree.map(lambda x: x[None], pooled(sums, 1))
 
 
-def emission_statistics(emission: Emission, masks: Masks) -> EmissionStatistics:
-    for cls, statistics in _BY_CLASS.items():
-        if isinstance(emission, cls):
-            return statistics(masks)
-    raise ValueError(f"emission {type(emission).__name__} has no closed-form estimate; use LBFGS")
-
-
-def _values(values: Array, weights: Array) -> Regression:
+def entry_terms(values: Array, weights: Array) -> Regression:
     """A term of one variable for each entry."""
     zero = jnp.zeros((*values.shape, 1, 1), values.dtype)
     return Regression(weights, values[..., None], zero, zero)
 
 
-def _terms(errors: Array, covs: Array, known: Array, y: Observation, probs: Array) -> Regression:
+def regression_terms(
+    errors: Array, covs: Array, known: Array, y: Observation, probs: Array
+) -> Regression:
     """Of each regime's regression on the `known` values. A missing entry is completed."""
     noises = Gaussian(errors, jnp.zeros_like(covs))
     if errors.shape[1] > 1:
@@ -215,7 +215,7 @@ def _terms(errors: Array, covs: Array, known: Array, y: Observation, probs: Arra
     return terms._replace(scatter=terms.of_covs, of_covs=jnp.zeros_like(terms.of_covs[:, :1, :1]))
 
 
-def _solve(
+def solve_each(
     sums: Regression,
     covs: Array,
     free: np.ndarray,

@@ -2,25 +2,27 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.model import Extent, Parameterised
 from .._contracts.series import Observation
 from .._numerics.algebra import Pivots, pivots, root, safe_log, symmetric
 from .._numerics.control import each, rarely
+from .._numerics.densities import is_count, poisson_log_density
 from .._numerics.gaussian import LOG_2PI, Gaussian
 from .._numerics.weights import pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import Parameter, parameter, values_of
+from .._pytrees.parameters import Leaf, Parameter, changed, map_leaves, parameter, values_of
 from .._runtime.user_code import invoke
+
+Out = TypeVar("Out")
 
 
 class Emitted(NamedTuple):
@@ -35,7 +37,10 @@ class Emission(Parameterised):
     """The law of y[t] given the regime. Subclass it to write your own.
 
     Only `log_density` is required. `simulate` needs `sample`, and forecasts of y need `moments`.
+    In the package's own emissions, a parameter whose axis of regimes has length one is shared by all.
     """
+
+    _shared_axis: ClassVar[str | None] = "K"
 
     @abc.abstractmethod
     def log_density(self, y: Observation) -> Float[Array, " K"]:
@@ -58,6 +63,38 @@ class Emission(Parameterised):
     def _sizes(self) -> dict[str, int]:
         """`K` and `ny`, where the parameters fix them."""
         return checks.check_shapes(self)
+
+    @property
+    def _input_dim(self) -> int | None:
+        """A user's emission may read any inputs."""
+        return 0 if "ny" in self._sizes else None
+
+    @property
+    def _has_memory(self) -> bool:
+        return type(self)._start is not Emission._start
+
+    def _taken(self, regimes: np.ndarray) -> Self:
+        """With a component for each of these regimes, and nothing shared."""
+
+        def take(leaf: Leaf) -> Array:
+            if leaf.axes is None or leaf.axes[:1] != ("K",):
+                return leaf.value
+            axis = leaf.value.ndim - len(leaf.axes)
+            if np.array_equal(
+                index := regimes % leaf.value.shape[axis], np.arange(leaf.value.shape[axis])
+            ):
+                return leaf.value
+            return jnp.take(leaf.value, index, axis)
+
+        return map_leaves(take, self)
+
+    def _for_regimes(self, count: int) -> Self:
+        """As the filters use it."""
+        return self._taken(np.arange(count))
+
+    def _shifted(self, effect: Float[Array, "K ny"]) -> Self:
+        """With its location moved, on the scale of its usual link."""
+        raise NotImplementedError
 
     def _check_data(self, y: AnyArray) -> None:
         """Refuse observations that are outside the domain."""
@@ -83,7 +120,10 @@ class Emission(Parameterised):
 
 
 class GaussianEmission(Emission):
-    """y ~ N(mean[r], cov[r]), with shapes (K, ny) and (K, ny, ny). `cov` must be invertible."""
+    """y ~ N(mean[r], cov[r]), with shapes (K, ny) and (K, ny, ny). `cov` must be invertible.
+
+    One `cov` of shape (1, ny, ny) is tied: each further regime then costs time linear in ny.
+    """
 
     mean: Float[Array, "*batch K ny"] = parameter("K", "ny")
     cov: Float[Array, "*batch K ny ny"] = parameter("K", "ny", "ny", kind="cov")
@@ -94,6 +134,10 @@ class GaussianEmission(Emission):
         check_invertible("cov", self.cov)
 
     def log_density(self, y: Observation) -> Float[Array, " K"]:
+        if len(self.cov) < len(self.mean):
+            return tied_log_density(
+                y.value - self.mean[0], self.mean - self.mean[0], self.cov[0], y.observed
+            )
         return gaussian_log_density(y.value - self.mean, self.cov, y.observed)
 
     def sample(self, key: PRNGKeyArray, regime: Int[Array, ""], u: Array | None) -> Array:
@@ -101,7 +145,21 @@ class GaussianEmission(Emission):
         return row(self.mean, regime) + row(jax.vmap(root)(self.cov), regime) @ white
 
     def moments(self, u: Array | None) -> tuple[Array, Array]:
-        return self.mean, self.cov
+        return self.mean, jnp.broadcast_to(self.cov, (len(self.mean), *self.cov.shape[1:]))
+
+    def _for_regimes(self, count: int) -> Self:
+        return (
+            changed(self._taken(np.arange(count)), cov=self.cov)
+            if self._is_tied
+            else self._taken(np.arange(count))
+        )
+
+    @property
+    def _is_tied(self) -> bool:
+        return values_of(self.cov).shape[-3] == 1
+
+    def _shifted(self, effect: Array) -> Self:
+        return changed(self, mean=self.mean + effect)
 
 
 class CategoricalEmission(Emission):
@@ -137,7 +195,7 @@ class PoissonEmission(Emission):
         self._assign(rate=rate)
 
     def log_density(self, y: Observation) -> Float[Array, " K"]:
-        valid = (y.value >= 0) & (y.value == jnp.floor(y.value))
+        valid = is_count(y.value)
         terms = poisson_log_density(jnp.where(valid, y.value, 0), self.rate)
         return jnp.where(y.observed, jnp.where(valid, terms, -jnp.inf), 0).sum(axis=1)
 
@@ -147,47 +205,64 @@ class PoissonEmission(Emission):
     def moments(self, u: Array | None) -> tuple[Array, Array]:
         return self.rate, jax.vmap(jnp.diag)(self.rate)
 
+    def _shifted(self, effect: Array) -> Self:
+        return changed(self, rate=self.rate * jnp.exp(effect))
+
     def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, None)
 
 
-def gaussian_log_density(error: Array, cov: Array, observed: Array) -> Float[Array, " K"]:
-    """Of the observed entries of each regime's error. A singular covariance gives NaN."""
+class Distances(NamedTuple):
+    """For each regime: log det(2π cov), and the squared standardised error, of the observed entries."""
 
-    def one(error: Array, found: Pivots, wanted: Array) -> Array:
-        variance = jnp.where(wanted, jnp.where(found.used, found.variance, jnp.nan), 1)
-        constant = (wanted * LOG_2PI + jnp.log(variance)).sum()
-        return -0.5 * (constant + ((found.decorrelate @ error) ** 2 * found.precision).sum())
+    constant: Float[Array, " K"]
+    squares: Float[Array, " K"]
+
+
+def distances(
+    error: Float[Array, "K ny"], cov: Float[Array, "K ny ny"], observed: Array
+) -> Distances:
+    """A singular covariance gives NaN."""
+
+    def one(error: Array, cov: Array, wanted: Array) -> Distances:
+        found = pivots(symmetric(cov), wanted)
+        return Distances(
+            _constant(found, wanted), ((found.decorrelate @ error) ** 2 * found.precision).sum()
+        )
+
+    return _with_gaps(lambda wanted: each(lambda e, c: one(e, c, wanted))(error, cov), observed)
+
+
+def gaussian_log_density(error: Array, cov: Array, observed: Array) -> Float[Array, " K"]:
+    """Of the observed entries of each regime's error."""
+    constant, squares = distances(error, cov, observed)
+    return -0.5 * (constant + squares)
+
+
+def tied_log_density(
+    error: Array, means: Float[Array, "K ny"], cov: Array, observed: Array
+) -> Float[Array, " K"]:
+    """The error is decorrelated once a step, and the means once for the series."""
 
     def given(wanted: Array) -> Array:
-        return each(lambda e, c: one(e, pivots(symmetric(c), wanted), wanted))(error, cov)
+        found = pivots(symmetric(cov), wanted)
+        white = found.decorrelate @ error - means @ found.decorrelate.T
+        return -0.5 * (_constant(found, wanted) + white**2 @ found.precision)
 
-    # The whole covariance is factorised once for the series; only a partial gap needs more.
+    return _with_gaps(given, observed)
+
+
+def _constant(found: Pivots, wanted: Array) -> Array:
+    variance = jnp.where(wanted, jnp.where(found.used, found.variance, jnp.nan), 1)
+    return (wanted * LOG_2PI + jnp.log(variance)).sum()
+
+
+def _with_gaps(given: Callable[[Array], Out], observed: Array) -> Out:
+    """The whole covariance is factorised once for the series; only a partial gap needs more."""
     whole = given(jnp.ones(len(observed), bool))
     if len(observed) == 1:
         return whole
     return rarely(observed.any() & ~observed.all(), lambda: given(observed), whole)
-
-
-def poisson_log_density(count: Array, rate: Array) -> Array:
-    """As the deviance from the count, so that no terms of the size of the count cancel."""
-    safe = jnp.maximum(count, 1)
-    excess = (rate - count) / safe
-    near = (abs(excess) < 0.5) & (count > 0)
-    log_ratio = jnp.where(
-        near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate) - jnp.log(safe)
-    )
-    # The log-density at a rate equal to the count; for a large one, by Stirling's series.
-    small, inverse = jnp.minimum(safe, 30), 1 / safe
-    series = inverse * (
-        1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
-    )
-    peak = jnp.where(
-        count < 30,
-        small * jnp.log(small) - small - gammaln(small + 1),
-        -0.5 * (LOG_2PI + jnp.log(safe)) - series,
-    )
-    return count * log_ratio - (rate - count) + jnp.where(count > 0, peak, 0)
 
 
 def check_invertible(name: str, cov: Array) -> None:
@@ -200,8 +275,10 @@ def check_invertible(name: str, cov: Array) -> None:
             raise ValueError(f"{name} is singular{checks.first_index(bad)}; it must be invertible")
 
 
-def check_symbols(y: AnyArray, count: int | None) -> None:
+def check_symbols(y: AnyArray, count: int | None, name: str = "y") -> None:
     y = np.asarray(y, float)
     if (bad := (y < 0) | (y >= (count or np.inf)) | (y > np.floor(y))).any():
         domain = f"whole symbols from 0 to {count - 1}" if count else "whole counts of 0 or more"
-        raise ValueError(f"y must hold {domain}, but holds {y[bad][0]:g}{checks.first_index(bad)}")
+        raise ValueError(
+            f"{name} must hold {domain}, but holds {y[bad][0]:g}{checks.first_index(bad)}"
+        )

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
 from .._contracts.method import Decoder, Sampler, Smoother, forward, with_smoothed
@@ -20,6 +20,8 @@ from .._numerics.control import rarely
 from .._numerics.gaussian import collapse
 from .._numerics.weights import log_normalise, normalise, pick, row
 from .._pytrees.parameters import at_time
+from . import structured
+from .filtered import Bridge, Evidence, Filtered
 from .hidden import DiscreteModel
 from .paths import extend_best, trace_back
 
@@ -36,39 +38,6 @@ class Law(NamedTuple):
 
     def logs(self) -> Float[Array, " S"]:
         return safe_log(self.scaled) + self.log_scale
-
-
-class Filtered(NamedTuple):
-    """A filtered law: its probabilities if `safe`, or else their logarithms less one, all negative."""
-
-    values: Float[Array, " S"]
-
-    @property
-    def safe(self) -> Bool[Array, ""]:
-        return self.values[0] >= 0
-
-    def probs(self) -> Float[Array, " S"]:
-        """Ones, if not `safe`."""
-        return jnp.where(self.values >= 0, self.values, 1)
-
-    def logs(self) -> Float[Array, " S"]:
-        return jnp.where(self.safe, safe_log(self.probs()), self.values + 1)
-
-    def kernel(self, transition: Array) -> tuple[Float[Array, "S S"], Float[Array, " S"]]:
-        """P(state i now | state j next), and the logarithm of the next prediction."""
-        return normalise(self.logs()[:, None] + safe_log(transition), axis=0)
-
-    def smoothed(self, transition: Array, later: Array) -> tuple[Array, Array]:
-        """The smoothed law now, and that of the pair, from the smoothed law of the next step."""
-        probs = self.probs()
-        predicted = probs @ transition
-        ratio = later / jnp.where(predicted > 0, predicted, 1)
-        smoothed = probs * (transition @ ratio)
-        pairs = probs[:, None] * transition * ratio
-        smoothed = rarely(~self.safe, lambda: self.kernel(transition)[0] @ later, smoothed)
-        pairs = rarely(~self.safe, lambda: self.kernel(transition)[0] * later, pairs)
-        # The sum stays one but for rounding, which adds up only in float32.
-        return smoothed if later.dtype == jnp.float64 else smoothed / smoothed.sum(), pairs
 
 
 def filter_step(
@@ -98,15 +67,8 @@ def filter_step(
 class Belief(NamedTuple):
     """The predicted law of the state, and what the emission remembers."""
 
-    law: Law
+    law: Law | Filtered
     memory: PyTree
-
-
-class Evidence(NamedTuple):
-    """What the backward passes need of a step."""
-
-    filtered: Filtered
-    log_density: Float[Array, " S"]
 
 
 class PairProbs(NamedTuple):
@@ -114,13 +76,6 @@ class PairProbs(NamedTuple):
 
     probs: Float[Array, " S"]
     pairs: Float[Array, "S S"]
-
-
-class Bridge(NamedTuple):
-    """What gives the smoothed law of a pair. A series stores this, which is S times smaller."""
-
-    filtered: Filtered
-    later: Float[Array, " S"]
 
 
 class ForwardBackward(
@@ -132,12 +87,17 @@ class ForwardBackward(
 
     def init(self, model: DiscreteModel, key: PRNGKeyArray | None) -> Belief:
         first = model._first()
+        if model._has_kernel:
+            return Belief(Filtered(first), model._emitter._start())
         return Belief(Law(first, jnp.zeros_like(first)), model._emitter._start())
 
     def step(
         self, model: DiscreteModel, belief: Belief, y: Observation
     ) -> tuple[Belief, Estimates[Evidence]]:
         (law, memory), emission = belief, model._emitter
+        if isinstance(law, Filtered):
+            law, memory, estimates = structured.step(model, law, memory, y)
+            return Belief(law, memory), estimates
         log_density, expected, memory = emission._observe(memory, y)
         if log_density.shape != (size := math.prod(model._axes),):
             raise ValueError(
@@ -164,8 +124,14 @@ class ForwardBackward(
         def step(
             model: DiscreteModel, later: Array, y: Observation, filtered: Filtered
         ) -> tuple[Array, Estimates[Bridge]]:
-            smoothed, pairs = filtered.smoothed(model._move(y), later)
-            by_regime = pairs.reshape(2 * model._axes).sum(axis=(0, 2, 3, 4, 6, 7))
+            if (kernel := model._kernel(y)) is not None:
+                smoothed, counts = structured.smoothed(kernel, filtered, later)
+                by_regime = structured.pair_probs(
+                    counts, present(model._marginals(smoothed).regime_probs)
+                )
+            else:
+                smoothed, pairs = filtered.smoothed(model._move(y), later)
+                by_regime = model._axes.by_regime(pairs)
             estimates = model._marginals(smoothed) | Estimates(pair_probs=by_regime)
             return smoothed, estimates.with_detail(Bridge(filtered, later))
 
@@ -178,6 +144,9 @@ class ForwardBackward(
         def step(
             model: DiscreteModel, later: Array, y: Observation, now: tuple[Filtered, Array]
         ) -> tuple[Array, Array]:
+            if (kernel := model._kernel(y)) is not None:
+                state = pick(normalise(structured.parents(kernel, now[0].logs(), later))[0], now[1])
+                return state, state
             (filtered, uniform), transition = now, model._move(y)
             probs = filtered.values * row(transition.T, later)
             probs = rarely(
@@ -202,6 +171,9 @@ class ForwardBackward(
             return extend_best(scores + log_density, safe_log(model._move(y)), last), parents
 
         steps, outcome = self._filter(model, series)
+        if model._has_kernel:
+            states = structured.best_path(model, series, steps.detail.log_density)
+            return Decoded(model._axes.regime(states), outcome.ok)
         first = safe_log(at_time(model, 0)._first())
         start = (first, jnp.zeros(len(first), jnp.int32))
         (scores, _), parents = sweep(step, start, model, series, steps.detail.log_density)

@@ -1,14 +1,16 @@
 """Hidden Markov chains, and the form to which every discrete model reduces."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Estimates, present
+from .._contracts.inputs import most_inputs
 from .._contracts.model import Extent, Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, each_step, sweep
@@ -16,17 +18,11 @@ from .._numerics.weights import pick, row
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import at_time, changed
 from .._runtime.user_code import invoke
-from .chain import MarkovChain, check_chain
+from .autoregressive import HamiltonEmission
+from .chain import check_chain
 from .emissions import CategoricalEmission, Emission
-
-
-class StateAxes(NamedTuple):
-    """A hidden state is a flat index into these four axes."""
-
-    earlier: int
-    regimes: int
-    labels: int
-    symbols: int
+from .kernels import Kernel, Shift
+from .states import Chain, StateAxes
 
 
 class DiscreteModel(Model):
@@ -46,15 +42,23 @@ class DiscreteModel(Model):
     @abc.abstractmethod
     def _move(self, y: Observation) -> Float[Array, "S S"]: ...
 
+    def _kernel(self, y: Observation) -> Kernel | None:
+        """The same transition, if it has structure."""
+        return None
+
+    @property
+    def _has_kernel(self) -> bool:
+        return False
+
+    def _component(self, state: Array) -> Array:
+        """That of the emission."""
+        return state
+
     def _labels(self, states: Int[Array, "*T"]) -> Trajectories:
-        _, count, labels, rest = self._axes
-        aux = states // rest % labels if labels > 1 else None
-        return Trajectories(regimes=states // (labels * rest) % count, aux=aux)
+        return self._axes.paths(states)
 
     def _marginals(self, probs: Float[Array, " S"]) -> Estimates[None]:
-        table = probs.reshape(self._axes)
-        aux = table.sum(axis=(0, 1, 3)) if table.shape[2] > 1 else None
-        return Estimates(regime_probs=table.sum(axis=(0, 2, 3)), aux_probs=aux)
+        return self._axes.marginals(probs)
 
     def _symbol_probs(self, probs: Float[Array, " S"]) -> Array | None:
         emission = self._emitter
@@ -67,7 +71,7 @@ class DiscreteModel(Model):
             assert blank.key is not None
             (probs, memory), (for_state, for_y) = carry, jax.random.split(blank.key)
             state = pick(probs, jax.random.uniform(for_state, (), probs.dtype))
-            value = model._emitter._draw(memory, for_y, state, blank.input)
+            value = model._emitter._draw(memory, for_y, model._component(state), blank.input)
             y = Observation(
                 value.astype(probs.dtype), jnp.ones(value.shape, bool), blank.input, blank.index
             )
@@ -81,7 +85,7 @@ class DiscreteModel(Model):
 
 
 class WithEmission(DiscreteModel):
-    chain: MarkovChain
+    chain: Chain
     emission: Emission
 
     @property
@@ -91,16 +95,20 @@ class WithEmission(DiscreteModel):
 
     @property
     def _input_dim(self) -> int | None:
-        return None if self.observation_dim is None else 0
+        return most_inputs((self.emission._input_dim, self.chain._input_dim))
 
     @property
     def _emitter(self) -> Emission:
-        return self.emission
+        return self.emission._for_regimes(self._axes.size)
 
-    def _define(self, chain: MarkovChain, emission: Emission, power: int) -> None:
+    def _define(self, chain: Chain, emission: Emission, power: int) -> None:
         self.chain, self.emission = check_chain(chain), emission
         if not isinstance(emission, Emission):
             raise TypeError(f"emission must be a tm.Emission, not {type(emission).__name__}")
+        if isinstance(emission, HamiltonEmission) and not (power == 1 and chain._axes.is_plain):
+            raise ValueError(
+                "emission: a HamiltonEmission needs a HiddenMarkov with a MarkovChain or a LogisticChain"
+            )
         needed = self.chain.regime_count**power
         if (given := emission._sizes.get("K", needed)) != needed:
             raise ValueError(f"emission has {given} components, but the chain needs {needed}")
@@ -114,31 +122,71 @@ class WithEmission(DiscreteModel):
 
 
 class HiddenMarkov(WithEmission):
-    """A hidden Markov chain: y[t] is drawn from `emission`, given the regime r[t] of `chain`."""
+    """A hidden Markov chain: y[t] is drawn from `emission`, given the regime r[t] of `chain`.
 
-    def __init__(self, chain: MarkovChain, emission: Emission) -> None:
+    The chain may be any of the package's, such as a `SemiMarkovChain`.
+    """
+
+    def __init__(self, chain: Chain, emission: Emission) -> None:
         self._define(chain, emission, 1)
 
     @property
     def _axes(self) -> StateAxes:
-        return StateAxes(1, self.chain.regime_count, 1, 1)
+        axes = self.chain._axes
+        return axes._replace(earlier=axes.regimes**self._lags) if self._lags else axes
+
+    @property
+    def _lags(self) -> int:
+        """The number of earlier regimes that the emission needs."""
+        return self.emission._order if isinstance(self.emission, HamiltonEmission) else 0
+
+    @property
+    def _emitter(self) -> Emission:
+        """What an emission remembers depends on the whole state, so then each state has a component."""
+        axes = self._axes
+        if isinstance(self.emission, HamiltonEmission):
+            return self.emission._by_history(axes.regimes)
+        if self.emission._has_memory:
+            return self.emission._taken(axes.regime(np.arange(axes.size)))
+        return self.emission._for_regimes(axes.regimes)
+
+    def _component(self, state: Array) -> Array:
+        return (
+            state if self.emission._has_memory or self._axes.is_plain else self._axes.regime(state)
+        )
 
     def _first(self) -> Float[Array, " S"]:
-        return self.chain._first()
+        first = self.chain._first()
+        if not self._lags:
+            return first
+        # Only a simulation reads the regimes before the first. They are the same as it.
+        places = np.arange(len(first)) * sum(len(first) ** k for k in range(self._lags + 1))
+        return first @ (places[:, None] == np.arange(self._axes.size)).astype(first.dtype)
+
+    @property
+    def _has_kernel(self) -> bool:
+        return bool(self._lags) or type(self.chain)._kernel is not Chain._kernel
+
+    def _kernel(self, y: Observation) -> Kernel | None:
+        return Shift(self.chain._move(y.input)) if self._lags else self.chain._kernel()
 
     def _move(self, y: Observation) -> Float[Array, "S S"]:
-        return self.chain.transition
+        return (
+            present(self._kernel(y)).dense(self._axes.size)
+            if self._lags
+            else self.chain._move(y.input)
+        )
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
-        if at_time(self.emission, 0)._start() is not None:
+        if self.emission._has_memory:
             return super()._simulate(key, steps, inputs)
         # With no memory, all observations can be drawn at once.
         for_chain, for_y = jax.random.split(key)
-        path = self.chain._simulate(for_chain, steps, None)
+        path = self.chain._simulate(for_chain, steps, inputs)
         series = changed(Series.blank((), steps, inputs), key=for_y, complete=True)
         y = each_step(
             lambda e, y, r: invoke(e.sample, present(y.key), r, y.input),
-            self.emission,
+            self._emitter,
             series,
             present(path.regimes),
         )

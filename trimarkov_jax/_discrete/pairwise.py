@@ -14,9 +14,10 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Parameter, TimeVarying, values_of
 from .._runtime.user_code import as_module, invoke
-from .chain import MarkovChain
+from .chain import MarkovChain, check_chain
 from .emissions import CategoricalEmission, Emission, check_symbols
-from .hidden import DiscreteModel, StateAxes, WithEmission
+from .hidden import DiscreteModel, WithEmission
+from .states import Chain, StateAxes
 
 
 class SymbolChain(DiscreteModel):
@@ -125,12 +126,16 @@ class PairwiseChain(WithEmission):
 
     def __init__(
         self,
-        chain: MarkovChain,
+        chain: Chain,
         emission: Emission,
         switch: Callable[[Array], Array] | None = None,
         *,
         aux_count: int = 1,
     ) -> None:
+        if not check_chain(chain)._axes.is_plain:
+            raise TypeError(
+                f"chain must be a MarkovChain or a LogisticChain, not a {type(chain).__name__}"
+            )
         self._define(chain, emission, 2)
         self.switch = None if switch is None else as_module("switch", switch)
         self.aux_count = checks.as_count("aux_count", aux_count)
@@ -146,7 +151,7 @@ class PairwiseChain(WithEmission):
         return jnp.diag(self.chain._first()).reshape(-1)
 
     def _move(self, y: Observation) -> Float[Array, "S S"]:
-        matrix, count = self.chain.transition, self.chain.regime_count
+        matrix, count = self.chain._move(y.input), self.chain.regime_count
         if self.switch is not None:
             matrix = jnp.where(y.observed.all(), invoke(self.switch, y.value), matrix).astype(
                 matrix.dtype

@@ -1,8 +1,9 @@
 """The sufficient statistics of a chain, and of a discrete model."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,21 +13,17 @@ from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
-from .._numerics.regression import from_counts, with_prior, with_stationary_start
 from .._numerics.weights import one_hot
-from .._pytrees.parameters import changed, values_of
-from .chain import MarkovChain
-from .emission_statistics import emission_statistics
-from .forward_backward import Bridge, PairProbs
+from .._pytrees.parameters import changed
+from . import structured
+from .chain_statistics import Counts, check_closed_form, fit_chain
+from .combined_statistics import emission_statistics
+from .emissions import Emission
+from .filtered import Bridge, Filtered
+from .forward_backward import PairProbs
 from .hidden import DiscreteModel, WithEmission
+from .kernels import Bands
 from .pairwise import SymbolChain
-
-
-class Counts(NamedTuple):
-    """The expected first state of a chain, and the expected number of each transition."""
-
-    first: Float[Array, " K"]
-    pairs: Float[Array, "K K"]
 
 
 class Sums(NamedTuple):
@@ -59,19 +56,22 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
     def __init__(self, model: Discrete, masks: Masks) -> None:
         super().__init__(masks)
         own = within(masks, "emission.")
-        self._emission = emission_statistics(model._emitter, own) if own else None
+        self._emission = None
+        if own and isinstance(model, WithEmission):
+            self._emission = emission_statistics(model.emission, own)
 
     def check(self, model: Discrete, gaps: int) -> None:
         if getattr(model, "switch", None) is not None:
             raise ValueError("a chain with a switch has no closed-form estimate; use LBFGS")
+        check_closed_form(model.chain, self.masks)
         if self._emission is not None:
-            self._emission.check(model._emitter, gaps)
+            self._emission.check(_emission_of(model), gaps)
 
     def can_average(self, model: Discrete) -> bool:
         return self._emission is None or self._emission.can_average
 
     def first_memory(self, model: Discrete) -> PyTree:
-        return None if self._emission is None else self._emission.first_memory(model._emitter)
+        return None if self._emission is None else self._emission.first_memory(_emission_of(model))
 
     def of_step(
         self,
@@ -81,33 +81,63 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         posterior: Posterior,
         end: Array | int,
     ) -> tuple[PyTree, Sums]:
+        kernel = model._kernel(y)
+        if kernel is None:
+            probs, (first, pairs) = self._dense(model, y, posterior)
+        else:
+            assert isinstance(posterior, Bridge | Neighbours)
+            law = posterior.filtered if isinstance(posterior, Bridge) else Filtered(posterior.probs)
+            first, pairs = structured.smoothed(kernel, law, posterior.later)
+            first = first if isinstance(posterior, Bridge) else posterior.probs
+            probs = present(model._marginals(first).regime_probs)
+            first = probs if model.chain._axes.is_plain else first
+        moves = jax.tree.map(lambda x: x * (y.index + 1 < end), pairs)
+        counts, terms = Counts(first * (y.index == 0), moves), None
+        if self._emission is not None:
+            memory, terms = self._emission.of_step(_emission_of(model), memory, y, probs)
+        return memory, Sums(counts, terms)
+
+    def _dense(self, model: Discrete, y: Observation, posterior: Posterior) -> tuple[Array, Counts]:
+        """The law of the state, and those of the chain's own state and pair."""
         if isinstance(posterior, Bridge):
             posterior = PairProbs(*posterior.filtered.smoothed(model._move(y), posterior.later))
         elif isinstance(posterior, Neighbours):
             posterior = posterior.joint()
         (probs, pairs), count = posterior, model.chain.regime_count
-        own = probs.reshape(-1, count).sum(axis=0)
         pairs = pairs.reshape(-1, count, len(probs) // count, count).sum(axis=(0, 2))
-        counts, terms = Counts(own * (y.index == 0), pairs * (y.index + 1 < end)), None
-        if self._emission is not None:
-            memory, terms = self._emission.of_step(model._emitter, memory, y, probs)
-        return memory, Sums(counts, terms)
+        return probs, Counts(probs.reshape(-1, count).sum(axis=0), pairs)
+
+    def total(self, model: Discrete, series: Series, posterior: Posterior) -> Sums:
+        """Bands are one call's view of a matrix, so their counts go back into one."""
+        sums = super().total(model, series, posterior)
+        if isinstance(pairs := sums.chain.pairs, Bands):
+            return sums._replace(chain=Counts(sums.chain.first, pairs.changes()))
+        return sums
 
     def maximise(self, model: Discrete, sums: Sums, priors: Priors) -> tuple[Discrete, Sums]:
         model = changed(model, chain=fit_chain(model.chain, sums.chain, self.masks, priors))
         if self._emission is None:
             return model, sums
         emission, shifted = self._emission.maximise(
-            model._emitter, sums.emission, within(priors, "emission.")
+            cast(WithEmission, model).emission, sums.emission, within(priors, "emission.")
         )
         return changed(model, emission=emission), sums._replace(emission=shifted)
 
     def certain(self, model: Discrete, draw: Draw) -> Neighbours:
-        dtype = values_of(model.chain.transition).dtype
+        dtype = jax.tree.leaves(model.chain)[0].dtype
         return Neighbours.along(present(draw.hidden), math.prod(model._axes), dtype, 0)
 
     def guessed(self, model: Discrete, series: Series, regimes: Array, doubt: float) -> Neighbours:
-        return Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt)
+        axes, laws = (
+            model._axes,
+            Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt),
+        )
+        index = axes.regime(np.arange(axes.size))
+        return (
+            laws
+            if axes.is_plain
+            else Neighbours(*(x[:, index] * axes.regimes / axes.size for x in laws))
+        )
 
     def path_shapes(self, model: Discrete) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("aux", "regimes") if model._axes.labels > 1 else ("regimes",), ())
@@ -115,39 +145,27 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
     def hidden_path(self, model: Discrete, series: Series, paths: Trajectories) -> Array:
         earlier, count, labels, symbols = model._axes
         state = present(paths.regimes) * labels + (0 if paths.aux is None else paths.aux)
-        if earlier > 1:
-            state += jnp.append(state[:1], state[:-1]) * count * labels
+        before, place = state, 1
+        while place < earlier:
+            before, place = jnp.append(before[:1], before[:-1]), place * count * labels
+            state += before * place
         if symbols == 1:
             return state
         # A missing symbol makes an index that is no state, which leaves its step out.
         return state * symbols + jnp.nan_to_num(series.y[:, 0], nan=-(2**20)).astype(jnp.int32)
 
 
+def _emission_of(model: Discrete) -> Emission:
+    """With a component for each regime, or in a pairwise chain for each pair."""
+    assert isinstance(model, WithEmission)
+    return model.emission._for_regimes(
+        model._axes.regimes if model._has_kernel else model._axes.size
+    )
+
+
 def along(states: Int[Array, " T"], count: int, dtype: np.dtype, doubt: float = 0) -> PairProbs:
     """The posterior of independent steps that follow a path, but for `doubt`."""
     return Neighbours.along(states, count, dtype, doubt).joint()
-
-
-def fit_chain(chain: MarkovChain, counts: Counts, masks: Masks, priors: Priors) -> MarkovChain:
-    """`masks` and `priors` are those of the model that holds the chain."""
-    fields, masks = {}, within(masks, "chain.")
-    counts = Counts(
-        with_prior(counts.first, priors.get("chain.initial")),
-        with_prior(counts.pairs, priors.get("chain.transition")),
-    )
-    if chain.initial is not None and "initial" in masks:
-        fields["initial"] = from_counts(chain.initial, counts.first, masks["initial"])
-    if "transition" in masks and chain.initial is None:
-        fields["transition"] = with_stationary_start(
-            chain.transition,
-            counts.pairs,
-            counts.first,
-            masks["transition"],
-            lambda m: changed(chain, transition=m)._first(),
-        )
-    elif "transition" in masks:
-        fields["transition"] = from_counts(chain.transition, counts.pairs, masks["transition"])
-    return changed(chain, **fields)
 
 
 statistics_of.register(DiscreteModel, DiscreteStatistics)

@@ -14,6 +14,7 @@ from .._contracts.method import Method
 from .._contracts.model import Extent
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import statistics_of
+from .._discrete.chain import MarkovChain
 from .._discrete.forward_backward import Belief, ForwardBackward, Law, PairProbs
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.long_memory import LongMemoryEmission
@@ -26,7 +27,7 @@ from .._pytrees.parameters import changed, leaves
 from . import space
 from .em import EM, ICE
 from .fitter import Problem
-from .floor import Floor, floor_of, floored, has_floor
+from .floor import Floor, floor_of, floored, floored_name, has_floor
 from .scales import Scales
 from .space import Params
 
@@ -93,6 +94,10 @@ class Adaptive(Method[HiddenMarkov, Learning]):
     def _prepare(self, model: HiddenMarkov, extent: Extent) -> tuple[Self, HiddenMarkov]:
         if extent.steps is None and not self.recursive:
             raise ValueError("a stream needs recursive=True: the other form keeps the whole past")
+        if type(model.chain) is not MarkovChain or model._has_kernel or model._input_dim:
+            raise ValueError(
+                "Adaptive needs a plain MarkovChain, and an emission with no inputs or earlier regimes"
+            )
         if any(leaf.varying for leaf in leaves(model)):
             raise ValueError("Adaptive needs a model with constant parameters")
         names = [choice.name for choice in space.Fields.of(model, self.free).choices]
@@ -108,6 +113,7 @@ class Adaptive(Method[HiddenMarkov, Learning]):
         fields = space.Fields.of(model, self.free)
         statistics = statistics_of(model, fields.masks())
         law, memory = ForwardBackward().init(model, key)
+        assert isinstance(law, Law)
         statistics.check(model, 0)
         if not self.recursive:
             past = jnp.full((self._steps, model.observation_dim or 1), jnp.nan, law.scaled.dtype)
@@ -117,7 +123,7 @@ class Adaptive(Method[HiddenMarkov, Learning]):
             jnp.zeros(size, law.scaled.dtype), jnp.zeros(size, bool), None, jnp.int32(1)
         )
         # The chain's own law stands in for the first few pairs, so that no transition is ruled out.
-        pairs = model.chain.transition / len(law.scaled)
+        pairs = model.chain._move(None) / len(law.scaled)
         sums = statistics.of_step(model, own, blank, PairProbs(0 * law.scaled, pairs), 3)[1]
         return Learning(law, memory, fields.start(), (own, sums, law.scaled))
 
@@ -132,8 +138,8 @@ class Adaptive(Method[HiddenMarkov, Learning]):
         else:
             params, evidence, probs = self._from_the_past(fields, belief, y)
             estimates.regime_probs = probs
-            law = Law(probs @ cast(HiddenMarkov, fields.model(params)).chain.transition, 0 * probs)
-        return Learning(law, memory, params, evidence), estimates | {"params": params}
+            law = Law(probs @ cast(HiddenMarkov, fields.model(params)).chain._move(None), 0 * probs)
+        return Learning(cast(Law, law), memory, params, evidence), estimates | {"params": params}
 
     def _recursively(
         self, fields: space.Fields, belief: Learning, probs: Array, y: Observation
@@ -141,7 +147,7 @@ class Adaptive(Method[HiddenMarkov, Learning]):
         own, sums, before = belief.evidence
         model = cast(HiddenMarkov, fields.model(belief.params))
         statistics = statistics_of(model, fields.masks())
-        pairs = normalise(safe_log(before[:, None] * model.chain.transition), axis=0)[0] * probs
+        pairs = normalise(safe_log(before[:, None] * model.chain._move(None)), axis=0)[0] * probs
         labels = probs
         if y.key is not None and self.random:
             labels = one_hot(
@@ -193,5 +199,6 @@ def _floor(fields: space.Fields, y: Observation) -> Floor | None:
     """A filter has not seen its data yet, so the model that it starts from gives their spread."""
     if not has_floor(fields.template, fields.masks()):
         return None
-    variances = jnp.diagonal(fields.start()["emission.cov"], axis1=-2, axis2=-1)
+    covs = fields.start()[floored_name(fields.masks())]
+    variances = covs if covs.ndim == 2 else jnp.diagonal(covs, axis1=-2, axis2=-1)
     return floor_of(Scales(y.value, jnp.sqrt(variances.max(axis=0)), abs(y.value)), y.value.dtype)

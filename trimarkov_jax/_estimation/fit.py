@@ -9,7 +9,6 @@ import optax
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from .._components.differenced import Differenced
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._linear.classical import LinearGaussian
@@ -23,7 +22,7 @@ from .._runtime.devices import Devices, as_mesh
 from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
 from .._tables.panel import Panel
-from .._verbs.attempts import reads_structure
+from .._verbs.attempts import bands_of, reads_structure, scorer_for
 from .._verbs.described import steps_from, with_steps
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
@@ -219,8 +218,9 @@ def pose(
         floor,
         {},
         structure,
-        Differenced.suits(model, job.series.y),
-        steps is not None,
+        scorer=scorer_for(method, model, job.series.y),
+        bands=bands_of(method, model) if isinstance(space, Fields) else None,
+        has_panel_times=steps is not None,
     )
 
 

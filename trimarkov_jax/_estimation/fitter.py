@@ -25,7 +25,7 @@ from .._pytrees.parameters import changed, parameter
 from .._runtime.batching import Batched, batch_shape, vmap_batch
 from .._runtime.devices import AnyMesh, everywhere
 from .._runtime.user_code import invoke
-from .._verbs.attempts import structured
+from .._verbs.attempts import structured, with_bands
 from .._verbs.job import Job, prepared
 from .._verbs.validity import validity
 from . import priors
@@ -61,8 +61,10 @@ class Problem(eqx.Module):
     floor: Floor | None = parameter("ny", default=None)
     pseudo: Priors = eqx.field(default_factory=dict)
     structure: Structure | None = eqx.field(static=True, default=None)
-    differences: bool = eqx.field(static=True, default=False)
-    """Whether `Differenced` suits the model and the data."""
+    scorer: Method | None = None
+    """A first attempt at the likelihood that suits the model and the data."""
+    bands: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    """The offsets of a banded transition, whose zeros a fit keeps."""
     has_panel_times: bool = eqx.field(static=True, default=False)
     """Whether the model took its times from the data, and must not keep them."""
 
@@ -75,6 +77,8 @@ class Problem(eqx.Module):
         )
 
     def structured(self, model: Model) -> Model:
+        if self.bands is not None:
+            return with_bands(model, self.bands)
         if self.structure is None or isinstance(model, Described):
             return model
         if isinstance(self.inference, Lean):

@@ -3,6 +3,8 @@
 Without one, a constant column, or a regime that holds a single value, has no maximum.
 """
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +14,9 @@ from .._contracts.model import Model
 from .._contracts.statistics import Masks
 from .._discrete.autoregressive import AutoregressiveEmission
 from .._discrete.emissions import GaussianEmission
+from .._discrete.families import DiagonalGaussianEmission, StudentEmission
 from .._numerics.algebra import diagonal, pivots
-from .._pytrees.parameters import changed
+from .._pytrees.parameters import map_leaves
 from .scales import Scales
 
 _OF_THE_DATA = 1e-12
@@ -23,11 +26,22 @@ Floor = Float[Array, "*batch ny"]
 """For each entry of y, the least variance given the regime and the entries before it."""
 
 
+_NAMES = tuple(
+    f"emission.{inner}{name}"
+    for inner in ("", "base.", "components.")
+    for name in ("cov", "variance")
+)
+
+
 def has_floor(model: Model, masks: Masks) -> bool:
     emission = getattr(model, "emission", None)
-    return "emission.cov" in masks and isinstance(
-        emission, GaussianEmission | AutoregressiveEmission
-    )
+    emission = getattr(emission, "base", getattr(emission, "components", emission))
+    kinds = GaussianEmission | AutoregressiveEmission | StudentEmission | DiagonalGaussianEmission
+    return any(name in masks for name in _NAMES) and isinstance(emission, kinds)
+
+
+def floored_name(params: Iterable[str]) -> str:
+    return next(name for name in _NAMES if name in params)
 
 
 def floor_of(y: Scales, dtype: np.dtype) -> Floor:
@@ -41,21 +55,29 @@ def floor_of(y: Scales, dtype: np.dtype) -> Floor:
 def floored(model: Model, floor: Floor | None, masks: Masks) -> Model:
     if floor is None:
         return model
-    emission = vars(model)["emission"]
-    lift = jnp.maximum(_shortfall(emission.cov, floor), 0)[..., None] * jnp.eye(
-        len(floor), dtype=floor.dtype
-    )
-    cov = jnp.where(masks["emission.cov"], emission.cov + lift, emission.cov)
-    return changed(model, emission=changed(emission, cov=cov))
+    name = floored_name(masks)
+
+    def lifted(values: Array) -> Array:
+        lift = jnp.maximum(_shortfall(values, floor), 0)
+        lift = (
+            lift if values.ndim == 2 else lift[..., None] * jnp.eye(len(floor), dtype=floor.dtype)
+        )
+        return jnp.where(masks[name], values + lift, values)
+
+    return map_leaves(lambda leaf: lifted(leaf.value) if leaf.name == name else leaf.value, model)
 
 
 def binds(params: dict[str, Array], floor: Floor | None) -> Bool[Array, ""]:
     if floor is None:
         return jnp.array(False)
-    return (_shortfall(params["emission.cov"], floor, 1.5) > 0).any() & floor.any()
+    return (_shortfall(params[floored_name(params)], floor, 1.5) > 0).any() & floor.any()
 
 
 def _shortfall(covs: Array, floor: Floor, margin: float = 1) -> Float[Array, "K ny"]:
+    """`covs` are matrices, or their diagonals."""
+    if covs.ndim == 2:
+        return margin * floor - covs
+
     def one(cov: Array) -> Array:
         # Collinear columns must leave a matrix that can be inverted.
         least = jnp.maximum(floor, 0.25 * jnp.finfo(cov.dtype).eps ** 0.5 * diagonal(cov))

@@ -32,7 +32,7 @@ class Fraction(Constraint):
         )
 
     def _at_edge(self, value: Array) -> Array:
-        return self._is_free() & (abs(value - 0.5) > 0.5 - 1e-3)
+        return (abs(value - 0.5) > 0.5 - 1e-3) & self._is_free()
 
 
 class Autoregressive(Constraint):

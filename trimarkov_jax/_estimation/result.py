@@ -13,10 +13,12 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from .._contracts.model import Model
 from .._contracts.results import Labelled
+from .._discrete.chain import MarkovChain
+from .._discrete.semi_markov import SemiMarkovChain
 from .._engine import package_settings
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import leaves
+from .._pytrees.parameters import leaves, varying_values
 from .._pytrees.transfer import on_device
 from .._runtime.compiled import OptimiserJit, is_eager
 from .._runtime.devices import spans_processes
@@ -195,7 +197,7 @@ class Fit(Labelled):
             table = [("", "estimate", "stderr"), *rows[:_MAX_ROWS]]
             lines += [f"{name:{width}}  {value:>12}  {error:>9}" for name, value, error in table]
             lines += [f"and {len(rows) - _MAX_ROWS} more entries"] * (len(rows) > _MAX_ROWS)
-        return "\n".join(lines + self.notes)
+        return "\n".join(lines + self._of_stays() + self.notes)
 
     def to_frame(self, library: str | None = None) -> Frame:
         """A row for each series and each free entry or criterion, with its `estimate` and `stderr`."""
@@ -208,6 +210,18 @@ class Fit(Labelled):
         """Those of the series, if each had its own fit."""
         ids = self._labels and self._labels.ids
         return ids if ids and self.loglik.shape == (len(ids),) else None
+
+    def _of_stays(self) -> list[str]:
+        chain = getattr(self.model, "chain", None)
+        if not isinstance(chain, MarkovChain | SemiMarkovChain) or varying_values(chain):
+            return []
+        if any(
+            getattr(self.model, name, None) is not None
+            for name in ("switch", "recurrence", "shape")
+        ):
+            return []  # the chain is not that of the regimes
+        stays = np.median(np.asarray(chain.mean_stays()).reshape(-1, chain.regime_count), axis=0)
+        return [f"mean stays, in steps: {', '.join(f'{x:.3g}' for x in stays[:_MAX_ROWS])}"]
 
     def _of_data(self) -> list[str]:
         """What a panel says of the series that were fitted."""

@@ -9,6 +9,9 @@ from jaxtyping import Float
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._discrete.autoregressive import AutoregressiveEmission
+from .._discrete.combined import RegressionEmission
+from .._discrete.families import DiagonalGaussianEmission
+from .._discrete.regression_statistics import Linear
 from .._engine import package_settings
 from .._linear.system import LinearModel
 from .._numerics.algebra import diagonal, pivots
@@ -58,6 +61,10 @@ def intercepts(model: Model, free: set[str]) -> list[tuple[str, str, str]]:
     for prefix, part in parts(model):
         if isinstance(part, AutoregressiveEmission):
             pairs = [("offset", "coefficients")]
+        elif isinstance(part, RegressionEmission) and isinstance(
+            part.base, Linear | DiagonalGaussianEmission
+        ):
+            pairs = [("base.offset", "coefficients"), ("base.mean", "coefficients")]
         elif isinstance(part, LinearModel):
             blocks = ("transition", "observation")
             pairs = [(f"{x}_offset", x + of) for x in blocks for of in ("", "_input")]
@@ -71,6 +78,8 @@ def mean_effect(owner: object, slope: str, change: Array, y: Scales, u: Scales |
     """What a change of these slopes adds to their equation, at the level of the data."""
     if isinstance(owner, AutoregressiveEmission):
         return change.sum(axis=1) @ y.level
+    if isinstance(owner, RegressionEmission):
+        return change @ present(u).level
     assert isinstance(owner, LinearModel)
     level = None if u is None else u.level
     return change @ (

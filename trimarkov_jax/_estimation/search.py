@@ -12,7 +12,6 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
-from .._components.differenced import Differenced
 from .._contracts.model import Model
 from .._io.progress import Pace, progress_bar
 from .._linear.kalman import Kalman
@@ -116,10 +115,10 @@ class Search(NamedTuple):
 
 def lean(problem: Problem) -> Problem:
     """The problem for a first attempt by gradient; the same object if there is no leaner one."""
+    if problem.scorer is not None and type(problem.inference) is not type(problem.scorer):
+        return changed(problem, inference=problem.scorer)
     if problem.structure is None or type(problem.inference) is not Kalman:
         return problem
-    if problem.differences:
-        return changed(problem, inference=Differenced())
     return changed(problem, inference=Lean()) if problem.structure.independent_sensors else problem
 
 

@@ -171,13 +171,31 @@ class Fields(Space):
         for prefix, offset, slope in self._intercepts() if self.y is not None else ():
             if not batch_shape(owner=owners[prefix]):
                 change = params[prefix + slope] - start[prefix + slope]
-                effect = mean_effect(owners[prefix], slope, change, present(self.y), self.inputs)
-                params[prefix + offset] -= jnp.where(masks[prefix + offset], effect, 0)
+                effect = mean_effect(
+                    owners[prefix], slope, change, present(self.y), self._inputs_of(prefix + slope)
+                )
+                if len(effect) <= len(
+                    params[prefix + offset]
+                ):  # a shared offset cannot follow each regime
+                    params[prefix + offset] -= jnp.where(masks[prefix + offset], effect, 0)
         for name, own in self.units.items():
             if name in params and own.intercept in params:
                 shift = ((params[name] - start[name]) * present(own.centre)).sum(axis=-1)
                 params[own.intercept] -= shift if shift.shape == params[own.intercept].shape else 0
         return params
+
+    def _inputs_of(self, name: str) -> Scales | None:
+        """The scales of the inputs that the owner of a parameter takes."""
+        if self.inputs is None:
+            return None
+        columns = getattr(
+            dict(parts(self.template)).get(name[: name.rfind(".") + 1]), "columns", None
+        )
+        return (
+            self.inputs
+            if columns is None
+            else jax.tree.map(lambda x: x[..., list(columns)], self.inputs)
+        )
 
     def _intercepts(self) -> list[tuple[str, str, str]]:
         constant = {leaf.name for leaf in leaves(self.template) if not leaf.varying}
@@ -192,7 +210,7 @@ class Fields(Space):
         masks = self.masks()
         return {
             name: _constrain(
-                found[name], kind, masks[name], found, self.inputs, self.units.get(name)
+                found[name], kind, masks[name], found, self._inputs_of(name), self.units.get(name)
             )
             for name, kind, _ in self.choices
         }
@@ -287,7 +305,11 @@ def _constrain(
 def _unit(leaf: Leaf, found: dict[str, Leaf]) -> tuple[Array | float, bool]:
     """The natural size of each entry, from the noises of the variables that it links."""
     owner = leaf.name.rpartition(".")[0]
-    siblings = [x for x in found.values() if x.name.rpartition(".")[0] == owner and x.axes]
+    siblings = [
+        x
+        for x in found.values()
+        if x.name.rpartition(".")[0] in (owner, f"{owner}.base") and x.axes
+    ]
 
     def spread(axis: str) -> Array | None:
         for x in siblings:
@@ -303,6 +325,10 @@ def _unit(leaf: Leaf, found: dict[str, Leaf]) -> tuple[Array | float, bool]:
                     )
                 )
         variances = [x.value for x in siblings if x.name.endswith("variance")]
+        if axis == "nu":
+            return None
+        if variances and axis == "ny":
+            return jnp.sqrt(variances[0].reshape(-1, variances[0].shape[-1]).mean(axis=0))
         return jnp.sqrt(variances[0].mean())[None] if variances else None
 
     axes = [axis for axis in leaf.axes or () if axis not in ("K", "p")] or list(leaf.axes or ())

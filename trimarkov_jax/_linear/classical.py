@@ -12,11 +12,11 @@ from jaxtyping import Float
 from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
-from .._pytrees.checks import AnyArray
 from .._pytrees.memo import note_checked
-from .._pytrees.parameters import Parameter, at_time, leaves, parameter, values_of
+from .._pytrees.parameters import Parameter, at_time, parameter, values_of
 from .beginning import Beginning
 from .conversion import to_pairwise
+from .cross_cov import check_cross_cov
 from .markovianity import Markovianity, markovianity
 from .pairwise import Pairwise, Timing
 from .stationary import check_stationary, with_stationary_law
@@ -105,7 +105,7 @@ class LinearGaussian(LinearModel):
             observation_input=observation_input,
             cross_cov=cross_cov,
         )
-        self._check_cross_cov()
+        check_cross_cov(self)
         if self.stationary and checks.is_concrete(self.transition):
             self._check_shapes()
             check_stationary(self.transition, np.array(self.stationary))
@@ -174,29 +174,4 @@ class LinearGaussian(LinearModel):
                 self.observation_cov,
             ),
             self.cross_cov,
-        )
-
-    def _joint_noise(self) -> AnyArray:
-        """The covariance of (w, v) where there is a `cross_cov`, of shape (*batch, T, n, n)."""
-        names = ("transition_cov", "cross_cov", "observation_cov")
-        blocks = {leaf.name: leaf for leaf in leaves(self) if leaf.name in names}
-        xp = np if checks.is_concrete([b.value for b in blocks.values()]) else jnp
-        steps = min((b.value.shape[-3] for b in blocks.values() if b.varying), default=1)
-        q, c, r = (
-            xp.asarray(b.value)[..., slice(steps) if b.varying else None, :, :]
-            for b in map(blocks.__getitem__, names)
-        )
-        outer = np.broadcast_shapes(q.shape[:-2], c.shape[:-2], r.shape[:-2])
-        q, c, r = (xp.broadcast_to(x, outer + x.shape[-2:]) for x in (q, c, r))
-        return xp.block([[q, c], [c.swapaxes(-1, -2), r]])
-
-    def _check_cross_cov(self) -> None:
-        noises = (self.transition_cov, self.cross_cov, self.observation_cov)
-        if self.cross_cov is None or not checks.is_concrete(noises):
-            return
-        self._check_shapes()
-        joint = np.asarray(self._joint_noise())
-        checks.check_covariance(
-            "cross_cov is too large for transition_cov and observation_cov: the joint covariance",
-            joint if joint.shape[-3] > 1 else joint[..., 0, :, :],
         )

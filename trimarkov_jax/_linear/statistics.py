@@ -57,6 +57,8 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
         moves: Sequence[tuple[PairMoments, Array]],
     ) -> Sums:
         """Those of a step in which the model measures with some weight, and makes weighted moves."""
+        if not self.masks:
+            return {}
         system, sums = model._system(y.input), {}
         if equations.wanted(model, self.masks, "transition"):
             terms = [equations.of_move(system.move, moments, y, share) for moments, share in moves]
@@ -73,6 +75,8 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
         return sums
 
     def maximise(self, model: LinearModel, sums: Sums, priors: Priors) -> tuple[LinearModel, Sums]:
+        if not sums:
+            return model, sums
         rest, shifted, classical = dict(sums), {}, cast(LinearGaussian, model)
         fields = {}
         if "sensors" in rest:

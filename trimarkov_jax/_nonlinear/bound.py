@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.series import Observation, Series, sweep
+from .._linear.cross_cov import has_cross_cov
 from .._linear.kalman import Kalman
 from .._linear.system import LinearModel
 from .._numerics.algebra import pivots, root, symmetric, tolerance
@@ -38,7 +39,7 @@ def bound(model: Model, series: Series, runs: int) -> Float[Array, "T n n"]:
     assert series.key is not None
     draw = jax.vmap(lambda key: trajectory(model, key, series.steps, series.inputs), out_axes=1)
     particles, y = draw(jax.random.split(series.key, runs))
-    if isinstance(model, NonlinearModel) and model.noise_gain is None:
+    if isinstance(model, NonlinearModel) and model.noise_gain is None and not has_cross_cov(model):
         state = model._state
         return _additive(model, series, particles)[:, state, state]
     return _general(model, series, particles, y)

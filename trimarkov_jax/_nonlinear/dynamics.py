@@ -12,7 +12,7 @@ from .._contracts.results import Trajectories
 from .._contracts.series import Observation
 from .._discrete.hidden import DiscreteModel
 from .._linear.recursions import decorrelated
-from .._linear.system import GaussianModel, LinearModel
+from .._linear.system import GaussianModel, LinearModel, System
 from .._numerics.algebra import root, safe_log
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Affine, Gaussian, innovate, log_density, update
@@ -20,7 +20,7 @@ from .._numerics.weights import one_hot, pick, row
 from .._particle.dynamics import Angles, Dynamics, Moment, Origin, Particle, dynamics_of
 from .._particle.resampling import zero_with_slope
 from .._pytrees.parameters import changed
-from .._switching.system import JumpModel, entry, stack
+from .._switching.system import JumpModel, entry, stack, with_chain
 
 Out = TypeVar("Out")
 
@@ -64,10 +64,11 @@ class GaussianDynamics(Dynamics):
         if origin is None:
             return now.model._prior()
         x, (model, y) = origin
-        if isinstance(model, LinearModel):
-            move = decorrelated(model._system(y.input), y.value, y.observed)
+        if isinstance(model, LinearModel | System):
+            system = model if isinstance(model, System) else model._system(y.input)
+            move = decorrelated(system, y.value, y.observed)
             return Gaussian(move.matrix @ x + move.offset, move.cov)
-        return Gaussian(model._move(x, y.input), model._move_cov(x, y.input))
+        return Gaussian(*model._move_given(x, y))
 
     def _seen(self, x: Array, now: Moment) -> Gaussian:
         if isinstance(now.model, LinearModel):
@@ -113,52 +114,57 @@ class GaussianDynamics(Dynamics):
 
 
 class JumpDynamics(Dynamics):
-    """A particle is (regime, hidden vector)."""
+    """A particle is (state of the chain, hidden vector)."""
 
     def __init__(self, model: JumpModel) -> None:
-        self.count = model.regime_count
+        self.count, self.axes = model.regime_count, model._axes
         self.inner = GaussianDynamics(model._table[0][0])
 
     def paths(self, particle: Particle) -> Trajectories:
-        return changed(self.inner.paths(particle[1]), regimes=particle[0])
+        return with_chain(self.inner.paths(particle[1]), self.axes.paths(particle[0]))
 
     def angles(self) -> Angles:
         return self.inner.angles()
 
     def counts(self) -> tuple[int, int]:
-        return self.count, 0
+        return self.count, self.axes.labels * (self.axes.labels > 1 and not self.inner.model._aux)
 
     def _odds(self, origin: Origin | None, now: Moment) -> Array:
-        return (
-            now.model.chain._first()
-            if origin is None
-            else row(origin.step.model.chain.transition, origin.particle[0])
+        if origin is None:
+            return now.model.chain._first()
+        (state, x), (model, y) = origin
+        return row(
+            model._transition(y) if model.recurrence is None else model._transition_given(x), state
         )
 
     def _in_regime(
         self,
         fn: Callable[..., Out],
         first: PyTree,
-        regime: Array,
+        state: Array,
         origin: Origin | None,
         now: Moment,
     ) -> Out:
-        """`fn(first, origin, now)` under the model of this regime."""
+        """`fn(first, origin, now)` under the model of this state's regime."""
+        regime = self.axes.regime(state)
+        before = regime if origin is None else self.axes.regime(origin.particle[0])
 
         def under(i: int, j: int) -> Out:
-            inner = (
-                None
-                if origin is None
-                else Origin(
-                    origin.particle[1], Moment(origin.step.model._table[i][j], origin.step.y)
+            inner = None
+            if origin is not None:
+                model, y = origin.step
+                own = (
+                    model._between(before, jnp.int32(j), y.input)
+                    if model._is_correlated
+                    else model._table[i][j]
                 )
-            )
+                inner = Origin(origin.particle[1], Moment(own, y))
             return fn(first, inner, Moment(now.model._table[i][j], now.y))
 
         table = stack(
             [stack([under(i, j) for j in range(self.count)]) for i in range(len(now.model._table))]
         )
-        return entry(table, regime if origin is None else origin.particle[0], regime)
+        return entry(table, before, regime)
 
     def draw(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
@@ -209,8 +215,9 @@ class DiscreteDynamics(Dynamics):
         self, state: Array, memory: PyTree, model: DiscreteModel, y: Observation
     ) -> tuple[Particle, Array]:
         logs, _, memory = model._emitter._observe(memory, y)
-        certain = jnp.outer(one_hot(state, len(logs), logs.dtype), jnp.ones_like(logs))
-        return (state, model._emitter._mix(memory, lambda: certain)), row(logs, state)
+        own = model._component(state)
+        certain = jnp.outer(one_hot(own, len(logs), logs.dtype), jnp.ones_like(logs))
+        return (state, model._emitter._mix(memory, lambda: certain)), row(logs, own)
 
     def draw(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
@@ -226,7 +233,9 @@ class DiscreteDynamics(Dynamics):
         probs, memory = self._before(origin, now)
         for_state, for_y = jax.random.split(key)
         state = _choose(for_state, probs)[0]
-        y = now.model._emitter._draw(memory, for_y, state, now.y.input).astype(probs.dtype)
+        y = now.model._emitter._draw(
+            memory, for_y, now.model._component(state), now.y.input
+        ).astype(probs.dtype)
         seen = changed(now.y, value=y, observed=jnp.ones(y.shape, bool))
         return self._observe(state, memory, now.model, seen)[0], y
 

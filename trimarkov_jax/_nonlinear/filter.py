@@ -63,9 +63,7 @@ class Approximate(CovarianceForm):
 
     def _onward(self, model: NonlinearModel, filtered: Gaussian, y: Observation) -> Affine:
         angles = model._angles[0]
-        move = self._linearise(
-            lambda x: (model._move(x, y.input), model._move_cov(x, y.input)), filtered, angles
-        )
+        move = self._linearise(lambda x: model._move_given(x, y), filtered, angles)
         mean = move.matrix @ filtered.mean + move.offset
         return move._replace(offset=move.offset + wrap(mean, angles) - mean) if angles else move
 

@@ -10,9 +10,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.results import Trajectories
+from .._contracts.series import Observation
+from .._linear.cross_cov import check_cross_cov
 from .._linear.system import GaussianModel
-from .._numerics.algebra import symmetric
-from .._numerics.gaussian import Gaussian
+from .._numerics.algebra import pivots, symmetric
+from .._numerics.angles import wrap
+from .._numerics.gaussian import Gaussian, residual_cov
 from .._particle.dynamics import simulate
 from .._pytrees import checks
 from .._pytrees.checks import as_angles
@@ -61,16 +64,25 @@ class NonlinearModel(GaussianModel):
         mean = shaped("transition", invoke(self.transition, hidden, u), hidden.shape, hidden.dtype)
         return mean if self.transition_offset is None else mean + self.transition_offset
 
-    def _move_cov(self, hidden: Array, u: Array | None) -> Float[Array, "n n"]:
+    def _through_gain(self, noise: Gaussian, hidden: Array, u: Array | None) -> Gaussian:
         if self.noise_gain is None:
-            return self.transition_cov
+            return noise
         gain = shaped(
             "noise_gain",
             invoke(self.noise_gain, hidden, u),
-            (len(hidden), len(self.transition_cov)),
+            (len(hidden), len(noise.cov)),
             hidden.dtype,
         )
-        return gain @ self.transition_cov @ gain.T
+        return Gaussian(gain @ noise.mean, gain @ noise.cov @ gain.T)
+
+    def _move_cov(self, hidden: Array, u: Array | None) -> Float[Array, "n n"]:
+        return self._through_gain(
+            Gaussian(0 * self.transition_cov[0], self.transition_cov), hidden, u
+        ).cov
+
+    def _move_given(self, hidden: Array, y: Observation) -> tuple[Array, Array]:
+        """The mean and the covariance of the next hidden vector, given this one and y."""
+        return self._move(hidden, y.input), self._move_cov(hidden, y.input)
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         return simulate(self, key, steps, inputs)
@@ -95,6 +107,7 @@ class NonlinearGaussian(NonlinearModel):
         noise_gain: G, for noise that depends on the state; by default the identity.
         state_angles: the indices of the entries of x that are angles, in radians.
         observation_angles: those of y.
+        cross_cov: Cov(w[t], v[t]).
     """
 
     observation: Mean = eqx.field(default=None)
@@ -102,6 +115,7 @@ class NonlinearGaussian(NonlinearModel):
     observation_offset: Float[Array, "*batch ny"] | None = parameter("ny", default=None)
     state_angles: tuple[int, ...] = eqx.field(static=True, default=())
     observation_angles: tuple[int, ...] = eqx.field(static=True, default=())
+    cross_cov: Float[Array, "*batch nw ny"] | None = parameter("nw", "ny", default=None)
 
     def __init__(
         self,
@@ -117,12 +131,20 @@ class NonlinearGaussian(NonlinearModel):
         noise_gain: Mean | None = None,
         state_angles: Sequence[int] = (),
         observation_angles: Sequence[int] = (),
+        cross_cov: Parameter | None = None,
     ) -> None:
         self._set_functions(transition, noise_gain)
         self.observation = as_module("observation", observation)
         offsets = {"transition_offset": transition_offset, "observation_offset": observation_offset}
         noises = {"transition_cov": transition_cov, "observation_cov": observation_cov}
-        self._assign(**noises, initial_mean=initial_mean, initial_cov=initial_cov, **offsets)
+        self._assign(
+            **noises,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            **offsets,
+            cross_cov=cross_cov,
+        )
+        check_cross_cov(self)
         self.state_angles = as_angles("state_angles", state_angles, self.state_dim)
         self.observation_angles = as_angles(
             "observation_angles", observation_angles, self.observation_dim
@@ -153,6 +175,19 @@ class NonlinearGaussian(NonlinearModel):
 
     def _measure_cov(self) -> Float[Array, "m m"]:
         return self.observation_cov
+
+    def _move_given(self, hidden: Array, y: Observation) -> tuple[Array, Array]:
+        """The error of y reveals part of the noise of the move."""
+        if self.cross_cov is None:
+            return super()._move_given(hidden, y)
+        known = pivots(self.observation_cov, y.observed).solve(self.cross_cov.T).T
+        error = wrap(y.value - self._measure(hidden, y.input), self.observation_angles)
+        noise = Gaussian(
+            known @ jnp.where(y.observed, error, 0),
+            residual_cov(self.transition_cov, known @ self.cross_cov.T),
+        )
+        shift, cov = self._through_gain(noise, hidden, y.input)
+        return self._move(hidden, y.input) + shift, cov
 
 
 class NonlinearPairwise(NonlinearModel):

@@ -1,7 +1,6 @@
 """Linearisation by regression on a few weighted points. It needs no derivative."""
 
 import abc
-import itertools
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from .._linear.system import LinearModel
 from .._numerics.algebra import diagonal, pivots, safe_sqrt, tolerance
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Affine, Gaussian
+from .._numerics.quadrature import gauss_hermite
 from .._pytrees import checks
 from .filter import Approximate, Law
 
@@ -111,7 +111,5 @@ class GaussHermite(SigmaPoints):
             raise ValueError(
                 f"order {self.order} in {size} dimensions needs over {_MAX_POINTS:,} points; use Cubature"
             )
-        nodes, masses = np.polynomial.hermite_e.hermegauss(self.order)
-        index = np.array(list(itertools.product(range(self.order), repeat=size)))
-        weights = (masses / masses.sum())[index].prod(axis=1)
-        return Rule(nodes[index], weights, weights)
+        points, weights = gauss_hermite(self.order, size)
+        return Rule(points, weights, weights)

@@ -4,7 +4,7 @@ Coefficients `a` are those of x[t] = Σ a[k] x[t-1-k] + noise. It is stationary 
 partial autocorrelations lie between -1 and 1.
 """
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ def from_partial_autocorrelations(partials: Coefficients) -> Coefficients:
     for k in range(1, partials.shape[-1]):
         last = partials[..., k : k + 1]
         a = a.__array_namespace__().concatenate([a - last * a[..., ::-1], last], axis=-1)
-    return a
+    return cast(Coefficients, a)
 
 
 def largest_inverse_root(a: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch"]:

@@ -112,19 +112,22 @@ def first_index(flags: AnyArray | np.bool_) -> str:
 
 def check_shapes(model: PyTree, **sizes: int) -> dict[str, int]:
     """Check that axes of the same name have the same size, and return the sizes."""
-    sources = dict.fromkeys(sizes, "")
+    sources, shared = dict.fromkeys(sizes, ""), getattr(model, "_shared_axis", None)
     for leaf in leaves(model):
         if leaf.axes is None or "." in leaf.name:  # a nested model has checked its own axes
             continue
         own = _own_shape(leaf)
         for axis, size in zip(leaf.axes, own, strict=True):
+            if size == 1 and axis == shared:
+                continue
             sources.setdefault(axis, f" by {leaf.name}")
             if sizes.setdefault(axis, size) != size or size == 0:
                 raise ValueError(
                     f"{leaf.name} must have shape {_pattern(leaf)} with "
                     f"{axis} = {sizes[axis] or 'at least 1'}{sources[axis]}, not {leaf.value.shape}"
                 )
-    return sizes
+    has_shared = any(shared in (leaf.axes or ()) and "." not in leaf.name for leaf in leaves(model))
+    return {shared: 1} | sizes if shared and has_shared else sizes
 
 
 def check_parameter(name: str, values: np.ndarray, kind: Kind, dtype: np.dtype) -> None:

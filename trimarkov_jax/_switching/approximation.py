@@ -13,6 +13,7 @@ from jaxtyping import Float, PyTree
 
 from .._contracts.model import Model
 from .._contracts.series import Series, each_step
+from .._discrete.chain import MarkovChain
 from .._discrete.emissions import Emission, GaussianEmission
 from .._discrete.long_memory import LongMemoryEmission
 from .._linear.conversion import aligned_law, aligned_move
@@ -111,6 +112,17 @@ def matching_emission(model: JumpModel, long_memory: bool) -> Emission:
 def _check_linear(model: JumpModel, asker: str) -> None:
     if not isinstance(model._table[0][0], LinearModel):
         raise ValueError(f"{asker} needs linear regimes")
+    depends = model.switch is not None or model.recurrence is not None
+    if (
+        not isinstance(model.chain, MarkovChain)
+        or depends
+        or model._is_correlated
+        or model._diffuse_states
+    ):
+        raise ValueError(
+            f"{asker} matches moments under a MarkovChain alone, with no switch, recurrence, diffuse "
+            "state, cross_cov or lagged regime"
+        )
 
 
 def _check_stable(stable: Array, asker: str) -> None:
@@ -161,7 +173,7 @@ def _following(now: Moments, transition: Array, moves: Affine) -> Moments:
 
 def _stationary(model: JumpModel) -> tuple[Moments, Moments, Affine, Array]:
     """The first and the stationary moments, the moves, and whether the latter moments exist."""
-    systems, transition = model._systems(None), model.chain.transition
+    systems, transition = model._systems(None), model.chain._move(None)
     moves = _joint_moves(model, systems, systems.measure)
     first = _first_moments(model, systems.measure)
     # Squaring the lazy chain gives the long-run law from this start, periodic or reducible.
@@ -215,7 +227,7 @@ def _decouple(model: JumpModel, series: Series) -> Matched:
 
     if not series.steps:
         first, moments, moves, stable = _stationary(model)
-        moves, variances = matched(moments, model.chain.transition, moves)
+        moves, variances = matched(moments, model.chain._move(None), moves)
         return Matched(moves, first.given, variances, stable)
 
     def step(
@@ -227,7 +239,7 @@ def _decouple(model: JumpModel, series: Series) -> Matched:
 
     series = changed(series, complete=True)
     transitions, systems = each_step(
-        lambda m, y, _: (m.chain.transition, m._systems(y.input)), model, series
+        lambda m, y, _: (m.chain._move(None), m._systems(y.input)), model, series
     )
     then = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), systems.measure)
     first = _first_moments(at_time(model, 0), jax.tree.map(lambda x: x[0], systems.measure))

@@ -1,6 +1,6 @@
 """Methods that hold one Gaussian for each regime, and Kim's smoother for them."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,17 @@ from .._discrete.paths import draw_back, extend_best, trace_back
 from .._linear.method import PairMoments
 from .._numerics.algebra import safe_log
 from .._numerics.control import choose, each
-from .._numerics.gaussian import Affine, Gaussian, collapse, invert, log_density, predict, update
+from .._numerics.gaussian import Gaussian, collapse, predict
 from .._numerics.weights import normalise, row
+from .arrival import Arrival, Mixture
 from .method import (
-    Arrival,
     Branches,
     Filtered,
-    Mixture,
     Seen,
     SwitchingMethod,
+    by_regime,
     describe,
     merge,
-    observe,
     sample_along,
     weigh,
 )
@@ -55,6 +54,8 @@ class SwitchingPosterior(NamedTuple):
 class Collapsing(SwitchingMethod[PyTree], Smoother):
     """Each step gives its `Branches`. The belief is the mixture, unless a subclass adds to it."""
 
+    _takes_recurrence: ClassVar[bool] = True
+
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> PyTree:
         return mixture
 
@@ -63,10 +64,7 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
     ) -> Pairs:
         """Kim's approximation: given r[t+1], later data say nothing more about r[t]."""
 
-        def back(state: Gaussian, move: Affine, _: None) -> Affine:
-            return invert(state, move)
-
-        laws = onward.over_pairs(back, filtered.parts)
+        laws = onward.over_pairs(lambda state, move, _: onward.back(state, move), filtered.parts)
         now = each(each(predict), (None, 0))(later.parts, laws)
         kernel = normalise(filtered.log_weights[:, None] + onward.log_transition, axis=0)[0]
         later_mean = jnp.broadcast_to(later.parts.mean, now.mean.shape)
@@ -76,13 +74,18 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         def step(
             model: JumpModel, later: Filtered, y: Observation, now: Filtered
         ) -> tuple[Filtered, Estimates[Bridge]]:
-            bridge = Bridge(self, now.mixture, later)
+            bridge = Bridge(self, now.mixture, later, now.columns)
             smoothed, estimates = bridge.smoothed(model, y, series.end)
-            return Filtered(smoothed, now.branches), estimates.with_detail(bridge)
+            return now._replace(mixture=smoothed), by_regime(model, estimates).with_detail(bridge)
 
         filtered = self._filter(model, series)
         stored: Filtered = filtered.steps.detail
         last = jax.tree.map(lambda x: x[-1], stored)
+        if last.columns is not None:  # this pass cannot say which entries stay unbounded
+            filtered = Pass(
+                filtered.steps,
+                filtered.outcome._replace(ok=filtered.outcome.ok & ~last.columns.any()),
+            )
         return with_smoothed(filtered, sweep(step, last, model, series, stored, reverse=True)[1])
 
     def _decode(self, model: JumpModel, series: Series) -> Decoded:
@@ -90,11 +93,11 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
             return extend_best(scores, now[0], now[1] >= series.end)
 
         steps, outcome = self._filter(model, series)
-        start = safe_log(jnp.eye(model.regime_count, dtype=series.y.dtype)[0])
+        start = safe_log(jnp.eye(model._axes.size, dtype=series.y.dtype)[0])
         scores, parents = lax.scan(
             step, start, (steps.detail.branches.potentials, jnp.arange(series.steps))
         )
-        return Decoded(trace_back(parents, jnp.argmax(scores)), outcome.ok)
+        return Decoded(model._axes.regime(trace_back(parents, jnp.argmax(scores))), outcome.ok)
 
     def _sample(self, model: JumpModel, series: Series) -> Draw:
         def earlier(now: tuple[Array, Array], regime: Array) -> Array:
@@ -117,11 +120,12 @@ class Bridge(NamedTuple):
     method: Collapsing
     filtered: Mixture
     later: Filtered
+    columns: Float[Array, "n k"] | None
 
     def smoothed(
         self, model: JumpModel, y: Observation, end: Array | int
     ) -> tuple[Mixture, Estimates[SwitchingPosterior]]:
-        onward = Arrival(model._systems(y.input).move, safe_log(model.chain.transition))
+        onward = Arrival.after(model, self.filtered, y, self.columns).of(model)
         after = self.later.mixture
         pairs = self.method._pairs(self.filtered, onward, y, after, present(self.later.branches))
         log_joint = safe_log(pairs.kernel) + after.log_weights
@@ -150,7 +154,9 @@ class GPB2(Collapsing):
     """
 
     def _advance(self, own: Mixture, arrival: Arrival, y: Observation) -> tuple[Mixture, Seen]:
-        branches, evidence = arrival.over_pairs(lambda *parts: observe(*parts, y=y), own.parts)
+        branches, evidence = arrival.over_pairs(
+            lambda *parts: arrival.observe(*parts, y=y), own.parts
+        )
         log_weights, loglik = weigh(own.log_weights[:, None] + arrival.log_transition, evidence)
         merged = merge(branches, log_weights)
         detail = Branches(arrival.log_transition + evidence, branches.mean - merged.parts.mean)
@@ -161,7 +167,7 @@ class IMM(Collapsing):
     """Interacting multiple models, with Kim's smoother: merge first, then run K Kalman steps."""
 
     def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
-        if len(model._table) > 1 and hasattr(model._table[0][0], "observation"):
+        if len(model._table) > 1 and not model._table[0][0]._contains_y:
             raise ValueError(
                 f"{type(self).__name__} merges before it measures, so it cannot take classical "
                 "regimes that depend on a pair; use GPB2"
@@ -186,6 +192,15 @@ class MarginalMixing(IMM):
     these probabilities, and `loglik` that of its predictions.
     """
 
+    _takes_recurrence: ClassVar[bool] = False
+
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
+        if model._diffuse_states:
+            raise ValueError(
+                "MarginalMixing needs the marginal law of y, which a diffuse start lacks; use IMM"
+            )
+        return super()._prepare(model, extent)
+
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> tuple[Mixture, Gaussian]:
         return mixture, mixture.parts
 
@@ -204,19 +219,18 @@ class MarginalMixing(IMM):
 def interact(mixture: Mixture, arrival: Arrival) -> Mixture:
     """The prediction for each next regime, merged over the last one."""
     log_weights = mixture.log_weights[:, None] + arrival.log_transition
-    if len(arrival.moves.cov) > 1:
+    if len(arrival.moves.cov) > 1 or arrival.tilt is not None:
         return merge(
             arrival.over_pairs(lambda state, move, _: predict(state, move), mixture.parts),
             log_weights,
         )
     weights, totals = normalise(log_weights, axis=0)
     mixed = each(collapse, (1, None))(weights, mixture.parts)
-    return Mixture(each(predict)(mixed, jax.tree.map(lambda x: x[0], arrival.moves)), totals)
+    return Mixture(
+        each(predict)(mixed, arrival.by_state(jax.tree.map(lambda x: x[0], arrival.moves))), totals
+    )
 
 
 def measure_each(parts: Gaussian, arrival: Arrival, y: Observation) -> tuple[Gaussian, Array]:
-    def one(state: Gaussian, measure: Affine, move: Affine) -> tuple[Gaussian, Array]:
-        posterior, innovation = update(state, measure, y.value, y.observed, move)
-        return posterior, log_density(innovation)
-
-    return each(one)(parts, *jax.tree.map(lambda x: x[0], (arrival.measures, arrival.moves)))
+    laws = arrival.by_state(jax.tree.map(lambda x: x[0], (arrival.moves, arrival.measures)))
+    return each(lambda *one: arrival.measure(*one, y=y))(parts, *laws)

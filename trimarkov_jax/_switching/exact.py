@@ -7,7 +7,7 @@ the covariance.
 """
 
 from types import ModuleType
-from typing import Self, cast
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ from .._numerics.weights import normalise
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import values_of
+from .arrival import Arrival, Mixture
 from .collapsing import GPB2, Pairs
-from .method import Arrival, Belief, Branches, Mixture
+from .method import Belief, Branches
 from .system import JumpModel
 
 
@@ -36,13 +37,17 @@ class ExactSwitching(GPB2):
     is that of `GPB2`, and the error fades as the model forgets the gap.
     """
 
+    _takes_recurrence: ClassVar[bool] = False
+
     def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
         for regime in (regime for line in model._table for regime in line):
-            if not isinstance(regime, JointModel) or (
-                checks.is_concrete(regime) and _coupled(regime, np)
+            if (
+                not isinstance(regime, JointModel)
+                or model._is_lagged
+                or (checks.is_concrete(regime) and _coupled(regime, np))
             ):
                 raise ValueError(
-                    "ExactSwitching needs pairwise or triplet regimes in which y[t+1] does not "
+                    "ExactSwitching needs aligned pairwise or triplet regimes in which y[t+1] does not "
                     "depend on the hidden state (γ = 0); use model.decoupled(), or GPB2"
                 )
         return self, model
@@ -61,9 +66,9 @@ class ExactSwitching(GPB2):
         count = len(potentials)
         now = jax.tree.map(lambda x: jnp.repeat(x[:, None], count, axis=1), filtered.parts)
         kernel = normalise(filtered.log_weights[:, None] + potentials, axis=0)[0]
-        exact = Pairs(
-            kernel, now, later.parts.mean + present(shifts), onward.moves.matrix @ now.cov
-        )
+        matrices = onward.by_state(onward.moves.matrix, 1)
+        matrices = matrices if len(matrices) == 1 else onward.by_state(matrices)
+        exact = Pairs(kernel, now, later.parts.mean + present(shifts), matrices @ now.cov)
         approximate = super()._pairs
         return rarely(
             ~y.observed.all(), lambda: approximate(filtered, onward, y, later, branches), exact

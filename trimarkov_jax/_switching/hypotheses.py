@@ -19,7 +19,8 @@ from .._numerics.control import choose, each
 from .._numerics.gaussian import collapse
 from .._numerics.weights import one_hot, pick
 from .._runtime.batching import Batched, map_batch
-from .method import Arrival, Mixture, Path, Seen, SwitchingMethod, first_path, sample_along, weigh
+from .arrival import Arrival, Mixture, Path
+from .method import Seen, SwitchingMethod, first_path, sample_along, weigh
 from .system import JumpModel
 
 Out = TypeVar("Out")
@@ -111,11 +112,12 @@ class Exploring(SwitchingMethod[Hypotheses]):
         )
 
     def _decode(self, model: JumpModel, series: Series) -> Decoded:
-        return self._path(
+        states, ok = self._path(
             model,
             series,
             lambda h: jnp.argmax(jnp.where(h.log_weights > -jnp.inf, h.scores, -jnp.inf)),
         )
+        return Decoded(model._axes.regime(states), ok)
 
     def _sample(self, model: JumpModel, series: Series) -> Draw:
         key = series.spare_key(1)

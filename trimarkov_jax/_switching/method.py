@@ -5,7 +5,6 @@ step. Each method extends what it holds by every next regime, then has its own w
 """
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
@@ -21,65 +20,15 @@ from .._linear.kalman import Kalman
 from .._linear.system import GaussianModel, LinearModel
 from .._numerics.algebra import safe_log
 from .._numerics.control import choose, each
-from .._numerics.gaussian import Affine, Gaussian, collapse, log_density, predict, update
+from .._numerics.gaussian import Affine, Gaussian, collapse, predict
 from .._numerics.weights import log_normalise, normalise
 from .._pytrees.parameters import changed
-from .system import Along, JumpModel, entry
+from . import flat
+from .arrival import Arrival, Mixture, Path
+from .system import Along, JumpModel, with_chain
 
 Own = TypeVar("Own")
 Out = TypeVar("Out")
-
-
-class Mixture(NamedTuple):
-    """One Gaussian for each regime."""
-
-    parts: Gaussian
-    log_weights: Float[Array, " K"]
-
-    def overall(self) -> Gaussian:
-        return collapse(jnp.exp(self.log_weights), self.parts)
-
-
-class Path(NamedTuple):
-    """The Gaussian of one path of regimes, and its last regime."""
-
-    state: Gaussian
-    regime: Int[Array, ""]
-
-
-class Arrival(NamedTuple):
-    """How a step is entered: tables (I, K) of moves and measures, and the log-transition (K, K).
-
-    The first step is entered by a move that forgets the state and draws from the initial law.
-    """
-
-    moves: Affine
-    log_transition: Float[Array, "K K"]
-    measures: Affine | None = None
-
-    def follow(self, path: Path, regime: Int[Array, ""], y: Observation) -> tuple[Gaussian, Array]:
-        """The path extended by one regime, and the log-density of y on it."""
-        move, measure = entry((self.moves, present(self.measures)), path.regime, regime)
-        return observe(path.state, move, measure, y)
-
-    def fork(self, path: Path, y: Observation) -> tuple[Gaussian, Array]:
-        """The path extended by each regime."""
-        laws = entry((self.moves, present(self.measures)), path.regime)
-        return each(lambda move, measure: observe(path.state, move, measure, y))(*laws)
-
-    def over_pairs(self, fn: Callable[..., Out], parts: Gaussian) -> Out:
-        """`fn(parts[i], move, measure)` for each pair (i, j) of regimes."""
-        laws, axis = (self.moves, self.measures), 0
-        if len(self.moves.cov) == 1:
-            laws, axis = jax.tree.map(lambda x: x[0], laws), None
-        return each(each(fn, (None, 0, 0)), (0, axis, axis))(parts, *laws)
-
-
-def observe(
-    state: Gaussian, move: Affine, measure: Affine, y: Observation
-) -> tuple[Gaussian, Array]:
-    posterior, innovation = update(predict(state, move), measure, y.value, y.observed, move)
-    return posterior, log_density(innovation)
 
 
 def weigh(log_prior: Array, evidence: Array) -> tuple[Array, Array]:
@@ -118,6 +67,7 @@ class Filtered(NamedTuple):
 
     mixture: Mixture
     branches: Branches | None
+    columns: Float[Array, "n k"] | None = None
 
 
 class Belief(NamedTuple, Generic[Own]):
@@ -134,6 +84,7 @@ class Belief(NamedTuple, Generic[Own]):
 
 class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief[Own]]):
     models: ClassVar[tuple[type, ...]] = (JumpModel,)
+    _takes_recurrence: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Own:
@@ -151,23 +102,22 @@ class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief
             isinstance(model, JumpModel)
             and super()._accepts(model, verb)
             and isinstance(model._table[0][0], LinearModel)
+            and (model.recurrence is None or (cls._takes_recurrence and verb != "sample"))
         )
 
     def init(self, model: JumpModel, key: PRNGKeyArray | None) -> Belief[Own]:
-        priors, count, lines = model._priors(), model.regime_count, len(model._table)
-        moves = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (lines, *x.shape)), Affine(0 * priors.cov, *priors)
+        arrival, count = Arrival.first(model), model._axes.size
+        nothing = jax.tree.map(
+            lambda x: jnp.zeros((count, *x.shape[2:]), x.dtype), Gaussian(*arrival.moves[1:])
         )
-        arrival = Arrival(moves, jnp.tile(safe_log(model.chain._first()), (count, 1)))
-        nothing = jax.tree.map(jnp.zeros_like, priors)
-        mixture = Mixture(nothing, safe_log(jnp.eye(count, dtype=priors.mean.dtype)[0]))
+        mixture = Mixture(nothing, safe_log(jnp.eye(count, dtype=nothing.mean.dtype)[0]))
         return Belief(self._begin(mixture, key), mixture, first_path(mixture), arrival)
 
     def step(
         self, model: JumpModel, belief: Belief[Own], y: Observation
     ) -> tuple[Belief[Own], Estimates]:
-        moves, measures, _ = model._systems(y.input)
-        arrival = belief.arrival._replace(
+        measures = model._systems(y.input).measure
+        arrival = belief.arrival.of(model)._replace(
             measures=jax.tree.map(lambda x: _at_start(x, y), measures)
         )
         arrival = arrival._replace(log_transition=self._log_transition(belief.own, arrival))
@@ -191,13 +141,42 @@ class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief
             observation_cov=expected.cov,
             step_loglik=loglik,
         )
-        following = Belief(own, mixture, path, Arrival(moves, safe_log(model.chain.transition)))
-        return following, estimates.with_detail(Filtered(mixture, given.detail))
+        columns = None
+        if arrival.columns is not None:
+            columns, agree = arrival.remaining(predicted.overall(), y)
+            estimates |= _while_flat(estimates, arrival, columns, regime._state)
+            estimates.step_loglik = jnp.where(agree, loglik, jnp.nan)
+        following = Belief(own, mixture, path, Arrival.after(model, mixture, y, columns))
+        return following, by_regime(model, estimates).with_detail(
+            Filtered(mixture, given.detail, columns)
+        )
 
 
 def describe(regime: GaussianModel, mixture: Mixture) -> Estimates[None]:
     """The laws of the hidden vector and of the regime."""
     return regime._moments(mixture.overall()) | Estimates(regime_probs=jnp.exp(mixture.log_weights))
+
+
+def by_regime(model: JumpModel, estimates: Estimates) -> Estimates:
+    """From probabilities of the chain's states to those of its regimes and labels."""
+    if (axes := model._axes).is_plain:
+        return estimates
+    out = estimates | axes.marginals(present(estimates.regime_probs))
+    if estimates.predicted_probs is not None:
+        out.predicted_probs = axes.marginals(estimates.predicted_probs).regime_probs
+    if estimates.pair_probs is not None:
+        out.pair_probs = axes.by_regime(estimates.pair_probs)
+    return out
+
+
+def _while_flat(
+    estimates: Estimates, arrival: Arrival, columns: Array, state: slice
+) -> Estimates[None]:
+    """The covariances, with inf where a diffuse start leaves them unbounded."""
+    before = flat.through(arrival.moves.matrix[0, 0], present(arrival.columns))
+    seen = flat.through(present(arrival.measures).matrix[0, 0], before)
+    own = {"cov": columns[state], "predicted_cov": before[state], "observation_cov": seen}
+    return Estimates.of({name: flat.unbounded(estimates[name], x) for name, x in own.items()})
 
 
 def first_path(mixture: Mixture) -> Path:
@@ -211,10 +190,11 @@ def only(path: Path, count: int) -> Mixture:
     )
 
 
-def sample_along(model: JumpModel, series: Series, regimes: Int[Array, " T"], ok: Array) -> Draw:
-    """States drawn given the regimes and the series."""
-    draw = Kalman()._sample(Along.of(model, regimes), changed(series, key=series.spare_key(2)))
-    return Draw(changed(draw.paths, regimes=regimes), ok & draw.ok, draw.hidden)
+def sample_along(model: JumpModel, series: Series, states: Int[Array, " T"], ok: Array) -> Draw:
+    """The hidden vectors, drawn given the chain's states and the series."""
+    along = Along.of(model, model._axes.regime(states))
+    draw = Kalman()._sample(along, changed(series, key=series.spare_key(2)))
+    return Draw(with_chain(draw.paths, model._axes.paths(states)), ok & draw.ok, draw.hidden)
 
 
 def _at_start(table: Array, y: Observation) -> Array:

@@ -1,14 +1,17 @@
 """The switching model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._contracts.model import Model
-from .._discrete.chain import MarkovChain, check_chain
+from .._discrete.chain import check_chain
 from .._discrete.hidden import HiddenMarkov
-from .._linear.system import GaussianModel
+from .._discrete.states import Chain
+from .._linear.system import GaussianModel, LinearModel
+from .._runtime.user_code import as_module
 from .approximation import decoupled_regimes, matching_emission
 from .system import JumpModel
 
@@ -19,16 +22,32 @@ class Switching(JumpModel):
     r[t+1] drives the move into t + 1, r[t] drives y[t], and r[0] picks the initial law.
 
     Args:
-        chain: the chain of regimes.
-        regimes: K models of one class and of equal sizes: `LinearGaussian`, or aligned `Pairwise`
+        chain: the chain of regimes: any of the package's, such as a `SemiMarkovChain`.
+        regimes: K models of one class and of equal sizes: `LinearGaussian` or components, `Pairwise`
             or `Triplet`. Or K lists of K, where `regimes[i][j]` serves r[t] = i, r[t+1] = j, and
             `regimes[j][j]` the first step. Nonlinear regimes need a particle filter.
+        switch: a function or module that maps y[t] to the K×K transition of that step. Where y[t]
+            has a gap, the chain's own transition serves.
+        recurrence: one that maps x[t] to it. The chain then gives only the law of r[0].
     """
 
     def __init__(
-        self, chain: MarkovChain, regimes: Sequence[Model] | Sequence[Sequence[Model]]
+        self,
+        chain: Chain,
+        regimes: Sequence[Model] | Sequence[Sequence[Model]],
+        *,
+        switch: Callable[[Array], Array] | None = None,
+        recurrence: Callable[[Array], Array] | None = None,
     ) -> None:
         self.chain = check_chain(chain)
+        self.switch = None if switch is None else as_module("switch", switch)
+        self.recurrence = None if recurrence is None else as_module("recurrence", recurrence)
+        if switch is not None and recurrence is not None:
+            raise ValueError("switch and recurrence each give the transition; give one of them")
+        if (switch is not None or recurrence is not None) and not chain._axes.is_plain:
+            raise ValueError(
+                f"chain must be a MarkovChain beside a switch or a recurrence, not a {type(chain).__name__}"
+            )
         count = chain.regime_count
         lines = _listed("regimes", regimes, count)
         if isinstance(lines[0], list | tuple):
@@ -42,6 +61,17 @@ class Switching(JumpModel):
             self.regimes = lines
             named = {f"regimes[{j}]": regime for j, regime in enumerate(lines)}
         _check_regimes(named)
+        if self._is_correlated and (
+            len(self._table) > 1 or not isinstance(self._table[0][0], LinearModel)
+        ):
+            raise ValueError(
+                "regimes with cross_cov or the lagged timing must be linear, and one list of K; use "
+                "aligned ones, such as to_pairwise() gives"
+            )
+        if recurrence is not None and self._diffuse_states:
+            raise ValueError(
+                "recurrence needs the law of the state, which a diffuse start lacks; give an initial_cov"
+            )
 
     def decoupled(self, inputs: ArrayLike | None = None) -> "Switching":
         """The nearby model in which y[t+1] does not depend on the hidden part of z[t], given y[t].
@@ -87,17 +117,12 @@ def _check_regimes(named: dict[str, GaussianModel]) -> None:
             )
         if summary(regime) != summary(first):
             raise ValueError(f"{name} is {summary(regime)}, but {first_name} is {summary(first)}")
-        if (
-            getattr(regime, "cross_cov", None) is not None
-            or getattr(regime, "timing", "") == "lagged"
-        ):
+        if getattr(regime, "timing", "") != getattr(first, "timing", ""):
+            raise ValueError(f"{name} and {first_name} must have the same timing")
+        if regime._diffuse_states != first._diffuse_states:
             raise ValueError(
-                f"{name} ties y[t] to the move into t + 1, which another regime may drive; "
-                "use an aligned Pairwise model, such as to_pairwise() gives"
-            )
-        if regime._diffuse_states:
-            raise ValueError(
-                f"{name} is diffuse, which leaves no odds between regimes; give an initial_cov"
+                f"{name} and {first_name} must have the same diffuse states, or the odds between them "
+                "have no limit"
             )
     if len(sizes := {regime._input_dim for regime in named.values()} - {0, None}) > 1:
         raise ValueError(f"regimes take inputs of different sizes: {sizes}")

@@ -10,16 +10,20 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
-from .._contracts.estimates import Estimates
-from .._contracts.series import Observation
+from .._contracts.estimates import Estimates, Pass
+from .._contracts.method import Smoother
+from .._contracts.series import Observation, Series
 from .._numerics.weights import normalise, pick
 from .._particle.resampling import Scheme, ancestors, as_scheme, effective_size, is_due
 from .._pytrees import checks
+from .arrival import Arrival, Path
+from .backward_paths import smooth_by_paths
 from .hypotheses import Exploring, Hypotheses, extend, over_paths
-from .method import Arrival, Path, Seen, weigh
+from .method import Seen, weigh
+from .system import JumpModel
 
 
-class RaoBlackwell(Exploring):
+class RaoBlackwell(Exploring, Smoother):
     """Particles that are paths of regimes, each with its Kalman filter. `exp(loglik)` is unbiased.
 
     Args:
@@ -29,6 +33,8 @@ class RaoBlackwell(Exploring):
         threshold: resample when the effective sample size, `ess`, is under this share of the
             particles; 0 is never and 1 always.
         resampling: "systematic", "stratified", "residual" or "multinomial".
+        paths: the number of paths of regimes that `smooth` draws backward, and runs Kalman's smoother
+            along; by default 100.
     """
 
     random: ClassVar[bool] = True
@@ -36,6 +42,7 @@ class RaoBlackwell(Exploring):
     proposal: str = eqx.field(static=True)
     threshold: float = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
+    paths: int | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -44,7 +51,9 @@ class RaoBlackwell(Exploring):
         proposal: Literal["optimal", "prior"] = "optimal",
         threshold: float = 0.5,
         resampling: Scheme = "systematic",
+        paths: int | None = None,
     ) -> None:
+        self.paths = None if paths is None else checks.as_count("paths", paths)
         self.particles = checks.as_count("particles", particles)
         self.proposal = checks.as_choice("proposal", proposal, "optimal", "prior")
         self.threshold = checks.as_fraction("threshold", threshold)
@@ -70,6 +79,9 @@ class RaoBlackwell(Exploring):
             index, log_weights, ess = self._resample(for_ancestors, children.log_weights)
         kept = children.take(index)._replace(log_weights=log_weights)
         return kept, Seen(children.by_regime(count), loglik, Estimates(ess=ess))
+
+    def _smooth(self, model: JumpModel, series: Series) -> Pass[None]:
+        return smooth_by_paths(self, model, series, self.paths or 100)
 
     def _resample(self, key: PRNGKeyArray, log_weights: Array) -> tuple[Array, Array, Array]:
         weights = jnp.exp(log_weights)

@@ -18,21 +18,13 @@ from .._discrete.hidden import HiddenMarkov
 from .._discrete.statistics import along
 from .._linear.kalman import Kalman
 from .._linear.method import PairMoments
+from .._numerics.weights import normalise
 from .._pytrees import checks
 from .._pytrees.parameters import Numbers, TimeVarying, changed, parameter, values_of
 from .._runtime.user_code import invoke
 from .._tables.arrays import check_lengths, read_inputs
-from .method import (
-    Arrival,
-    Mixture,
-    Path,
-    Seen,
-    SwitchingMethod,
-    first_path,
-    only,
-    sample_along,
-    weigh,
-)
+from .arrival import Arrival, Mixture, Path
+from .method import Seen, SwitchingMethod, first_path, only, sample_along, weigh
 from .system import Along, JumpModel, entry
 
 
@@ -81,6 +73,7 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
                     f"regimes must lie between 0 and {model.regime_count - 1}, "
                     f"but hold {values[bad][0]}{checks.first_index(bad)}"
                 )
+        model = model._with_plain_chain()
         if self._lengths is None:
             return self, model
         if extent.needs is not None:
@@ -146,13 +139,16 @@ class RegimesFirst(SwitchingMethod[tuple[Path, PyTree]], Smoother):
                 f"hidden_markov has (regimes, observed entries) = {given}, but the model {needed}"
             )
         method, chain = self.method._prepare(self.hidden_markov._sized(extent), extent)
-        return changed(self, hidden_markov=chain, method=method), model
+        return changed(self, hidden_markov=chain, method=method), model._with_plain_chain()
 
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> tuple[Path, PyTree]:
         return first_path(mixture), invoke(self.method.init, self.hidden_markov, key)
 
     def _log_transition(self, own: tuple[Path, PyTree], arrival: Arrival) -> Float[Array, "K K"]:
-        return jnp.broadcast_to(own[1][0].logs(), arrival.log_transition.shape)
+        logs, axes = own[1][0].logs(), self.hidden_markov._axes
+        if not axes.is_plain:
+            logs = normalise(logs.reshape(axes).swapaxes(0, 1).reshape(axes.regimes, -1), axis=1)[1]
+        return jnp.broadcast_to(logs, arrival.log_transition.shape)
 
     def _advance(
         self, own: tuple[Path, PyTree], arrival: Arrival, y: Observation

@@ -13,7 +13,8 @@ from .._contracts.estimates import Draw, present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
-from .._discrete.statistics import Counts, Neighbours, fit_chain
+from .._discrete.chain_statistics import Counts, check_closed_form, fit_chain
+from .._discrete.statistics import Neighbours
 from .._linear import statistics as linear
 from .._linear.kalman import Kalman
 from .._linear.method import PairMoments
@@ -57,6 +58,12 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
                 f"a {type(model).__name__} with nonlinear regimes has no closed-form estimate; use "
                 "LBFGS or an Optax optimiser"
             )
+        depends = model.switch is not None or model.recurrence is not None
+        if depends or model._is_correlated or not model._axes.is_plain:
+            raise ValueError(
+                "a switching model with a switch, a recurrence, cross_cov, lagged regimes or a chain of "
+                "larger states has no closed-form estimate; use LBFGS"
+            )
         super().__init__(masks)
         self._by_pair = len(model._table) > 1
         self._regimes = {
@@ -68,12 +75,13 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
         return f"regimes{f'[{i}]' * self._by_pair}[{j}]."
 
     def check(self, model: JumpModel, gaps: int) -> None:
+        check_closed_form(model.chain, self.masks)
         for (i, j), own in self._regimes.items():
             own.check(model._table[i][j], gaps)
 
     def first_memory(self, model: JumpModel) -> Float[Array, "K K"]:
         """The law of (r[t-1], r[t]), which picks the regime that measures y[t]."""
-        return jnp.zeros_like(model.chain.transition)
+        return jnp.zeros((model.regime_count,) * 2, jax.tree.leaves(model.chain)[0].dtype)
 
     def of_step(
         self,

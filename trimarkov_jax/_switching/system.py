@@ -1,23 +1,32 @@
 """The regimes of a switching model side by side, and the linear model along one path of them."""
 
+import itertools
 from collections.abc import Callable
 from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._contracts.estimates import present
+from .._contracts.inputs import most_inputs
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
+from .._contracts.series import Observation
 from .._discrete.chain import MarkovChain
+from .._discrete.states import Chain, StateAxes
+from .._linear.cross_cov import has_cross_cov
 from .._linear.system import GaussianModel, LinearModel, System
 from .._numerics.algebra import root
-from .._numerics.gaussian import Gaussian
+from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.weights import row
 from .._particle.dynamics import simulate
 from .._pytrees.parameters import TimeVarying, changed, values_of
+from .._pytrees.returned import shaped
+from .._runtime.user_code import invoke
 
 Tree = TypeVar("Tree")
 
@@ -25,11 +34,14 @@ Tree = TypeVar("Tree")
 class JumpModel(Model):
     """Parameters come as tables of shape (I, K, ...), indexed by the regimes before and after a move.
 
-    I is 1 where they depend on the new regime alone.
+    I is 1 where they depend on the new regime alone. Where the noises of y and of the move are
+    correlated, the hidden vector ends with the white noise that makes y's.
     """
 
-    chain: MarkovChain
+    chain: Chain
     regimes: tuple[GaussianModel, ...] | tuple[tuple[GaussianModel, ...], ...]
+    switch: Callable[[Array], Array] | None = None
+    recurrence: Callable[[Array], Array] | None = None
 
     @property
     def regime_count(self) -> int:
@@ -43,8 +55,49 @@ class JumpModel(Model):
 
     @property
     def _input_dim(self) -> int | None:
-        sizes = [regime._input_dim for line in self._table for regime in line]
-        return None if None in sizes else max(size or 0 for size in sizes)
+        return most_inputs(x._input_dim for x in (self.chain, *itertools.chain(*self._table)))
+
+    @property
+    def _axes(self) -> StateAxes:
+        return self.chain._axes
+
+    @property
+    def _diffuse_states(self) -> tuple[int, ...]:
+        return self._table[0][0]._diffuse_states
+
+    @property
+    def _is_lagged(self) -> bool:
+        return getattr(self._table[0][0], "timing", "") == "lagged"
+
+    @property
+    def _is_correlated(self) -> bool:
+        regimes = itertools.chain(*self._table)
+        return self._is_lagged or any(map(has_cross_cov, regimes))
+
+    @property
+    def _lines(self) -> int:
+        """I, of the tables of `_systems`."""
+        return self.regime_count if self._is_lagged else len(self._table)
+
+    def _transition(self, y: Observation) -> Float[Array, "S S"]:
+        matrix = self.chain._move(y.input)
+        if self.switch is None:
+            return matrix
+        own = shaped("switch", invoke(self.switch, y.value), matrix.shape, matrix.dtype)
+        return jnp.where(y.observed.all(), own, matrix)
+
+    def _transition_given(self, hidden: Float[Array, " n"]) -> Float[Array, "K K"]:
+        matrix = invoke(present(self.recurrence), hidden[self._table[0][0]._state])
+        return shaped("recurrence", matrix, (self.regime_count,) * 2, hidden.dtype)
+
+    def _with_plain_chain(self) -> Self:
+        """For a method that never looks at the chain."""
+        if self._axes.is_plain:
+            return self
+        even = np.full(
+            (self.regime_count,) * 2, 1 / self.regime_count, jax.tree.leaves(self.chain)[0].dtype
+        )
+        return changed(self, chain=MarkovChain(even, even[0]))
 
     @property
     def _table(self) -> tuple[tuple[LinearModel, ...], ...]:
@@ -56,19 +109,75 @@ class JumpModel(Model):
         return stack([stack([fn(regime) for regime in line]) for line in self._table])
 
     def _systems(self, u: Array | None) -> System:
-        return self._stacked(lambda regime: regime._system(u))
+        if not self._is_correlated:
+            return self._stacked(lambda regime: regime._system(u))
+        move, measure, _ = self._stacked(lambda regime: _with_white_noise(regime._system(u)))
+        if not self._is_lagged:
+            return System(move, measure)
+        # One equation gives y[t] and x[t+1], so the move is that of the regime that it leaves.
+        move, measure = jax.tree.map(
+            lambda x: jnp.repeat(x, self.regime_count, axis=0), (move, measure)
+        )
+        return System(jax.tree.map(lambda x: x.swapaxes(0, 1), move), measure)
+
+    def _between(self, before: Array, after: Array, u: Array | None) -> System:
+        """The step from one regime to another of a correlated model, on the regimes' own hidden vector."""
+        moves, measures, _ = self._systems(u)
+        move, measure = entry(moves, before, after), entry(measures, before, before)
+        size = len(move.cov) - len(measure.cov)
+        shared, spread = move.matrix[:size, size:], measure.matrix[:, size:]
+        return System(
+            Affine(
+                move.matrix[:size, :size],
+                move.offset[:size],
+                move.cov[:size, :size] + shared @ shared.T,
+            ),
+            Affine(measure.matrix[:, :size], measure.offset, spread @ spread.T),
+            shared @ spread.T,
+        )
 
     def _priors(self) -> Gaussian:
         """The initial law of each regime, of shape (K, ...)."""
-        table = self._table
-        return stack([table[j % len(table)][j]._prior() for j in range(self.regime_count)])
+        table, count = self._table, present(self.observation_dim)
+        priors = [table[j % len(table)][j]._prior() for j in range(self.regime_count)]
+        return stack([_with_white(x, count) for x in priors] if self._is_correlated else priors)
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
-        if not isinstance(self._table[0][0], LinearModel):
+        if (
+            not isinstance(self._table[0][0], LinearModel)
+            or self.switch is not None
+            or self.recurrence is not None
+        ):
             return simulate(self, key, steps, inputs)
         for_chain, for_rest = jax.random.split(key)
-        path = present(self.chain._simulate(for_chain, steps, None).regimes)
-        return changed(Along.of(self, path)._simulate(for_rest, steps, inputs), regimes=path)
+        path = self.chain._simulate(for_chain, steps, inputs)
+        return with_chain(
+            Along.of(self, present(path.regimes))._simulate(for_rest, steps, inputs), path
+        )
+
+
+def with_chain(paths: Trajectories, chain: Trajectories) -> Trajectories:
+    """The auxiliary process of a triplet regime comes before the chain's labels."""
+    return changed(paths, regimes=chain.regimes, aux=chain.aux if paths.aux is None else paths.aux)
+
+
+def _with_white(law: Gaussian, count: int) -> Gaussian:
+    return Gaussian(
+        jnp.pad(law.mean, (0, count)), block_diag(law.cov, jnp.eye(count, dtype=law.cov.dtype))
+    )
+
+
+def _with_white_noise(system: System) -> System:
+    (move, measure, _), count = system, len(system.measure.cov)
+    factor = root(system.noise_cov())
+    own = factor[count:, count:]
+    matrix = jnp.pad(jnp.hstack([move.matrix, factor[count:, :count]]), ((0, count), (0, 0)))
+    return System(
+        Affine(matrix, *_with_white(Gaussian(move.offset, own @ own.T), count)),
+        Affine(
+            jnp.hstack([measure.matrix, factor[:count, :count]]), measure.offset, 0 * measure.cov
+        ),
+    )
 
 
 def stack(trees: list[Tree]) -> Tree:
@@ -107,6 +216,10 @@ class Along(LinearModel):
     def _aux(self) -> slice | None:
         return self.model._table[0][0]._aux
 
+    @property
+    def _diffuse_states(self) -> tuple[int, ...]:
+        return self.model._diffuse_states
+
     def _prior(self) -> Gaussian:
         return entry(self.model._priors(), self.first)
 
@@ -117,7 +230,7 @@ class Along(LinearModel):
         # The roots of the whole table do not change from step to step.
         roots = (jax.vmap(jax.vmap(root))(law.cov) for law in self.model._systems(u)[:2])
         move, measure = self._choose(*roots)
-        return jax.scipy.linalg.block_diag(measure, move)
+        return block_diag(measure, move)
 
     def _choose(self, moves: Tree, measures: Tree) -> tuple[Tree, Tree]:
         before, now, after = values_of(self.around)

@@ -19,8 +19,9 @@ from .._numerics.algebra import safe_log
 from .._numerics.weights import log_normalise
 from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, parameter, values_of
+from .arrival import Arrival
 from .hypotheses import Exploring, Hypotheses, extend
-from .method import Arrival, Seen
+from .method import Seen
 
 
 class Pruning(Exploring):

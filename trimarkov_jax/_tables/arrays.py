@@ -55,6 +55,16 @@ class Data(NamedTuple):
         return find
 
 
+def is_unbroken(y: AnyArray) -> bool:
+    """Whether each series is known to be whole observations in a row, with gaps only before and after."""
+    if not checks.is_concrete(y):
+        return False
+    missing = np.isnan(np.asarray(y))
+    seen = ~missing.any(axis=-1)
+    runs = seen[..., 0] + (seen[..., 1:] > seen[..., :-1]).sum(axis=-1)
+    return bool((runs <= 1).all() and (seen | missing.all(axis=-1)).all())
+
+
 def check_lengths(name: str, lengths: np.ndarray, needed: np.ndarray) -> None:
     """Of the members of a list, each of which goes with one series."""
     if (

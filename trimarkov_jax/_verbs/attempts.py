@@ -18,6 +18,10 @@ from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._contracts.results import Estimate
+from .._discrete.chain import Banded, band_offsets
+from .._discrete.forward_backward import ForwardBackward
+from .._discrete.hidden import HiddenMarkov
+from .._discrete.known_lags import KnownLags
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
 from .._linear.fixed_lag import FixedLag
@@ -38,7 +42,8 @@ Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
 Wanted: TypeAlias = Literal["loglik", "means", "moments", "disturbances"]
 
-_LEAN, _KALMAN, _DIFFERENCED = Lean(), Kalman(), Differenced()
+_LEAN, _KALMAN = Lean(), Kalman()
+_SCORERS = {Kalman: Differenced(), ForwardBackward: KnownLags()}
 _MIN_SETTLING_STATES = 16
 _MAX_TAME_RATIO = 300
 
@@ -51,8 +56,26 @@ def reads_structure(method: Method, model: Model) -> bool:
     return type(method) in (Kalman, FixedLag) and type(model) is LinearGaussian
 
 
+def scorer_for(method: Method, model: Model, y: AnyArray) -> Method | None:
+    """A shorter way to the likelihood that only this kind of model has."""
+    quick = _SCORERS.get(type(method))
+    return quick if quick is not None and quick.suits(model, y) else None
+
+
+def bands_of(method: Method, model: Model) -> tuple[int, ...] | None:
+    if type(method) is ForwardBackward and type(model) is HiddenMarkov and not model._has_kernel:
+        return band_offsets(model.chain)
+    return None
+
+
+def with_bands(model: Model, offsets: tuple[int, ...]) -> Model:
+    return changed(model, chain=Banded.of(vars(model)["chain"], offsets))
+
+
 def structured(method: Method, model: Model, structure: Structure | None = None) -> Model:
     """The model with its structure, where that shortens the steps of the method."""
+    if (offsets := bands_of(method, model)) is not None:
+        return with_bands(model, offsets)
     if not reads_structure(method, model):
         return model
     assert isinstance(model, LinearGaussian)
@@ -92,12 +115,12 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
     if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
         return job, changed(job, method=_KALMAN)
     job = changed(job, model=structured(method, model))
+    if wanted == "loglik" and (quick := scorer_for(method, model, job.series.y)) is not None:
+        return changed(job, method=quick), job
     if type(method) is not Kalman:
         return job, None
     if isinstance(model, Described):
         own, structure = model, outline_of(model).structure
-        if wanted == "loglik" and Differenced.suits(model, job.series.y):
-            return changed(job, method=_DIFFERENCED), job
     elif type(model) is LinearGaussian:
         own = Structured.of(model, structure := structure_of(model))
     else:

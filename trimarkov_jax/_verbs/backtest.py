@@ -122,15 +122,18 @@ def backtest(
         level: that of the intervals.
         period: that of the naive forecast which scales the MASE, such as 12 for months.
     """
-    counts = (
-        checks.as_count(*x)
-        for x in {"steps": steps, "origins": origins, "every": every, "period": period}.items()
-    )
-    job = Job.of(
-        "stream", model, y, method, inputs, key, mesh, blind=checks.as_count("steps", steps)
-    )
+    steps, origins = checks.as_count("steps", steps), checks.as_count("origins", origins)
+    every, period = checks.as_count("every", every), checks.as_count("period", period)
+    job = Job.of("stream", model, y, method, inputs, key, mesh, blind=steps)
     labels = job.labels(y)
-    plan = _Plan(*counts, reach(level), labels is not None and labels.in_logs)
+    plan = _Plan(
+        steps,
+        origins,
+        every,
+        period,
+        reach=reach(level),
+        in_logs=labels is not None and labels.in_logs,
+    )
     if (needed := plan.steps + plan.every * (plan.origins - 1)) >= job.series.steps:
         raise ValueError(
             f"steps and origins hold out {needed} steps, but y has only {job.series.steps}"
@@ -193,5 +196,5 @@ def _scored(
     naive = (jnp.nancumsum(changes, axis=0) / (~jnp.isnan(changes)).cumsum(axis=0))[times[:, 0] - 1]
     mase = abs(actual - forecast) / jnp.where(naive > 0, naive, jnp.nan)[:, None]
     inside = jnp.where(jnp.isnan(error), jnp.nan, (abs(error) <= plan.reach * sd).astype(y.dtype))
-    scores = (jnp.nanmean(x, axis=0) for x in (mase, crps, inside))
-    return Backtest(origins, forecast, lower, upper, actual, *scores, ok)
+    mase, crps, inside = (jnp.nanmean(x, axis=0) for x in (mase, crps, inside))
+    return Backtest(origins, forecast, lower, upper, actual, mase, crps, inside, ok)

@@ -13,9 +13,11 @@ from .._contracts.model import Model
 from .._contracts.series import Series
 from .._discrete.hidden import DiscreteModel
 from .._pytrees import checks
+from .._pytrees.parameters import changed
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
+from .attempts import structured
 from .inference import filter
 from .job import Job
 from .padding import at_a_compiled_size
@@ -47,7 +49,7 @@ def decode(
     verb = "decode" if checks.as_choice("criterion", criterion, "map", "mpm") == "map" else "smooth"
     job = Job.of(verb, model, y, method, inputs, key, mesh)
     return at_a_compiled_size(
-        lambda job: _decode(job, criterion),
+        lambda job: _decode(changed(job, model=structured(job.method, job.model)), criterion),
         job,
         (_decode, criterion),
         lambda x: np.asarray(x)[..., 0] >= 0,

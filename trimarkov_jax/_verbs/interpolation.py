@@ -135,8 +135,9 @@ def _rows(values: AnyArray, index: np.ndarray, rank: int = 1) -> AnyArray:
     xp = np if checks.is_concrete(values) else jnp
     values, index = xp.asarray(values), index.reshape(index.shape + (1,) * rank)
     size = max(values.ndim, index.ndim)
-    values, index = (x.reshape((1,) * (size - x.ndim) + x.shape) for x in (values, index))
-    return xp.take_along_axis(values, index, -rank - 1)
+    return xp.take_along_axis(
+        values[(None,) * (size - values.ndim)], index[(None,) * (size - index.ndim)], -rank - 1
+    )
 
 
 def _labels(

@@ -8,6 +8,7 @@ import numpy as np
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._discrete.emissions import CategoricalEmission, PoissonEmission
+from .._discrete.families import BinomialEmission, DiagonalGaussianEmission
 from .._discrete.long_memory import LongMemoryEmission
 from .._discrete.pairwise import SymbolChain
 from .._io.warn import warn
@@ -120,12 +121,14 @@ def _own_noise(part: object) -> Noise | None:
         for leaf in leaves(part)
         if leaf.axes is not None and "." not in leaf.name
     }
-    if isinstance(part, CategoricalEmission | SymbolChain):
+    if isinstance(part, CategoricalEmission | SymbolChain | BinomialEmission):
         return Noise.of(np.zeros(1))
     if isinstance(part, PoissonEmission):
         return Noise.of(own["rate"].max(axis=-2) + 1)
     if isinstance(part, LongMemoryEmission):
         return Noise.of(own["variance"].min(axis=-1, keepdims=True))
+    if isinstance(part, DiagonalGaussianEmission):
+        return Noise.of(own["variance"].min(axis=-2))
     if "cov" in own:
         return Noise.of(_diagonal(own["cov"]).min(axis=-2))
     if isinstance(part, JointModel):

@@ -66,7 +66,10 @@ def _draw(model: Model, series: Series) -> Trajectories:
     """One trajectory, of the size of the series and from its key."""
     assert series.key is not None
     size = series.y.shape[:2] if isinstance(series, Image) else series.steps
-    model = model._expanded(series.inputs, False) if isinstance(model, Described) else model
+    if isinstance(model, Described):
+        return model._expanded(series.inputs, False)._simulate(
+            series.key, series.steps, series.inputs
+        )
     return model._simulate(series.key, size, series.inputs)
 
 

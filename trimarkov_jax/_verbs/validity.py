@@ -14,7 +14,7 @@ from jaxtyping import Bool
 from .._contracts.estimates import Outcome
 from .._contracts.model import Model
 from .._engine import package_settings
-from .._linear.classical import LinearGaussian
+from .._linear.cross_cov import has_cross_cov, joint_noise
 from .._numerics.algebra import pivots
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -40,8 +40,8 @@ def _validity(model: Model) -> Bool[Array, "*batch"]:
         (x.value, x.kind, x.batch_shape) for x in leaves(model) if x.axes is not None
     ]
     for _, part in parts(model):
-        if isinstance(part, LinearGaussian) and part.cross_cov is not None:
-            joint = part._joint_noise()
+        if isinstance(part, Model) and has_cross_cov(part):
+            joint = joint_noise(part)
             arrays.append((joint, "cov", joint.shape[:-3]))
     valid = np.ones(model.batch_shape, bool)
     for values, kind, batch in arrays:

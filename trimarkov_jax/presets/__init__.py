@@ -6,7 +6,7 @@ linear ones, `inputs` are regressors; `observation_input` or `regression.coeffic
 coefficients. The notes of a scalar series' fit say if its residuals show a season.
 """
 
-from ._chains import hidden_markov, switching_autoregression
+from ._chains import hamilton, hidden_markov, switching_autoregression
 from ._components import arima, structural
 from ._factors import dynamic_factor
 from ._linear import autoregression, constant_velocity, local_level, local_trend
@@ -16,6 +16,7 @@ __all__ = [
     "autoregression",
     "constant_velocity",
     "dynamic_factor",
+    "hamilton",
     "hidden_markov",
     "local_level",
     "local_trend",

@@ -20,13 +20,14 @@ from . import (
     linear,
     nonlinear,
     page,
+    regimes,
     structural,
     switching,
 )
 from .harness import measure
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
-ON_ONE_CORE = structural.ROWS | components.ROWS
+ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS
 ROWS |= ON_ONE_CORE
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")
 HEADER = (

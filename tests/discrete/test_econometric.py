@@ -75,9 +75,9 @@ def test_filardos_model():
         0.110944,
         0.122251,
     ]
-    # There a row's inputs drive the move into its step, and the first four moves reuse later rows.
-    inputs = np.r_[lead[5:8], lead[4:], 0]
-    stay, odds = (1 / (1 + np.exp(-best[:2] - best[2:4] * u)) for u in (0, lead[4]))
+    # There a row's inputs drive the move into its step, and here the move out of it.
+    inputs = np.r_[lead[1:], 0]
+    stay, odds = (1 / (1 + np.exp(-best[:2] - best[2:4] * u)) for u in (0, lead[0]))
     first = np.array([odds[1], 1 - odds[0]]) / (1 - odds[0] + odds[1])
     chain = tm.LogisticChain(np.c_[stay, 1 - stay], best[2:4, None, None], first)
     model = tm.HiddenMarkov(
@@ -89,10 +89,12 @@ def test_filardos_model():
         peer.smooth(best).smoothed_marginal_probabilities,
         1e-7,
     )
-    fit = tm.presets.hamilton(y, inputs=np.r_[lead[1:], 0], starts=8)
-    assert abs(fit.loglik - peer.loglike(best)) < 0.1
+    fit = tm.presets.hamilton(y, inputs=inputs, starts=8)
+    # The preset's first regime has the stationary law of zero inputs.
+    at_best = model.replace(chain=tm.LogisticChain(chain.transition, chain.coefficients))
+    assert 0 <= fit.loglik - tm.loglik(at_best, y, inputs=inputs) < 0.1
     close(fit.model.emission.mean[::-1, 0], best[4:6], 0.01)
-    close(tm.loglik(fit.model, y, inputs=np.r_[lead[1:], 0]), fit.loglik)
+    close(tm.loglik(fit.model, y, inputs=inputs), fit.loglik)
 
 
 @pytest.mark.slow

@@ -213,21 +213,25 @@ def test_recurrent_switching_against_a_grid():
     moves = (
         norm.pdf(grid, 0.8 * grid[:, None] + np.array([-0.6, 0.6])[:, None, None], 0.2**0.5) * 0.03
     )
-    law, loglik, means = np.outer(CHAIN.initial, norm.pdf(grid)) * 0.03, 0, []
-    for value in y:
-        law = law * norm.pdf(value, grid, 0.5**0.5)
-        loglik, law = loglik + np.log(law.sum()), law / law.sum()
-        means.append(law.sum(axis=0) @ grid)
-        law = np.einsum("ix,jix,jxz->jz", law, np.stack([1 - high, high]), moves)
+    law, loglik, laws = np.outer(CHAIN.initial, norm.pdf(grid)) * 0.03, 0, []
+    switches, fits = np.stack([1 - high, high]), norm.pdf(y[:, None], grid, 0.5**0.5)
+    for fit in fits:
+        loglik, law = loglik + np.log((law * fit).sum()), law * fit / (law * fit).sum()
+        laws.append(law)
+        law = np.einsum("ix,jix,jxz->jz", law, switches, moves)
+    means, later, smoothed = np.sum(laws, axis=1) @ grid, np.ones_like(law), []
+    for law, fit in zip(laws[::-1], fits[::-1], strict=True):
+        smoothed.insert(0, (law * later).sum(axis=0) @ grid / (law * later).sum())
+        later = np.einsum("jix,jxz,jz->ix", switches, moves, later * fit)
     for method, slack in ((tm.Bootstrap(100_000), 0.01), (tm.GPB2(), 0.02), (tm.IMM(), 0.04)):
         out = tm.filter(model, y, method=method, key=KEY)
         close(out.mean[:, 0], means, slack)
         assert abs(out.loglik - loglik) < 10 * slack
-    close(
-        tm.smooth(model, y).mean,
-        tm.smooth(model, y, method=tm.Bootstrap(3000, paths=2000), key=KEY).mean,
-        0.1,
-    )
+    particles = tm.smooth(model, y, method=tm.Bootstrap(3000, paths=2000), key=KEY)
+    close(particles.mean[:, 0], smoothed, 0.1)
+    # Kim's smoother is an approximation, which must remove most of the filter's squared distance.
+    kim = tm.smooth(model, y).mean[:, 0] - np.array(smoothed)
+    assert np.mean(kim**2) < 0.25 * np.mean((means - smoothed) ** 2)
     with pytest.raises(ValueError, match="use one of GPB2, IMM, Bootstrap"):
         tm.filter(model, y, method=FULL)
 

@@ -76,7 +76,10 @@ RNG, CHAIN = np.random.default_rng(0), tm.MarkovChain(np.full((2, 2), 0.5))
             r"regimes\[1\] is .* state_dim = 3.*regimes\[0\]",
         ),
         (lambda: tm.Switching(CHAIN, [classical(RNG)]), "regimes must be a list of 2"),
-        (lambda: tm.Switching(CHAIN, [joint_model(RNG, "lagged")] * 2), "aligned Pairwise"),
+        (
+            lambda: tm.Switching(CHAIN, [[joint_model(RNG, "lagged")] * 2] * 2),
+            "must be linear, and one list of K",
+        ),
         (
             lambda: tm.filter(tm.scenarios.jump_pairwise(0.1), [0.0], method=tm.ExactSwitching()),
             r"decoupled\(\)",

@@ -73,7 +73,8 @@ def _fit_table(
     if name.endswith("initial") or operator.attrgetter("initial")(owner) is not None:
         return _with(chain, {name: from_counts(old, counts, free)})
     # The start is stationary, so it depends on this table too.
-    old_rows, counts, free = (x.reshape(-1, old.shape[-1]) for x in (old, counts, free))
+    rows = (-1, old.shape[-1])
+    old_rows, counts, free = old.reshape(rows), counts.reshape(rows), free.reshape(rows)
     better = with_stationary_start(
         old_rows, counts, first, free, lambda m: _with(chain, {name: m.reshape(old.shape)})._first()
     )

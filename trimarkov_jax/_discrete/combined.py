@@ -33,7 +33,7 @@ class MixtureEmission(Emission):
     """
 
     weights: Float[Array, "*batch K M"] = parameter("K", "M", kind="stochastic")
-    components: Emission
+    components: Emission = eqx.field()
 
     def __init__(self, weights: Parameter, components: Emission) -> None:
         self.components = _as_part("components", components)

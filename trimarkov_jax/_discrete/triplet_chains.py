@@ -31,7 +31,7 @@ class ModulatedChain(Chain):
     """
 
     transitions: Float[Array, "*batch L K K"] = parameter("L", "K", "K", kind="stochastic")
-    modulator: MarkovChain
+    modulator: MarkovChain = eqx.field()
     initial: Float[Array, "*batch K"] | None = parameter("K", kind="stochastic", default=None)
 
     def __init__(

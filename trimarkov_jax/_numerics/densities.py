@@ -45,7 +45,8 @@ def binomial_log_density(successes: Array, failures: Array, odds: tuple[Array, A
 def negative_binomial_log_density(count: Array, mean: Array, size: Array) -> Array:
     """The variance is mean + mean² / size."""
     odds = mean / (mean + size), size / (mean + size)
-    return binomial_log_density(*jnp.broadcast_arrays(count, size), odds) - jnp.log1p(count / size)
+    count, size = jnp.broadcast_arrays(count, size)
+    return binomial_log_density(count, size, odds) - jnp.log1p(count / size)
 
 
 def gamma_log_density(value: Array, mean: Array, shape: Array) -> Array:

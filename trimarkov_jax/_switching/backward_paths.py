@@ -72,12 +72,16 @@ def _draw_back(
     keys: PRNGKeyArray,
 ) -> _Drawn:
     size = later.hidden.shape[1]
-    no_columns, everything = jnp.zeros((size, 1), y.value.dtype), jnp.ones(size, bool)
+    no_columns, drawn = jnp.zeros((size, 1), y.value.dtype), jnp.ones(size, bool)
+    if model._is_lagged:
+        # The next state holds a copy of y, which is the same for every particle where it was observed.
+        start = model._table[0][0]._hidden_dim
+        drawn = drawn.at[start : start + len(y.value)].set(~y.observed)
 
     def to_each_regime(path: Path, onward: Arrival) -> flat.Conditional:
         columns = no_columns if onward.columns is None else onward.columns
         moves = entry(onward.moves, onward.regime(path.regime))
-        return each(lambda move: flat.condition(path.state, columns, move, everything))(moves)
+        return each(lambda move: flat.condition(path.state, columns, move, drawn))(moves)
 
     laws, regimes = over_paths(to_each_regime, own.paths, onward), onward.regime(own.paths.regime)
     measures = model._systems(y.input).measure

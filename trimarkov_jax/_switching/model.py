@@ -61,9 +61,8 @@ class Switching(JumpModel):
             self.regimes = lines
             named = {f"regimes[{j}]": regime for j, regime in enumerate(lines)}
         _check_regimes(named)
-        if self._is_correlated and (
-            len(self._table) > 1 or not isinstance(self._table[0][0], LinearModel)
-        ):
+        is_linear = isinstance(self._table[0][0], LinearModel)
+        if self._is_correlated and (len(self._table) > 1 or not is_linear):
             raise ValueError(
                 "regimes with cross_cov or the lagged timing must be linear, and one list of K; use "
                 "aligned ones, such as to_pairwise() gives"

@@ -60,7 +60,7 @@ def is_unbroken(y: AnyArray) -> bool:
     if not checks.is_concrete(y):
         return False
     missing = np.isnan(np.asarray(y))
-    seen = ~missing.any(axis=-1)
+    seen = np.asarray(~missing.any(axis=-1))
     runs = seen[..., 0] + (seen[..., 1:] > seen[..., :-1]).sum(axis=-1)
     return bool((runs <= 1).all() and (seen | missing.all(axis=-1)).all())
 

@@ -30,6 +30,7 @@ from ._discrete.long_memory import LongMemoryEmission
 from ._discrete.pairwise import DiscretePairwise, DiscreteTriplet, PairwiseChain
 from ._discrete.semi_markov import SemiMarkovChain
 from ._discrete.triplet_chains import HigherOrderChain, LogisticChain, ModulatedChain
+from ._ensemble.filter import Ensemble
 from ._estimation.adaptive import Adaptive
 from ._estimation.complete import fit_complete, initial_guess
 from ._estimation.constraints import Bounded, Covariance, Positive, Stable, Stochastic
@@ -42,6 +43,8 @@ from ._field.autoregressive import AutoregressiveField
 from ._field.iterative import ConjugateGradient
 from ._field.methods import Causal, HorizontalFilter, VerticalFilter
 from ._field.model import MarkovField
+from ._generalized.laplace import Laplace
+from ._generalized.model import Generalized
 from ._linear.classical import LinearGaussian
 from ._linear.fixed_lag import FixedLag
 from ._linear.kalman import Kalman
@@ -49,12 +52,16 @@ from ._linear.pairwise import Pairwise, Triplet
 from ._linear.parallel import ParallelKalman
 from ._linear.square_root import SquareRoot
 from ._linear.steady_state import SteadyState
+from ._nonlinear.diagonal import Diagonal
 from ._nonlinear.kernel_particle import KernelParticle
 from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from ._nonlinear.taylor import Extended, Linearized
+from ._particle.auxiliary import AuxiliaryParticle
 from ._particle.filter import Bootstrap, Guided
 from ._particle.state_space import PairwiseStateSpace, StateSpace
+from ._posterior.samplers import NUTS, ParticleMH
+from ._posterior.verb import sample_parameters
 from ._pytrees.parameters import SiteVarying, TimeVarying
 from ._runtime.devices import cpu_mesh
 from ._runtime.store import cache_compiled
@@ -80,6 +87,7 @@ __all__ = [
     "Adaptive",
     "AutoregressiveEmission",
     "AutoregressiveField",
+    "AuxiliaryParticle",
     "Beam",
     "BinomialEmission",
     "Bootstrap",
@@ -89,11 +97,13 @@ __all__ = [
     "ConjugateGradient",
     "Covariance",
     "Cubature",
+    "Diagonal",
     "DiagonalGaussianEmission",
     "DiscretePairwise",
     "DiscreteTriplet",
     "EM",
     "Emission",
+    "Ensemble",
     "Estimate",
     "ExactSwitching",
     "Extended",
@@ -104,6 +114,7 @@ __all__ = [
     "GammaEmission",
     "GaussHermite",
     "GaussianEmission",
+    "Generalized",
     "GreedyPath",
     "Guided",
     "HamiltonEmission",
@@ -117,6 +128,7 @@ __all__ = [
     "KernelParticle",
     "KnownRegimes",
     "LBFGS",
+    "Laplace",
     "LinearGaussian",
     "LinearSDE",
     "Linearized",
@@ -128,6 +140,7 @@ __all__ = [
     "Method",
     "MixtureEmission",
     "ModulatedChain",
+    "NUTS",
     "NegativeBinomialEmission",
     "NonlinearGaussian",
     "NonlinearPairwise",
@@ -137,6 +150,7 @@ __all__ = [
     "PairwiseStateSpace",
     "Panel",
     "ParallelKalman",
+    "ParticleMH",
     "PoissonEmission",
     "Positive",
     "ProductEmission",
@@ -182,6 +196,7 @@ __all__ = [
     "plot",
     "presets",
     "read",
+    "sample_parameters",
     "sample_posterior",
     "save",
     "scenarios",

@@ -38,10 +38,12 @@ from ._discrete.semi_markov import SemiMarkovChain, Stays
 from ._discrete.triplet_chains import HigherOrderChain, LogisticChain, ModulatedChain
 from ._field.autoregressive import AutoregressiveField
 from ._field.model import MarkovField
+from ._generalized.model import Generalized
 from ._io.files import atomic, check_version
 from ._linear.classical import LinearGaussian
 from ._linear.described import Described
 from ._linear.pairwise import Pairwise, Triplet
+from ._nonlinear.diagonal import Diagonal
 from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._particle.state_space import PairwiseStateSpace, StateSpace
 from ._pytrees import checks
@@ -60,7 +62,7 @@ _CLASSES: dict[str, type[Parameterised]] = {
     for cls in (
         *(LinearGaussian, Pairwise, Triplet, Switching),
         *(NonlinearGaussian, NonlinearPairwise, StateSpace, PairwiseStateSpace),
-        *(MarkovField, AutoregressiveField),
+        *(MarkovField, AutoregressiveField, Generalized, Diagonal),
         *(SemiMarkovChain, Stays, ModulatedChain, HigherOrderChain, LogisticChain),
         *(DiagonalGaussianEmission, StudentEmission, GammaEmission, VonMisesEmission),
         *(NegativeBinomialEmission, BinomialEmission, HamiltonEmission),

@@ -32,8 +32,8 @@ class MixtureEmission(Emission):
         components: an emission with K M components: number `k * M + m` is law m of regime k.
     """
 
+    components: Emission
     weights: Float[Array, "*batch K M"] = parameter("K", "M", kind="stochastic")
-    components: Emission = eqx.field()
 
     def __init__(self, weights: Parameter, components: Emission) -> None:
         self.components = _as_part("components", components)

@@ -30,8 +30,8 @@ class ModulatedChain(Chain):
             start in their joint stationary law.
     """
 
+    modulator: MarkovChain
     transitions: Float[Array, "*batch L K K"] = parameter("L", "K", "K", kind="stochastic")
-    modulator: MarkovChain = eqx.field()
     initial: Float[Array, "*batch K"] | None = parameter("K", kind="stochastic", default=None)
 
     def __init__(

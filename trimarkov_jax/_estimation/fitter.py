@@ -113,13 +113,19 @@ class Problem(eqx.Module):
         return changed(self, series=changed(series, **batched))
 
 
-def each_fit(fn: Callable[..., Out], per_series: bool, problem: Problem, *rest: PyTree) -> Out:
+def each_fit(
+    fn: Callable[..., Out],
+    per_series: bool,
+    problem: Problem,
+    *rest: PyTree,
+    group: int | None = None,
+) -> Out:
     """Call `fn` on one problem, or on that of each series; `rest` has the batch axes then."""
     if not per_series:
         return everywhere(fn(problem, *rest), problem.mesh)
     own = changed(problem, mesh=None)
     marked = Batched(rest, len(batch_shape(problem=problem)))
-    out = vmap_batch(lambda p, rest: fn(p, *rest), own, marked, mesh=problem.mesh)
+    out = vmap_batch(lambda p, rest: fn(p, *rest), own, marked, mesh=problem.mesh, group=group)
     return everywhere(out, problem.mesh)
 
 

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
@@ -132,10 +133,7 @@ class Fit(Labelled):
     def _notes(self, ids: Sequence[str] | None) -> list[str]:
         status, notes = np.asarray(self._status), []
 
-        def share(flags: np.ndarray | np.bool_) -> str:
-            example = f", such as {ids[int(flags.argmax())]!r}" if ids else ""
-            return f" in {flags.sum()} of {flags.size} series{example}" if status.ndim else ""
-
+        share = functools.partial(share_of, ids=ids)
         notes += [
             f"Not converged{share(status == s)}: {why}."
             for s, why in _REASONS.items()
@@ -166,10 +164,10 @@ class Fit(Labelled):
                 x.reshape(*status.shape, -1).any(axis=-1) for x in (edge, np.isinf(error))
             )
             if edge.any():
-                notes.append(f"{_label(leaf.name)} is at the edge of its range{share(edge)}.")
+                notes.append(f"{label_of(leaf.name)} is at the edge of its range{share(edge)}.")
             if (is_open := is_open & ~edge).any():
                 notes.append(
-                    f"{_label(leaf.name)} is not identified{share(is_open)}: other values fit as well."
+                    f"{label_of(leaf.name)} is not identified{share(is_open)}: other values fit as well."
                 )
         return notes
 
@@ -290,9 +288,15 @@ def entries(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         values, errors = np.asarray(leaf.value), np.asarray(errors)
         shape = values.shape[rank:]
         for index in (i for i in np.ndindex(shape) if errors[..., *i].any()):
-            name = _label(leaf.name) + (str(list(index)) if math.prod(shape) > 1 else "")
+            name = label_of(leaf.name) + (str(list(index)) if math.prod(shape) > 1 else "")
             yield name, values[..., *index], errors[..., *index]
 
 
-def _label(name: str) -> str:
+def label_of(name: str) -> str:
     return name.replace("['", ".").replace("']", "").lstrip(".") or "value"
+
+
+def share_of(flags: np.ndarray | np.bool_, ids: Sequence[str] | None) -> str:
+    """For a note: how many series of a batch it is about."""
+    example = f", such as {ids[int(flags.argmax())]!r}" if ids else ""
+    return f" in {flags.sum()} of {flags.size} series{example}" if flags.ndim else ""

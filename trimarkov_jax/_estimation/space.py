@@ -17,6 +17,7 @@ from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._contracts.statistics import Masks
+from .._linear.described import described_parts
 from .._numerics.algebra import safe_sqrt
 from .._pytrees import checks
 from .._pytrees.parameters import (
@@ -134,7 +135,8 @@ class Fields(Space):
         candidates = [
             x for x in leaves(model) if eqx.is_inexact_array(x.value) and x.kind != "fixed"
         ]
-        if free is None and not left_out:
+        # Matrices cannot be left out, so a model that has them is free as usual.
+        if free is None and not (left_out and described_parts(model)):
             wanted = {
                 x.name: True
                 for x in candidates

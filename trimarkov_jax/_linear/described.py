@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -67,11 +68,12 @@ class Outline(NamedTuple):
 
     diffuse: tuple[bool, ...]
     structure: Structure
+    spans: tuple[Span, ...]
 
     @staticmethod
     def of(matrices: Matrices) -> "Outline":
         known = {name: getattr(matrices, name).known for name in MATRICES}
-        return Outline(matrices.diffuse, Structure.of(known, False))
+        return Outline(matrices.diffuse, Structure.of(known, False), matrices.spans)
 
 
 class Start(NamedTuple):
@@ -114,11 +116,7 @@ class Described(LinearModel):
         """Refuse whole series that are too short to tell anything."""
 
     def _check_complete(self, prefix: str = "") -> None:
-        if names := [prefix + name for name in self._left_out()]:
-            raise ValueError(
-                f"model leaves out {', '.join(names)}: give {'them' if names[1:] else 'it'}, or take "
-                "the model of a fit, as in tm.fit(model, y).model"
-            )
+        check_given([prefix + name for name in self._left_out()])
 
     def _with_stand_ins(self) -> Self:
         """A complete model of the same outline."""
@@ -248,3 +246,11 @@ def described_parts(model: Model) -> dict[str, Described]:
         if isinstance(part, Described) and not prefix.startswith(tuple(found)):
             found[prefix] = part
     return found
+
+
+def check_given(left_out: Sequence[str]) -> None:
+    if left_out:
+        raise ValueError(
+            f"model leaves out {', '.join(left_out)}: give {'them' if left_out[1:] else 'it'}, or take "
+            "the model of a fit, as in tm.fit(model, y).model"
+        )

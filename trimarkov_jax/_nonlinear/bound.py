@@ -19,6 +19,7 @@ from .._numerics.gaussian import Affine, Gaussian, predict, update
 from .._particle.dynamics import Moment, Origin, Particle, dynamics_of, trajectory
 from .._particle.state_space import UserModel
 from .._pytrees.parameters import at_time, changed
+from .diagonal import full
 from .models import NonlinearModel
 
 Runs = tuple[Particle, Array]
@@ -84,10 +85,10 @@ def _additive(model: NonlinearModel, series: Series, hidden: Array) -> Array:
         )
         filtered = _condition(cov, matrix, model._measure_cov())
         cov, matrix = inform(
-            filtered, lambda x: model._move(x, y.input), model.transition_cov, states
+            filtered, lambda x: model._move(x, y.input), full(model.transition_cov), states
         )
         zero = 0 * cov[0]
-        following = predict(Gaussian(zero, cov), Affine(matrix, zero, model.transition_cov))
+        following = predict(Gaussian(zero, cov), Affine(matrix, zero, full(model.transition_cov)))
         return following.cov, filtered
 
     return sweep(step, model._prior().cov, model, series, hidden)[1]

@@ -15,12 +15,13 @@ from .._linear.recursions import decorrelated
 from .._linear.system import GaussianModel, LinearModel, System
 from .._numerics.algebra import root, safe_log
 from .._numerics.angles import wrap
-from .._numerics.gaussian import Affine, Gaussian, innovate, log_density, update
+from .._numerics.gaussian import Affine, Gaussian, innovate, log_density, predict, update
 from .._numerics.weights import one_hot, pick, row
 from .._particle.dynamics import Angles, Dynamics, Moment, Origin, Particle, dynamics_of
 from .._particle.resampling import zero_with_slope
 from .._pytrees.parameters import changed
 from .._switching.system import JumpModel, entry, stack, with_chain
+from .taylor import tangent
 
 Out = TypeVar("Out")
 
@@ -103,6 +104,12 @@ class GaussianDynamics(Dynamics):
         for_x, for_y = jax.random.split(key)
         x = wrap(_sample(for_x, self._law(origin, now)), self.model._angles[0])
         return x, wrap(_sample(for_y, self._seen(x, now)), self.model._angles[1])
+
+    def lookahead(self, key: PRNGKeyArray, origin: Origin, now: Moment) -> Float[Array, ""]:
+        """With the measure linearised at the mean of the move."""
+        law = self._law(origin, now)
+        expected = predict(law, tangent(lambda x: self._seen(x, now), law.mean))
+        return _log_normal(now.y.value, expected, now.y.observed, self.model._angles[1])
 
     def log_density(
         self, particle: Particle, origin: Origin | None, now: Moment

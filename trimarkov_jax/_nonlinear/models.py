@@ -2,15 +2,18 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
+from .._contracts.estimates import present
 from .._contracts.results import Trajectories
-from .._contracts.series import Observation
+from .._contracts.series import Observation, Series, sweep
 from .._linear.cross_cov import check_cross_cov
 from .._linear.system import GaussianModel
 from .._numerics.algebra import pivots, symmetric
@@ -19,18 +22,19 @@ from .._numerics.gaussian import Gaussian, residual_cov
 from .._particle.dynamics import simulate
 from .._pytrees import checks
 from .._pytrees.checks import as_angles
-from .._pytrees.parameters import Parameter, parameter, values_of
+from .._pytrees.parameters import Parameter, changed, parameter
 from .._pytrees.returned import shaped
 from .._runtime.user_code import as_module, invoke
+from .diagonal import Diagonal, coloured, full, size_of
 
 Mean = Callable[..., ArrayLike]
 
 
 class NonlinearModel(GaussianModel):
     transition: Mean
-    transition_cov: Float[Array, "*batch nw nw"] = parameter("nw", "nw", kind="cov")
+    transition_cov: Float[Array, "*batch nw nw"] | Diagonal = parameter("nw", "nw", kind="cov")
     initial_mean: Float[Array, "*batch n"] = parameter("n")
-    initial_cov: Float[Array, "*batch n n"] = parameter("n", "n", kind="cov")
+    initial_cov: Float[Array, "*batch n n"] | Diagonal = parameter("n", "n", kind="cov")
     transition_offset: Float[Array, "*batch n"] | None = parameter("n", default=None)
     noise_gain: Mean | None = None
 
@@ -38,7 +42,10 @@ class NonlinearModel(GaussianModel):
     def _measure(self, hidden: Array, u: Array | None) -> Float[Array, " m"]: ...
 
     @abc.abstractmethod
-    def _measure_cov(self) -> Float[Array, "m m"]: ...
+    def _measure_noise(self) -> Float[Array, "m m"] | Diagonal: ...
+
+    def _measure_cov(self) -> Float[Array, "m m"]:
+        return full(self._measure_noise())
 
     @property
     def _input_dim(self) -> None:
@@ -48,17 +55,31 @@ class NonlinearModel(GaussianModel):
         self.transition = as_module("transition", transition)
         self.noise_gain = None if noise_gain is None else as_module("noise_gain", noise_gain)
 
+    def _assign_noises(self, **given: Parameter | Diagonal | None) -> None:
+        diagonal = {name: x for name, x in given.items() if isinstance(x, Diagonal)}
+        if diagonal and given.get("cross_cov") is not None:
+            raise ValueError(
+                f"cross_cov needs matrices beside it, but {next(iter(diagonal))} is a Diagonal"
+            )
+        for name, value in diagonal.items():
+            setattr(self, name, value)
+        self._assign(**{name: x for name, x in given.items() if not isinstance(x, Diagonal)})
+
     def _check_shapes(self) -> None:
         super()._check_shapes()
         size = self.initial_mean.shape[-1]
-        noise = values_of(self.transition_cov).shape[-1]
+        noise = size_of(self.transition_cov)
+        if size_of(self.initial_cov) != size:
+            raise ValueError(
+                f"initial_cov must have the {size} entries of initial_mean, not {size_of(self.initial_cov)}"
+            )
         if self.noise_gain is None and noise != size:
             raise ValueError(
                 f"transition_cov must be {size}×{size} like initial_cov, not {noise}×{noise}"
             )
 
     def _prior(self) -> Gaussian:
-        return Gaussian(self.initial_mean, symmetric(self.initial_cov))
+        return Gaussian(self.initial_mean, symmetric(full(self.initial_cov)))
 
     def _move(self, hidden: Array, u: Array | None) -> Float[Array, " n"]:
         mean = shaped("transition", invoke(self.transition, hidden, u), hidden.shape, hidden.dtype)
@@ -76,16 +97,42 @@ class NonlinearModel(GaussianModel):
         return Gaussian(gain @ noise.mean, gain @ noise.cov @ gain.T)
 
     def _move_cov(self, hidden: Array, u: Array | None) -> Float[Array, "n n"]:
-        return self._through_gain(
-            Gaussian(0 * self.transition_cov[0], self.transition_cov), hidden, u
-        ).cov
+        cov = full(self.transition_cov)
+        return self._through_gain(Gaussian(0 * cov[0], cov), hidden, u).cov
 
     def _move_given(self, hidden: Array, y: Observation) -> tuple[Array, Array]:
         """The mean and the covariance of the next hidden vector, given this one and y."""
         return self._move(hidden, y.input), self._move_cov(hidden, y.input)
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
-        return simulate(self, key, steps, inputs)
+        if (
+            not any(isinstance(x, Diagonal) for x in vars(self).values())
+            or self.noise_gain is not None
+        ):
+            return simulate(self, key, steps, inputs)
+
+        def step(
+            model: Self, hidden: Array, y: Observation, _: None
+        ) -> tuple[Array, tuple[Array, Array]]:
+            for_y, for_move = jax.random.split(present(y.key))
+            hidden, value = wrap(hidden, self._angles[0]), model._measure(hidden, y.input)
+            value += coloured(
+                model._measure_noise(), jax.random.normal(for_y, value.shape, value.dtype)
+            )
+            shock = coloured(
+                model.transition_cov, jax.random.normal(for_move, hidden.shape, hidden.dtype)
+            )
+            return model._move(hidden, y.input) + shock, (hidden, wrap(value, self._angles[1]))
+
+        series, mean = (
+            changed(Series.blank((), steps, inputs), key=key, complete=True),
+            self.initial_mean,
+        )
+        first = mean + coloured(
+            self.initial_cov, jax.random.normal(present(series.spare_key()), mean.shape, mean.dtype)
+        )
+        hidden, y = sweep(step, first, self, series)[1]
+        return changed(self._paths(hidden), observations=y)
 
 
 class NonlinearGaussian(NonlinearModel):
@@ -94,6 +141,8 @@ class NonlinearGaussian(NonlinearModel):
         x[0] ~ N(initial_mean, initial_cov)
         y[t] = h(x[t], u[t]) + d + v[t],                   v[t] ~ N(0, R)
         x[t+1] = f(x[t], u[t]) + b + G(x[t], u[t]) w[t],   w[t] ~ N(0, Q)
+
+    Any covariance may be a `Diagonal`.
 
     Args:
         transition: f, a function or an Equinox module. `u` is that step's input, or None.
@@ -111,7 +160,9 @@ class NonlinearGaussian(NonlinearModel):
     """
 
     observation: Mean = eqx.field(default=None)
-    observation_cov: Float[Array, "*batch ny ny"] = parameter("ny", "ny", kind="cov", default=())
+    observation_cov: Float[Array, "*batch ny ny"] | Diagonal = parameter(
+        "ny", "ny", kind="cov", default=()
+    )
     observation_offset: Float[Array, "*batch ny"] | None = parameter("ny", default=None)
     state_angles: tuple[int, ...] = eqx.field(static=True, default=())
     observation_angles: tuple[int, ...] = eqx.field(static=True, default=())
@@ -120,11 +171,11 @@ class NonlinearGaussian(NonlinearModel):
     def __init__(
         self,
         transition: Mean,
-        transition_cov: Parameter,
+        transition_cov: Parameter | Diagonal,
         observation: Mean,
-        observation_cov: Parameter,
+        observation_cov: Parameter | Diagonal,
         initial_mean: Parameter,
-        initial_cov: Parameter,
+        initial_cov: Parameter | Diagonal,
         *,
         transition_offset: Parameter | None = None,
         observation_offset: Parameter | None = None,
@@ -137,7 +188,7 @@ class NonlinearGaussian(NonlinearModel):
         self.observation = as_module("observation", observation)
         offsets = {"transition_offset": transition_offset, "observation_offset": observation_offset}
         noises = {"transition_cov": transition_cov, "observation_cov": observation_cov}
-        self._assign(
+        self._assign_noises(
             **noises,
             initial_mean=initial_mean,
             initial_cov=initial_cov,
@@ -158,7 +209,7 @@ class NonlinearGaussian(NonlinearModel):
     @property
     def observation_dim(self) -> int:
         """The number of entries of y."""
-        return values_of(self.observation_cov).shape[-1]
+        return size_of(self.observation_cov)
 
     @property
     def _angles(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -173,18 +224,18 @@ class NonlinearGaussian(NonlinearModel):
         )
         return mean if self.observation_offset is None else mean + self.observation_offset
 
-    def _measure_cov(self) -> Float[Array, "m m"]:
+    def _measure_noise(self) -> Float[Array, "m m"] | Diagonal:
         return self.observation_cov
 
     def _move_given(self, hidden: Array, y: Observation) -> tuple[Array, Array]:
         """The error of y reveals part of the noise of the move."""
         if self.cross_cov is None:
             return super()._move_given(hidden, y)
-        known = pivots(self.observation_cov, y.observed).solve(self.cross_cov.T).T
+        known = pivots(self._measure_cov(), y.observed).solve(self.cross_cov.T).T
         error = wrap(y.value - self._measure(hidden, y.input), self.observation_angles)
         noise = Gaussian(
             known @ jnp.where(y.observed, error, 0),
-            residual_cov(self.transition_cov, known @ self.cross_cov.T),
+            residual_cov(full(self.transition_cov), known @ self.cross_cov.T),
         )
         shift, cov = self._through_gain(noise, hidden, y.input)
         return self._move(hidden, y.input) + shift, cov
@@ -204,9 +255,9 @@ class NonlinearPairwise(NonlinearModel):
     def __init__(
         self,
         transition: Mean,
-        transition_cov: Parameter,
+        transition_cov: Parameter | Diagonal,
         initial_mean: Parameter,
-        initial_cov: Parameter,
+        initial_cov: Parameter | Diagonal,
         state_dim: int,
         aux_dim: int = 0,
         *,
@@ -215,7 +266,7 @@ class NonlinearPairwise(NonlinearModel):
         angles: Sequence[int] = (),
     ) -> None:
         self._set_functions(transition, noise_gain)
-        self._assign(
+        self._assign_noises(
             transition_cov=transition_cov,
             initial_mean=initial_mean,
             initial_cov=initial_cov,
@@ -244,5 +295,5 @@ class NonlinearPairwise(NonlinearModel):
     def _measure(self, hidden: Array, u: Array | None) -> Float[Array, " m"]:
         return hidden[self._hidden_dim :]
 
-    def _measure_cov(self) -> Float[Array, "m m"]:
+    def _measure_noise(self) -> Float[Array, "m m"]:
         return jnp.zeros((self.observation_dim,) * 2, self.initial_mean.dtype)

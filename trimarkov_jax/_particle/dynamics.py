@@ -15,6 +15,7 @@ from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, sweep
+from .._numerics.weights import normalise
 from .._pytrees.parameters import at_time, changed, map_leaves
 
 Particle: TypeAlias = PyTree
@@ -80,6 +81,11 @@ class Dynamics(abc.ABC):
     @abc.abstractmethod
     def paths(self, particle: Particle) -> Trajectories:
         """What the particle says of its step."""
+
+    def lookahead(self, key: PRNGKeyArray, origin: Origin, now: Moment) -> Float[Array, ""]:
+        """A guess of the log-density of y given the origin: here, from a few trial moves."""
+        weights = jax.vmap(lambda own: self.draw(own, origin, now)[1])(jax.random.split(key, 4))
+        return normalise(weights)[1]
 
     def angles(self) -> Angles:
         return Angles()

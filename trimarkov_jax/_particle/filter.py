@@ -159,6 +159,12 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
     ) -> tuple[Particle, Array]:
         return jax.vmap(lambda key, x: dynamics.draw(key, Origin(x, before), now))(keys, particles)
 
+    def _choose(
+        self, key: PRNGKeyArray, cloud: Cloud, before: Moment, now: Moment
+    ) -> tuple[Particle, Array, Array]:
+        """As `_survivors`, with a view of the step that they go to."""
+        return self._survivors(key, cloud)
+
     def _start(self, model: Model, key: PRNGKeyArray | None, y: Observation) -> Swarm:
         dynamics, now = _dynamics(model), Moment(model, y)
         shapes = jax.eval_shape(lambda key: dynamics.draw(key, None, now)[0], key)
@@ -173,8 +179,8 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
         assert y.key is not None
         dynamics, now, (cloud, stored) = _dynamics(model), Moment(model, y), belief
         for_ancestors, for_particles = jax.random.split(y.key)
-        survivors, prior, index = self._survivors(for_ancestors, cloud)
         before = now.restored(stored)
+        survivors, prior, index = self._choose(for_ancestors, cloud, before, now)
 
         def keys() -> PRNGKeyArray:
             return jax.random.split(for_particles, self.particles)
@@ -204,7 +210,7 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
                 ),
             )
             estimates.observation_mean, estimates.observation_cov = moments(
-                drawn, jnp.exp(prior), dynamics.angles().observations
+                drawn, normalise(prior)[0], dynamics.angles().observations
             )
         return Swarm(cloud, now.stored()), estimates.with_detail(cloud)
 

@@ -65,13 +65,26 @@ def map_batch(
     return _over_batch(sharded(engine, mesh), lambda *one: (out := fn(*one), ok(out)), args)[0]
 
 
-def vmap_batch(fn: Callable[..., Out], *args: PyTree, mesh: AnyMesh | None = None) -> Out:
-    """As `map_batch`, by plain `vmap`: for a function that calls the engine itself."""
+def vmap_batch(
+    fn: Callable[..., Out], *args: PyTree, mesh: AnyMesh | None = None, group: int | None = None
+) -> Out:
+    """As `map_batch`, by plain `vmap`: for a function that calls the engine itself.
+
+    On a CPU it takes a `group` of series at a time, so that a while loop waits for the slowest of few.
+    """
 
     def plain(one: Flat, arrays: Sequence[Array], mapped: Sequence[bool], size: int) -> list[Array]:
         axes = tuple(0 if flag else None for flag in mapped)
+
+        def some(index: Array) -> list[Array]:
+            own = (x[index] if flag else x for x, flag in zip(arrays, mapped, strict=True))
+            return list(jax.vmap(one, axes, axis_size=len(index))(*own))
+
         with package_settings():
-            return list(jax.vmap(one, axes, axis_size=size)(*arrays))
+            if group is None or size <= group or jax.default_backend() != "cpu":
+                return list(jax.vmap(one, axes, axis_size=size)(*arrays))
+            index = jnp.arange(-(-size // group) * group).clip(0, size - 1).reshape(-1, group)
+            return [x.reshape(index.size, *x.shape[2:])[:size] for x in lax.map(some, index)]
 
     return _over_batch(sharded(plain, mesh), fn, args)
 

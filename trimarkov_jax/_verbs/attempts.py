@@ -22,6 +22,7 @@ from .._discrete.chain import Banded, band_offsets
 from .._discrete.forward_backward import ForwardBackward
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.known_lags import KnownLags
+from .._generalized.laplace import Laplace, LeanLaplace
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
 from .._linear.fixed_lag import FixedLag
@@ -58,6 +59,8 @@ def reads_structure(method: Method, model: Model) -> bool:
 
 def scorer_for(method: Method, model: Model, y: AnyArray) -> Method | None:
     """A shorter way to the likelihood that only this kind of model has."""
+    if type(method) is Laplace and not method.samples:
+        return LeanLaplace(0, iterations=method.iterations)
     quick = _SCORERS.get(type(method))
     return quick if quick is not None and quick.suits(model, y) else None
 

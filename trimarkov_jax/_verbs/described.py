@@ -11,28 +11,34 @@ from .._continuous.model import Continuous
 from .._continuous.times import steps_between, times_of_stack
 from .._contracts.method import Method
 from .._contracts.model import Model
-from .._linear.described import Described, described_parts
+from .._generalized.laplace import Laplace, LeanLaplace
+from .._generalized.model import Generalized
+from .._linear.described import Described, check_given, described_parts
 from .._linear.fixed_lag import FixedLag
 from .._linear.folding import Folding
 from .._linear.kalman import Kalman
 from .._linear.lean import Lean
-from .._pytrees.parameters import TimeVarying
+from .._pytrees.parameters import TimeVarying, changed
 from .._switching.system import JumpModel
 from .._tables.panel import Panel
 
 M = TypeVar("M", bound=Model)
 
-_READ_STRUCTURE = (Kalman, FixedLag, Lean, Folding)
+_READ_STRUCTURE = (Kalman, FixedLag, Lean, Folding, Laplace, LeanLaplace)
 
 
 def expanded(method: Method, model: Model, inputs: Float[Array, "T nu"] | None) -> Model:
     """The model of one series, as the method runs it."""
+    if isinstance(model, Generalized):
+        return changed(model, linear_model=expanded(method, model.linear_model, inputs))
     if not isinstance(model, Described) or isinstance(method, Differenced):
         return model
     return model._expanded(inputs, type(method) in _READ_STRUCTURE)
 
 
 def at_one_step(method: Method, model: Model, u: Float[Array, " nu"] | None) -> Model:
+    if isinstance(model, Generalized):
+        return changed(model, linear_model=at_one_step(method, model.linear_model, u))
     if not isinstance(model, Described):
         return model
     return model._at_one_step(u, type(method) in _READ_STRUCTURE)
@@ -44,10 +50,16 @@ def check_complete(model: Model, steps: int | None = None) -> None:
         part._check_complete(prefix)
         if steps is not None:
             part._check_length(steps)
+    if isinstance(model, Generalized):
+        check_given(model._left_out())
 
 
 def _described_parts(model: Model) -> list[tuple[str, Described]]:
-    return list(described_parts(model).items()) if isinstance(model, Described | JumpModel) else []
+    return (
+        list(described_parts(model).items())
+        if isinstance(model, Described | JumpModel | Generalized)
+        else []
+    )
 
 
 def steps_from(model: Model, y: object, horizon: int = 0) -> TimeVarying | None:

@@ -5,8 +5,10 @@ import functools
 from .._contracts.method import Method, Verb, serves
 from .._contracts.model import Model
 from .._discrete.forward_backward import ForwardBackward
+from .._ensemble.filter import Ensemble
 from .._field.iterative import ConjugateGradient
 from .._field.methods import Causal, HorizontalFilter, VerticalFilter
+from .._generalized.laplace import Laplace
 from .._linear.fixed_lag import FixedLag
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
@@ -15,6 +17,7 @@ from .._linear.steady_state import SteadyState
 from .._nonlinear.kernel_particle import KernelParticle
 from .._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from .._nonlinear.taylor import Extended, Linearized
+from .._particle.auxiliary import AuxiliaryParticle
 from .._particle.filter import Bootstrap, Guided
 from .._switching.collapsing import GPB2, IMM, MarginalMixing
 from .._switching.exact import ExactSwitching
@@ -29,7 +32,8 @@ METHODS: tuple[type[Method], ...] = (
     *(GreedyPath, RegimeThreshold, Beam, RegimesFirst, MarginalMixing),
     *(Extended, Unscented, Linearized, Cubature, GaussHermite),
     *(Causal, HorizontalFilter, VerticalFilter, ConjugateGradient),
-    *(Bootstrap, Guided, KernelParticle),
+    Laplace,
+    *(Bootstrap, Guided, AuxiliaryParticle, KernelParticle, Ensemble),
 )
 """The first method that serves a model is its default."""
 

@@ -14,7 +14,7 @@ Keep = tuple[str, ...] | None
 
 HIDDEN_LAW = (
     *("mean", "cov", "aux_mean", "aux_cov", "regime_probs", "aux_probs"),
-    *("ess", "dropped", "failed_step", "statistic", "components"),
+    *("ess", "dropped", "failed_step", "statistic", "variance", "components"),
 )
 """What every verb gives by default, where the method has it."""
 

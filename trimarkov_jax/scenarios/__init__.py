@@ -4,6 +4,7 @@ from .jumps import jump_pairwise, jump_variances, sign_flips
 from .navigation import indoor_navigation, simulate_flight, simulate_walk, terrain_navigation
 from .series import driven_linear, exponential_noise, range_and_bearing, stochastic_volatility
 from .tracking import colour_tracking, simulate_video, track_before_detect
+from .weather import lorenz96
 
 __all__ = [
     "colour_tracking",
@@ -12,6 +13,7 @@ __all__ = [
     "indoor_navigation",
     "jump_pairwise",
     "jump_variances",
+    "lorenz96",
     "range_and_bearing",
     "sign_flips",
     "simulate_flight",

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import present
 from .._engine import package_settings
+from .._nonlinear.diagonal import full
 from .._nonlinear.models import NonlinearGaussian
 from .._particle.state_space import StateSpace
 from .._pytrees import checks
@@ -89,7 +90,9 @@ def simulate_flight(model: NonlinearGaussian, key: PRNGKeyArray, route: Numbers)
     for_errors, for_noise = jax.random.split(key)
     errors = present(simulate(model, for_errors, len(route), inputs=route).states)
     inertial = route + errors[:, :2]
-    noise = jnp.sqrt(model.observation_cov[0, 0]) * jax.random.normal(for_noise, (len(route),))
+    noise = jnp.sqrt(full(model.observation_cov)[0, 0]) * jax.random.normal(
+        for_noise, (len(route),)
+    )
     heights = jnp.asarray(jax.vmap(model.observation)(errors, inertial))
     return Run(errors, (heights + noise)[:, None], inertial)
 

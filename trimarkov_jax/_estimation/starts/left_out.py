@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ..._contracts.estimates import present
 from ..._contracts.model import Model
 from ..._contracts.series import Series
+from ..._generalized.model import Generalized
 from ..._linear.described import described_parts
 from ..._linear.sample import Sample
 from ..._pytrees import checks
@@ -19,6 +20,8 @@ from ..._pytrees.parameters import leaves, parameter
 from ..._pytrees.transfer import on_device
 from ..._runtime.batching import batch_shape
 from ..._tables.arrays import Observations, inputs_of, read_inputs
+
+_USUAL_SHAPE = 5
 
 
 class Units(eqx.Module):
@@ -40,10 +43,19 @@ def started(
     model: Model, y: Observations, inputs: Observations | None, per_series: bool
 ) -> Started:
     """Several series that share a model give it the medians of their own starts."""
-    if not (own := described_parts(model)):
+    own, shapes = (
+        described_parts(model),
+        model._left_out() if isinstance(model, Generalized) else [],
+    )
+    if not own and not shapes:
         return Started(model, [], {})
     sample, dtype = _sample(model, y, inputs)
-    values, units = {}, {}
+    if isinstance(model, Generalized):
+        sample = sample._replace(y=model._guessed_signal(sample.y))
+    values, units = (
+        {name: np.full(present(model.observation_dim), _USUAL_SHAPE, dtype) for name in shapes},
+        {},
+    )
     for number, (prefix, part) in enumerate(own.items()):
         steps = np.asarray(part._typical_step())
         starts = part._starts(sample._replace(time_step=steps))
@@ -77,6 +89,7 @@ def _sample(model: Model, y: Observations, inputs: Observations | None) -> tuple
         return Sample(
             np.full((1, present(width)), np.nan), None if u is None else np.zeros((1, u.shape[-1]))
         ), dtype
+    model._check_data(data.values)
     batch_shape(y=Series(cast(Array, data.values), cast(Array, u)))
     return Sample(
         np.asarray(data.values, float), None if u is None else np.asarray(u, float)

@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import pytest
@@ -32,3 +33,17 @@ def machine_code(request, monkeypatch):
     plain = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", plain)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(plain))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel maps memory, and XLA aborts at Linux's usual limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        from trimarkov_jax._runtime.compiled import Compiled
+
+        for found in gc.get_objects():
+            if issubclass(type(found), Compiled):
+                found._versions.clear()
+        jax.clear_caches()
+        gc.collect()

@@ -15,6 +15,7 @@ import trimarkov_jax as tm
 from . import (
     components,
     discrete,
+    ensemble,
     estimation,
     field,
     linear,
@@ -27,7 +28,7 @@ from . import (
 from .harness import measure
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
-ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS
+ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS | ensemble.ROWS
 ROWS |= ON_ONE_CORE
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")
 HEADER = (

@@ -1,11 +1,12 @@
 """The likelihood of Hamilton's model when no value is missing, so that the lags need no law."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from .._contracts.estimates import Outcome
 from .._contracts.method import Scorer
@@ -15,12 +16,13 @@ from .._numerics.algebra import pivots, safe_sqrt
 from .._numerics.gaussian import LOG_2PI
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import at_time, changed, values_of
+from .._pytrees.parameters import at_time, changed, values_of, varying_values
 from .._tables.arrays import is_unbroken
 from .autoregressive import HamiltonEmission
 from .forward_backward import ForwardBackward
 from .hidden import DiscreteModel, HiddenMarkov
 from .kernels import PROBABILITIES, Shift
+from .states import Chain
 
 
 class KnownLags(ForwardBackward, Scorer):
@@ -35,55 +37,57 @@ class KnownLags(ForwardBackward, Scorer):
         return (
             checks.is_concrete(transition)
             and bool(np.all(np.asarray(values_of(transition)) > 1e-12))
+            and not varying_values(model.emission)
             and is_unbroken(y)
         )
 
     def _likelihood(self, model: DiscreteModel, series: Series) -> Outcome:
-        start = at_time(cast(HiddenMarkov, model), 0)
-        order, tiny = start._lags, jnp.finfo(series.y.dtype).tiny ** 0.5
-        # Measured from one of its own values, y keeps its digits in the sum of its lags.
-        level = lax.stop_gradient(series.y[jnp.argmax(~jnp.isnan(series.y[:, 0]))])
-        padded = jnp.pad(
-            series.y - jnp.nan_to_num(level), ((order, 0), (0, 0)), constant_values=jnp.nan
-        )
-        windows = jnp.stack([padded[order - k :][: series.steps] for k in range(order + 1)], axis=1)
+        model = cast(HiddenMarkov, model)
+        start = at_time(model, 0)
+        terms = _terms(cast(HamiltonEmission, start.emission), start._axes.regimes, series.y)
+        # A history lasts p + 1 steps, and gains on the others at most 1 / total in each.
+        least_total = jnp.finfo(series.y.dtype).tiny ** (0.5 / (start._lags + 1))
 
         def step(
-            model: HiddenMarkov, law: Array, y: Observation, now: tuple[Array, Array]
+            chain: Chain, law: Array, y: Observation, now: tuple[Array, Array]
         ) -> tuple[Array, Array]:
-            (window, counts), count = now, model._axes.regimes
-            own = cast(HamiltonEmission, model.emission)._for_regimes(count)
-            found = jax.vmap(pivots)(own.cov)
-            whiten = safe_sqrt(found.precision)[..., None] * found.decorrelate
-            offsets = (
-                changed(own, mean=own.mean - jnp.nan_to_num(level))
-                ._offsets(count)
-                .reshape(-1, *own.mean.shape)
-            )
-            rest = window[0] - (own.coefficients * window[1:, None]).sum(axis=(1, 3))
-            errors = (whiten * rest[:, None]).sum(axis=-1) - (whiten * offsets[:, :, None]).sum(
-                axis=-1
-            )
-            constant = (jnp.log(jnp.where(found.used, found.variance, jnp.nan)) + LOG_2PI).sum(
-                axis=1
-            )
-            least = lax.stop_gradient(constant.min())
-            weights = law * jnp.exp(
-                -0.5 * counts * ((errors**2).sum(axis=-1) + (constant - least))
-            ).reshape(-1)
+            rest, counts = now
+            squares = ((rest - terms.offsets) ** 2).sum(axis=-1) + terms.excess
+            weights = law * jnp.exp(-0.5 * counts * squares).reshape(-1)
             total = weights.sum()
-            following = Shift(model.chain._move(y.input)).push(weights, PROBABILITIES) * (1 / total)
-            # A history lasts p + 1 steps, and gains on the others at most 1 / total in each.
-            return following, jnp.log(
-                jnp.where(total > tiny ** (1 / (order + 1)), total, jnp.nan)
-            ) - 0.5 * counts * least
+            return Shift(chain._move(y.input)).push(weights, PROBABILITIES) * (1 / total), total
 
-        counts = (~jnp.isnan(windows).any(axis=(1, 2))).astype(windows.dtype)
-        loglik = sweep(
-            step,
-            start._first(),
-            cast(HiddenMarkov, model),
-            series,
-            (jnp.nan_to_num(windows), counts),
-        )[1].sum()
+        totals = sweep(step, start._first(), model.chain, series, (terms.rest, terms.counts))[1]
+        logs = jnp.log(jnp.where(totals > least_total, totals, jnp.nan))
+        loglik = (logs - 0.5 * terms.counts * terms.least).sum()
         return Outcome(jnp.isfinite(loglik), loglik)
+
+
+class _Terms(NamedTuple):
+    """Where `counts`, -2 log density = |rest[t] - offsets[h]|² + excess + least, for earlier regimes h.
+
+    They are found before the loop, so that a step and its derivative are a few products.
+    """
+
+    rest: Float[Array, "T K ny"]
+    offsets: Float[Array, "H K ny"]
+    excess: Float[Array, " K"]
+    least: Float[Array, ""]
+    counts: Float[Array, " T"]
+
+
+def _terms(emission: HamiltonEmission, count: int, y: Float[Array, "T ny"]) -> _Terms:
+    own, order = emission._for_regimes(count), emission._order
+    # Measured from one of its own values, y keeps its digits in the sum of its lags.
+    level = lax.stop_gradient(jnp.nan_to_num(y[jnp.argmax(~jnp.isnan(y[:, 0]))]))
+    padded = jnp.pad(y - level, ((order, 0), (0, 0)), constant_values=jnp.nan)
+    windows = jnp.stack([padded[order - k :][: len(y)] for k in range(order + 1)], axis=1)
+    counts, windows = ~jnp.isnan(windows).any(axis=(1, 2)), jnp.nan_to_num(windows)
+    found = jax.vmap(pivots)(own.cov)
+    whiten = safe_sqrt(found.precision)[..., None] * found.decorrelate
+    offsets = changed(own, mean=own.mean - level)._offsets(count).reshape(-1, *own.mean.shape)
+    rest = windows[:, :1] - (own.coefficients * windows[:, None, 1:, None]).sum(axis=(2, 4))
+    constant = (jnp.log(jnp.where(found.used, found.variance, jnp.nan)) + LOG_2PI).sum(axis=1)
+    least = lax.stop_gradient(constant.min())
+    rest, offsets = ((whiten * x[:, :, None]).sum(axis=-1) for x in (rest, offsets))
+    return _Terms(rest, offsets, constant - least, least, counts.astype(y.dtype))

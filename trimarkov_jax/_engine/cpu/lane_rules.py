@@ -74,7 +74,15 @@ def fits_kernel(eqn: JaxprEqn) -> bool:
     """Whether the equation can be part of a loop that is compiled as one kernel."""
     if (count := terms(eqn)) is not None:
         return 0 < count <= MAX_TERMS
-    return eqn.primitive.name in IN_KERNEL or is_idle(eqn)
+    return eqn.primitive.name in IN_KERNEL or is_idle(eqn) or _sets_a_row(eqn)
+
+
+def _sets_a_row(eqn: JaxprEqn) -> bool:
+    """`x.at[i].set(row)` on a small array, which is what reverse mode makes of `x[i]`."""
+    if eqn.primitive.name != "dynamic_update_slice" or graph.entries(eqn.outvars[0]) > _MAX_ENTRIES:
+        return False
+    whole, part = (spec_of(atom).shape for atom in eqn.invars[:2])
+    return all(size in (1, full) for size, full in zip(part, whole, strict=True))
 
 
 def all_fit(eqns: Iterable[JaxprEqn]) -> bool:
@@ -109,6 +117,8 @@ def apply(
         pairs = zip(args, laned, strict=True)
         full = [arg if flag else _stretch(arg, False, (*arg.shape, width)) for arg, flag in pairs]
         return eqn.primitive.bind(*full, **params)
+    if _sets_a_row(eqn):
+        return _with_row(args, laned, shape)
     if any(laned[1:]):
         return None
     if name == "broadcast_in_dim":
@@ -126,6 +136,18 @@ def apply(
     if name == "pad":
         return lax.pad(x, args[1], (*params["padding_config"], (0, 0, 0)))
     return None
+
+
+def _with_row(args: Sequence[Array], laned: Sequence[bool], shape: tuple[int, ...]) -> Array:
+    """As a selection, since a kernel cannot scatter."""
+    chosen = jnp.ones(shape, bool)
+    for axis, (start, flag) in enumerate(zip(args[2:], laned[2:], strict=True)):
+        if args[1].shape[axis] < shape[axis]:
+            index = _stretch(start.clip(0, shape[axis] - 1), flag, shape)
+            chosen &= lax.broadcasted_iota(index.dtype, shape, axis) == index
+    return lax.select(
+        chosen, _stretch(args[1], laned[1], shape), _stretch(args[0], laned[0], shape)
+    )
 
 
 def _stretch(x: Array, laned: bool, shape: tuple[int, ...]) -> Array:

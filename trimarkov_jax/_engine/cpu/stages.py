@@ -11,6 +11,8 @@ from . import graph
 from .lane_rules import VIEWS, terms
 
 _SUMS = ("add", "add_any", "sub")
+_MOST_FUSED_TERMS = {"reduce_max": 0, "reduce_or": 4, "reduce_and": 8, "reduce_sum": 8}
+"""A longer reduction is stored, or XLA would compute it again for each entry that reads it."""
 
 
 class Stage(NamedTuple):
@@ -89,6 +91,6 @@ def _is_product(eqn: JaxprEqn) -> bool:
 
 def _is_costly(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
-    return (
-        _is_product(eqn) or name == "reduce_max" or (name == "reduce_or" and (terms(eqn) or 0) > 4)
+    return _is_product(eqn) or (
+        name in _MOST_FUSED_TERMS and (terms(eqn) or 0) > _MOST_FUSED_TERMS[name]
     )

@@ -1,7 +1,6 @@
 import gc
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 import jax
 import pytest
@@ -37,13 +36,11 @@ def machine_code(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
-    """Each compiled kernel maps memory, and XLA aborts at Linux's usual limit of 65,530 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        from trimarkov_jax._runtime.compiled import Compiled
+    """The package frees its own programs when memory maps run short; the tests compile many more."""
+    from trimarkov_jax._runtime import compiled, memory
 
-        for found in gc.get_objects():
-            if issubclass(type(found), Compiled):
-                found._versions.clear()
+    if memory.share_of_maps() > 0.45:
+        for member in compiled.room.members:
+            member.forget()
         jax.clear_caches()
         gc.collect()

@@ -231,10 +231,12 @@ def _set_up(jax: ModuleType, command: str) -> None:
         package.cache_compiled()
         return
     # Programs for several devices are beyond our own cache, but not beyond JAX's.
-    folder = importlib.import_module(".._runtime.store", __package__).default_folder()
+    store = importlib.import_module(".._runtime.store", __package__)
+    folder = store.default_folder()
     if not jax.config.jax_compilation_cache_dir:
         with contextlib.suppress(OSError):
             folder.mkdir(0o700, parents=True, exist_ok=True)
+            store.trim(folder / "studies", "-cache")
             jax.config.update("jax_compilation_cache_dir", str(folder / "studies"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     package.cpu_mesh()

@@ -57,7 +57,7 @@ class Parameterised(Record, Definition):
             if value is None:
                 if declared.default is not None:
                     raise ValueError(f"{name} is required")
-                setattr(self, name, None)
+                vars(self)[name] = None
                 continue
             array, varying = arrays[name], isinstance(value, Varying)
             if varying and not isinstance(value, self._varying):
@@ -74,7 +74,7 @@ class Parameterised(Record, Definition):
                 checks.check_parameter(name, np.asarray(array), declared.metadata["kind"], dtype)
             arrays[name] = array
         for name, array in zip(arrays, all_on_device(list(arrays.values()), dtype), strict=True):
-            setattr(self, name, self._varying(array) if isinstance(given[name], Varying) else array)
+            vars(self)[name] = self._varying(array) if isinstance(given[name], Varying) else array
 
     def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:
         """A copy with other values, checked as the constructor checks them.

@@ -193,11 +193,16 @@ class Estimate(Record, Labelled):
 
     @staticmethod
     def _of(fields: Mapping[str, PyTree]) -> "Estimate":
-        named = {
-            name: value for name, value in fields.items() if name in Estimate.__dataclass_fields__
-        }
-        extras = {name: value for name, value in fields.items() if name not in named}
-        return Estimate(**named, extras=extras or None)
+        """Without the constructor, which takes longer than a step of a stream."""
+        out, extras = object.__new__(Estimate), {}
+        vars(out).update(_NO_FIELDS)
+        for name, value in fields.items():
+            (vars(out) if name in _NO_FIELDS else extras)[name] = value
+        vars(out)["extras"] = extras or None
+        return out
+
+
+_NO_FIELDS = dict.fromkeys(Estimate.__dataclass_fields__)
 
 
 class Trajectories(Record):

@@ -4,7 +4,6 @@ A step works on probabilities, which is fast, unless one of them comes near unde
 works on logarithms, so that a state that an outlier made unlikely can still come back.
 """
 
-import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -98,11 +97,7 @@ class ForwardBackward(
         if isinstance(law, Filtered):
             law, memory, estimates = structured.step(model, law, memory, y)
             return Belief(law, memory), estimates
-        log_density, expected, memory = emission._observe(memory, y)
-        if log_density.shape != (size := math.prod(model._axes),):
-            raise ValueError(
-                f"emission.log_density must have shape ({size},), not {log_density.shape}"
-            )
+        log_density, expected, memory = model._observe(memory, y)
         transition = model._move(y)
         filtered, following, loglik = filter_step(law, log_density, transition)
         probs = rarely(~filtered.safe, lambda: jnp.exp(filtered.logs()), filtered.values)
@@ -127,7 +122,7 @@ class ForwardBackward(
             if (kernel := model._kernel(y)) is not None:
                 smoothed, counts = structured.smoothed(kernel, filtered, later)
                 by_regime = structured.pair_probs(
-                    counts, present(model._marginals(smoothed).regime_probs)
+                    counts.changes(), present(model._marginals(smoothed).regime_probs)
                 )
             else:
                 smoothed, pairs = filtered.smoothed(model._move(y), later)

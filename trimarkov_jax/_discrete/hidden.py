@@ -20,7 +20,7 @@ from .._pytrees.parameters import at_time, changed
 from .._runtime.user_code import invoke
 from .autoregressive import HamiltonEmission
 from .chain import check_chain
-from .emissions import CategoricalEmission, Emission
+from .emissions import CategoricalEmission, Emission, Emitted
 from .kernels import Kernel, Shift
 from .states import Chain, StateAxes
 
@@ -49,6 +49,15 @@ class DiscreteModel(Model):
     @property
     def _has_kernel(self) -> bool:
         return False
+
+    def _observe(self, memory: PyTree, y: Observation) -> Emitted:
+        """The densities are by regime under a kernel, unless the emission has memory; else by state."""
+        emission, axes = self._emitter, self._axes
+        emitted = emission._observe(memory, y)
+        size = axes.regimes if self._has_kernel and not emission._has_memory else axes.size
+        if (shape := emitted.log_density.shape) != (size,):
+            raise ValueError(f"emission.log_density must have shape ({size},), not {shape}")
+        return emitted
 
     def _component(self, state: Array) -> Array:
         """That of the emission."""

@@ -73,6 +73,20 @@ class Kernel(Module):
         return jax.vmap(lambda law: self.push(law, PROBABILITIES))(identity)
 
 
+class Dense(Kernel):
+    """A transition with no structure."""
+
+    matrix: Float[Array, "K K"]
+
+    def push(self, law: Array, ring: Ring) -> Array:
+        if ring is PROBABILITIES:
+            return law @ self.matrix
+        return ring.total(ring.times(law[:, None], self.matrix), 0)
+
+    def changes(self) -> Array:
+        return self.matrix
+
+
 class Countdown(Kernel):
     """A state is a regime and the number of steps that it has left after this one."""
 
@@ -84,6 +98,15 @@ class Countdown(Kernel):
         entering = ring.total(ring.times(table[:, :1], self.transition), 0)
         staying = jnp.pad(table[:, 1:], ((0, 0), (0, 1)), constant_values=ring.zero)
         return ring.plus(staying, ring.times(entering[:, None], self.durations)).reshape(-1)
+
+    def pull(self, values: Array) -> Array:
+        staying = values.reshape(self.durations.shape)[:, :-1]
+        leaving = self.transition @ self.on_entering(values)
+        return jnp.concatenate([leaving[:, None], staying], axis=1).reshape(-1)
+
+    def on_entering(self, values: Float[Array, " S"]) -> Float[Array, " K"]:
+        """Their mean at the first step of a stay in each regime."""
+        return (self.durations * values.reshape(self.durations.shape)).sum(axis=1)
 
     def changes(self) -> Array:
         return self.transition

@@ -28,17 +28,11 @@ def step(
     model: DiscreteModel, predicted: Filtered, memory: PyTree, y: Observation
 ) -> tuple[Filtered, PyTree, Estimates[Evidence]]:
     axes, emission, kernel = model._axes, model._emitter, present(model._kernel(y))
-    log_density, expected, memory = emission._observe(memory, y)
+    log_density, expected, memory = model._observe(memory, y)
     by_state = emission._has_memory
-    if not by_state and log_density.shape != (axes.regimes,):
-        raise ValueError(
-            f"emission.log_density must have shape ({axes.regimes},), not {log_density.shape}"
-        )
     filtered, following, loglik = filter_step(predicted, log_density, kernel, axes)
     before, logs = _probabilities(predicted), predicted.logs()
-    logs = (
-        log_normalise(logs + _for_states(log_density, axes), logs)[0].reshape(axes).swapaxes(0, 1)
-    )
+    logs = log_normalise(logs + for_states(log_density, axes), logs)[0].reshape(axes).swapaxes(0, 1)
     ahead = present(axes.marginals(before).regime_probs)
     estimates = axes.marginals(_probabilities(filtered)) | Estimates(
         log_regime_probs=normalise(logs.reshape(len(logs), -1), axis=1)[1],
@@ -60,7 +54,7 @@ def filter_step(
     """The filtered law, the next prediction and the log-likelihood. The density is by regime or by state."""
     tiny = 1e-150 if log_density.dtype == jnp.float64 else 1e-18
     top = lax.stop_gradient(jnp.maximum(log_density.max(), jnp.finfo(log_density.dtype).min))
-    weights = predicted.probs() * _for_states(jnp.exp(log_density - top), axes)
+    weights = predicted.probs() * for_states(jnp.exp(log_density - top), axes)
     total = weights.sum()
     divisor = jnp.where(total > tiny ** (2 / 3), total, 1)
     probs = weights * (1 / divisor)
@@ -73,7 +67,7 @@ def filter_step(
 
     def by_logs() -> tuple[Array, Array, Array]:
         before = predicted.logs()
-        logs, loglik = log_normalise(before + _for_states(log_density, axes), before)
+        logs, loglik = log_normalise(before + for_states(log_density, axes), before)
         after = kernel.in_logs().push(logs, LOGARITHMS)
         recovered = ((after > math.log(tiny)) | (unused & (after == -jnp.inf))).all()
         return logs - 1, rarely(recovered, lambda: jnp.exp(after), after - 1), loglik
@@ -98,8 +92,8 @@ def smoothed(kernel: Kernel, filtered: Filtered, later: Float[Array, " S"]) -> t
     return law if law.dtype == jnp.float64 else law / law.sum(), counts
 
 
-def pair_probs(counts: Kernel, regime_probs: Float[Array, " K"]) -> Float[Array, "K K"]:
-    moves = counts.changes()
+def pair_probs(moves: Float[Array, "K K"], regime_probs: Float[Array, " K"]) -> Float[Array, "K K"]:
+    """What `moves` lacks of each regime stayed in it."""
     return moves + jnp.diag(jnp.maximum(regime_probs - moves.sum(axis=1), 0))
 
 
@@ -117,7 +111,7 @@ def best_path(model: DiscreteModel, series: Series, log_densities: Array) -> Int
     def onward(
         model: DiscreteModel, scores: Array, y: Observation, log_density: Array
     ) -> tuple[Array, Array]:
-        scores = scores + _for_states(log_density, model._axes)
+        scores = scores + for_states(log_density, model._axes)
         scores -= jnp.where(jnp.isfinite(scores.max()), scores.max(), 0)
         return kernel_at(model, y).in_logs().push(scores, BEST), scores
 
@@ -138,7 +132,7 @@ def best_path(model: DiscreteModel, series: Series, log_densities: Array) -> Int
     return sweep(back, jnp.int32(0), model, series, scores, reverse=True)[1]
 
 
-def _for_states(values: Array, axes: StateAxes) -> Float[Array, " S"]:
+def for_states(values: Array, axes: StateAxes) -> Float[Array, " S"]:
     return (
         values
         if len(values) == axes.size

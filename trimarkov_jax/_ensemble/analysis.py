@@ -1,4 +1,4 @@
-"""The update of an ensemble by one observation, in two ways. Neither forms a covariance of the state.
+"""The update of an ensemble by one observation, in three ways. None forms a covariance of the state.
 
 The members have shape (L, N, n): the newest step last, after any earlier ones that a smoother updates too.
 """
@@ -8,23 +8,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
+from .._contracts.estimates import present
 from .._contracts.series import Observation
 from .._nonlinear.diagonal import Cov, Diagonal
-from .._numerics.algebra import inverse_where, pivots, safe_sqrt
+from .._numerics.algebra import diagonal, inverse_where, pivots, safe_sqrt, tolerance
+from .._numerics.control import rarely
 from .._numerics.gaussian import LOG_2PI
 from .localisation import Neighbours
 
 
 class Sensed(NamedTuple):
-    """Sensors with independent noises. `perturbations` are draws of them, for the stochastic form."""
+    """Sensors with independent noises. Only the stochastic form has a `key`, to draw them."""
 
     predicted: Float[Array, "N m"]
     y: Float[Array, " m"]
     variance: Float[Array, " m"]
     observed: Bool[Array, " m"]
-    perturbations: Float[Array, "N m"] | None
+    key: PRNGKeyArray | None
 
     @staticmethod
     def of(predicted: Array, noise: Cov, y: Observation, key: PRNGKeyArray | None) -> "Sensed":
@@ -35,16 +38,10 @@ class Sensed(NamedTuple):
             found = pivots(noise, y.observed)
             predicted, value = predicted @ found.decorrelate.T, found.decorrelate @ value
             variance = jnp.where(found.used, found.variance, 0)
-        if key is None:
-            return Sensed(predicted, value, variance, y.observed, None)
-        white = jax.random.normal(key, predicted.shape, predicted.dtype)
-        return Sensed(
-            predicted,
-            value,
-            variance,
-            y.observed,
-            safe_sqrt(variance) * (white - white.mean(axis=0)),
-        )
+        return Sensed(predicted, value, variance, y.observed, key)
+
+    def perturbations(self) -> Float[Array, "N m"]:
+        return safe_sqrt(self.variance) * _centred_normal(present(self.key), self.predicted)
 
 
 def in_turn(
@@ -80,12 +77,39 @@ def in_turn(
             y - mean
         ) ** 2 * precision
 
-    noises = None if sensed.perturbations is None else sensed.perturbations.T
+    noises = None if sensed.key is None else sensed.perturbations().T
     near = None if neighbours is None else (neighbours.rows, neighbours.tapers)
     table, terms = lax.scan(
         take_in, table, (size + jnp.arange(sensors), *sensed[1:4], noises, near)
     )
     return table[:size].transpose(1, 2, 0), -0.5 * terms.sum()
+
+
+def in_the_sensors(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Array, Array]:
+    """All sensors at once, through the Cholesky factor of their covariance (Andrews, 1968)."""
+    count, mean = members.shape[1], sensed.predicted.mean(axis=0)
+    spread = (sensed.predicted - mean) * sensed.observed
+    error, noise = (
+        (sensed.y - mean) * sensed.observed,
+        jnp.where(sensed.observed, sensed.variance, 1),
+    )
+    cov = spread.T @ spread / (count - 1) + jnp.diag(noise)
+    # A pivot is at least its sensor's noise. One that rounding might swamp is left to `in_turn`.
+    rounding = 10 * jnp.finfo(cov.dtype).eps * mean * sensed.observed
+    sound = (noise > tolerance(cov) ** 0.5 * diagonal(cov) + rounding**2).all()
+    identity = jnp.eye(len(cov), dtype=cov.dtype)
+    factor = lax.linalg.cholesky(jnp.where(sound, cov, identity), symmetrize_input=False)
+    whiten = solve_triangular(factor, identity, lower=True)
+    white = whiten @ error
+    if sensed.key is None:
+        shrunk = solve_triangular(factor + jnp.diag(safe_sqrt(noise)), spread.T, lower=True)
+        change = white - shrunk.T
+    else:
+        change = (error - spread + sensed.perturbations() * sensed.observed) @ whiten.T
+    gain = whiten @ (spread.T @ (members - members.mean(axis=1, keepdims=True))) / (count - 1)
+    terms = (sensed.observed * LOG_2PI + 2 * jnp.log(diagonal(factor)) + white**2).sum()
+    usual = (members + change @ gain, -0.5 * terms)
+    return rarely(~sound, lambda: in_turn(members, sensed, None), usual)
 
 
 def in_the_ensemble(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Array, Array]:
@@ -96,12 +120,16 @@ def in_the_ensemble(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Arr
     spread, error = (sensed.predicted - mean) * whiten, (sensed.y - mean) * whiten
     sizes, axes = jnp.linalg.eigh(spread @ spread.T / (count - 1))
     sizes = jnp.maximum(sizes, 0)
-    gain = (axes / (1 + sizes)) @ (axes.T @ spread) / (count - 1)
-    weights = gain @ error
-    if sensed.perturbations is None:
+    weights = axes @ (axes.T @ (spread @ error) / (1 + sizes)) / (count - 1)
+    if sensed.key is None:
         transform = weights + (axes * (lax.rsqrt(1 + sizes) - 1)) @ axes.T
     else:
-        transform = weights + (sensed.perturbations * whiten - spread) @ gain.T
+        # The perturbations act only through N combinations, which are drawn in their place.
+        white = _centred_normal(sensed.key, axes) @ axes
+        transform = (
+            weights
+            + (white * safe_sqrt(sizes / (count - 1)) - axes * sizes) @ (axes / (1 + sizes)).T
+        )
     rest = error - weights @ spread
     terms = (
         (sensed.observed * LOG_2PI + jnp.log(variance)).sum()
@@ -110,3 +138,8 @@ def in_the_ensemble(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Arr
         + (count - 1) * weights @ weights
     )
     return members + transform @ (members - members.mean(axis=1, keepdims=True)), -0.5 * terms
+
+
+def _centred_normal(key: PRNGKeyArray, like: Float[Array, "N k"]) -> Float[Array, "N k"]:
+    white = jax.random.normal(key, like.shape, like.dtype)
+    return white - white.mean(axis=0)

@@ -30,6 +30,10 @@ _MAX_COVARIANCE = 100
 """A result has the covariance of a vector of up to so many entries."""
 
 
+_MOST_IN_TURN = 8
+"""So few sensors are taken in faster one by one."""
+
+
 class Ensemble(Smoother[Sampled, Array]):
     """The ensemble Kalman filter and smoother, for states too many for a covariance.
 
@@ -112,13 +116,15 @@ class Ensemble(Smoother[Sampled, Array]):
             )
         sensed = analysis.Sensed.of(predicted, noise, y, None if self.square_root else for_noise)
         if (
-            near is None
-            and len(y.value) > self.members
-            and not getattr(model, "_contains_y", False)
+            near is not None
+            or len(y.value) <= _MOST_IN_TURN
+            or getattr(model, "_contains_y", False)
         ):
-            updated, loglik = analysis.in_the_ensemble(window, sensed)
-        else:
             updated, loglik = analysis.in_turn(window, sensed, near)
+        elif len(y.value) <= self.members:
+            updated, loglik = analysis.in_the_sensors(window, sensed)
+        else:
+            updated, loglik = analysis.in_the_ensemble(window, sensed)
         following = each_member.moved(model, for_move, updated[-1], y)
         if self.inflation > 1:
             following += (

@@ -22,6 +22,8 @@ class Beginning(NamedTuple):
         diffuse: object,
         stationary: object,
     ) -> "Beginning":
+        if diffuse is False and stationary is None and mean is not None and cov is not None:
+            return Beginning(mean, cov, (False,) * size, None)
         flat = _as_flags("diffuse", diffuse, size)
         steady = _as_flags("stationary", False if stationary is None else stationary, size)
         if np.ndim(cast(ArrayLike, stationary)) == 0 and not flat.all():

@@ -146,7 +146,9 @@ def _check_bytes(
 
 def _check_parameter(name: str, values: np.ndarray, kind: Kind, dtype: np.dtype) -> None:
     check_values(name, values, kind)
-    if abs(np.asarray(values, float)).max(initial=0) > float(jnp.finfo(dtype).max):
+    if values.dtype != dtype and abs(np.asarray(values, float)).max(initial=0) > float(
+        jnp.finfo(dtype).max
+    ):
         raise ValueError(f"{name} is too large for {dtype}")
 
 
@@ -202,6 +204,8 @@ def check_covariance(name: str, values: np.ndarray, scale: np.ndarray | None = N
     """
     if values.shape[-1] != values.shape[-2] or values.size == 0:
         return  # left to the check of shapes
+    if _is_plainly_definite(values):
+        return
     slack = _epsilon(values) ** 0.5
     values = values.astype(float)
     variance = abs(np.diagonal(values, axis1=-2, axis2=-1)) if scale is None else scale
@@ -213,6 +217,17 @@ def check_covariance(name: str, values: np.ndarray, scale: np.ndarray | None = N
         raise ValueError(f"{name} is not symmetric{first_index(bad)}")
     if (bad := least_eigenvalue(scaled) < -slack).any():
         raise ValueError(f"{name} is not positive semi-definite{first_index(bad)}")
+
+
+def _is_plainly_definite(values: np.ndarray) -> bool:
+    """A quick test that most single, small covariances pass."""
+    if values.ndim > 2 or values.size > _MAX_REMEMBERED_ENTRIES or values.dtype != np.float64:
+        return False
+    try:
+        spread = np.linalg.cholesky(values).diagonal()
+    except np.linalg.LinAlgError:
+        return False
+    return bool((abs(values - values.T) <= 1e-12 * spread[:, None] * spread).all())
 
 
 def _epsilon(values: np.ndarray) -> float:

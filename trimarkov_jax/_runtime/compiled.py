@@ -22,7 +22,7 @@ from .._pytrees.module import Definition
 from .batching import map_batch
 from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
-from .memory import bytes_of, check_bytes
+from .memory import bytes_of, check_bytes, share_of_maps
 from .store import current_store, key_of
 from .stored import Program, can_store, stored
 from .user_code import Call, is_noting, noting
@@ -43,11 +43,34 @@ _SMALL_ENTRIES = 2**14
 """With fewer entries in its arguments, a call costs far less to run than to compile."""
 
 
+class _Room:
+    """Frees all of the package's programs, and none of the caller's, before memory maps run out."""
+
+    def __init__(self) -> None:
+        self.members: weakref.WeakSet[Compiled] = weakref.WeakSet()
+        self._most = 0.5
+
+    def make(self) -> None:
+        if share_of_maps() < self._most:
+            return
+        for member in list(self.members):
+            member.forget()
+        gc.collect()
+        # What remains is the caller's, and must not make each new program evict the last.
+        self._most = (1 + share_of_maps()) / 2
+
+
+room = _Room()
+
+
 @dataclasses.dataclass(frozen=True)
 class _Functions:
     """Carries the functions of a call into its trace. All are equal, so none causes a new trace."""
 
     current: list[Held] = dataclasses.field(compare=False)
+
+
+_NO_FUNCTIONS = _Functions([])
 
 
 class _Version:
@@ -97,7 +120,7 @@ class _Version:
                 holder.current.clear()  # JAX keeps the holder, and must not keep their closures
 
         def run(arrays: list[Array], functions: Sequence[Held]) -> PyTree:
-            layout, out = call(jit, arrays, functions)
+            layout, out = call(jit, arrays, functions) if functions else jit(_NO_FUNCTIONS, arrays)
             return layout.fill(out, functions)
 
         traced.__name__ = self._fn.__name__
@@ -135,6 +158,7 @@ class Compiled(Generic[Arguments, Out]):
             collections.OrderedDict()
         )
         self._lock = threading.Lock()
+        room.members.add(self)
 
     def __call__(self, *args: Arguments.args, **_: Arguments.kwargs) -> Out:
         if is_noting():  # within another compiled function, which must see the user's calls
@@ -145,6 +169,10 @@ class Compiled(Generic[Arguments, Out]):
     def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> Program:
         """Compile for these arguments. The program takes arrays like theirs, in the order of the leaves."""
         return self._with_program(split(args), lambda program: program)
+
+    def forget(self) -> None:
+        with self._lock:
+            self._versions.clear()
 
     def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
         is_small = sum(x.size for x in arrays) < _SMALL_ENTRIES
@@ -162,6 +190,7 @@ class Compiled(Generic[Arguments, Out]):
             shapes = (store, can_store(parts.arrays), *map(jax.typeof, parts.arrays))
         program = version.programs.get(shapes)
         if program is None:
+            room.make()
             with notice("trimarkov: compiling..."), _without_collection():
                 program = version.program(parts, self._options(parts.arrays) if outermost else None)
         out = use(program)

@@ -27,6 +27,15 @@ def check_bytes(needed: int) -> None:
         )
 
 
+def share_of_maps() -> float:
+    """How much of Linux's `vm.max_map_count` is used. Kernels take maps, and XLA aborts without."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0
+
+
 def _limits() -> Iterator[tuple[int, str]]:
     """Those that this system states, in bytes."""
     device = jax.local_devices()[0]

@@ -56,18 +56,20 @@ class Store:
             with atomic(path) as file:
                 file.write(_MAGIC + _checksum(key, body) + b"\n" + body)
             path.chmod(0o644)
-            self._trim()
+            trim(self.folder, _SUFFIX)
 
-    def _trim(self) -> None:
-        entries = []
-        for path in self.folder.glob("*" + _SUFFIX):
-            with contextlib.suppress(OSError):  # another process may be trimming too
-                entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
-        total = 0
-        for _, size, path in sorted(entries, reverse=True):
-            total += size
-            if total > MAX_BYTES:
-                path.unlink(missing_ok=True)
+
+def trim(folder: Path, suffix: str) -> None:
+    """Keep the newest entries that fit in the limit."""
+    entries = []
+    for path in folder.glob("*" + suffix):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > MAX_BYTES:
+            path.unlink(missing_ok=True)
 
 
 _current: list[Store] = []

@@ -22,6 +22,7 @@ from .._discrete.chain import Banded, band_offsets
 from .._discrete.forward_backward import ForwardBackward
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.known_lags import KnownLags
+from .._discrete.scaled import Scaled
 from .._generalized.laplace import Laplace, LeanLaplace
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
@@ -41,9 +42,9 @@ from .padding import at_a_compiled_size
 
 Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
-Wanted: TypeAlias = Literal["loglik", "means", "moments", "disturbances"]
+Wanted: TypeAlias = Literal["loglik", "means", "probabilities", "moments", "disturbances"]
 
-_LEAN, _KALMAN = Lean(), Kalman()
+_LEAN, _KALMAN, _SCALED = Lean(), Kalman(), Scaled()
 _SCORERS = {Kalman: Differenced(), ForwardBackward: KnownLags()}
 _MIN_SETTLING_STATES = 16
 _MAX_TAME_RATIO = 300
@@ -120,6 +121,8 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
     job = changed(job, model=structured(method, model))
     if wanted == "loglik" and (quick := scorer_for(method, model, job.series.y)) is not None:
         return changed(job, method=quick), job
+    if wanted == "probabilities" and type(method) is ForwardBackward:
+        return changed(job, method=_SCALED), job
     if type(method) is not Kalman:
         return job, None
     if isinstance(model, Described):

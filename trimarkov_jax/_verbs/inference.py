@@ -12,6 +12,7 @@ from .._contracts.method import Method, Sampler, smooth_series
 from .._contracts.model import Model
 from .._contracts.results import Estimate, Trajectories
 from .._contracts.series import Series
+from .._discrete.scaled import Scaled
 from .._linear.disturbances import DISTURBANCES, disturbances
 from .._linear.lean import SMOOTHED
 from .._pytrees import checks
@@ -71,6 +72,7 @@ def smooth(
     job = Job.of("smooth", model, y, method, inputs, key, mesh)
     names = as_names(keep)
     wanted = "means" if names is not None and set(names) <= set(SMOOTHED) else "moments"
+    wanted = "probabilities" if Scaled.suits(model, names) else wanted
     wanted = "disturbances" if _wants_disturbances(names) else wanted
     return attempted(lambda job: _smooth(job, names), job, wanted, (_smooth, names))._labelled(
         job.labels(y)

@@ -52,12 +52,16 @@ def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[Non
 
 
 def as_estimate(steps: Estimates, outcome: Outcome) -> Estimate:
+    return Estimate._of(fields_of(steps, outcome))
+
+
+def fields_of(steps: Estimates, outcome: Outcome) -> dict[str, PyTree]:
     fields = _by_name(steps, outcome)
     if steps.components is not None:
         fields["components"] = OrderedDict(
             (name, Estimate(*law, ok=outcome.ok)) for name, law in steps.components.items()
         )
-    return Estimate._of(fields)
+    return fields
 
 
 def _given_y(steps: Estimates, y: Array) -> OrderedDict[str, Share]:

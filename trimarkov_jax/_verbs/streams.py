@@ -31,7 +31,7 @@ from .attempts import structured
 from .described import at_one_step, check_complete
 from .dispatch import choose_method
 from .job import in_one_type, prepared
-from .keep import FILTERED, Keep, as_estimate, as_names, select
+from .keep import FILTERED, Keep, as_names, fields_of, select
 from .resolution import check_resolution
 from .validity import validity
 
@@ -127,7 +127,7 @@ def step(
     # Only sensors are worth a search for structure in a model that may be new at each step.
     own = structured(state.method, model) if data.values.shape[-1] >= MIN_SENSORS_IN_TURN else model
     arguments = (own, state, series, validity(model), names)
-    following, estimate = _step(*arguments)
+    following, fields = _step(*arguments)
     # With the very same method and model, the next step need not trace their functions again.
     following, given = changed(following, method=state.method), _on_host(y, inputs)
     if given and not varying and is_eager() and _is_steady(state, following):
@@ -135,7 +135,7 @@ def step(
             _step.prepare(*arguments), model, split(own), _signature(*given, names)
         )
         object.__setattr__(following, "_shortcut", shortcut)
-    return following, estimate
+    return following, Estimate._of(fields)
 
 
 def _on_host(y: object, inputs: object) -> tuple[np.ndarray, np.ndarray | None] | None:
@@ -165,7 +165,7 @@ def _by_shortcut(
     if shortcut is None or not (given := _on_host(y, inputs)) or not is_eager():
         return None
     (y, u), parts = given, shortcut.parts
-    if _signature(y, u, keep) != shortcut.signature or y.dtype.kind != "f" or np.isinf(y).any():
+    if _signature(y, u, keep) != shortcut.signature or y.dtype.kind != "f" or _has_infinity(y):
         return None
     if u is not None and not np.isfinite(u).all():
         return None
@@ -179,15 +179,19 @@ def _by_shortcut(
         if parts.layout != old.layout or not alike or model.observation_dim >= MIN_SENSORS_IN_TURN:
             return None
         shortcut = shortcut._replace(model=model, parts=parts)
-    data = [np.atleast_1d(x)[..., None, :] for x in (y, u) if x is not None]
+    data = [x[..., None, :] if x.ndim else x.reshape(1, 1) for x in (y, u) if x is not None]
     model._check_data(data[0])
     if not jax.config.read("jax_enable_x64") or y.dtype != np.float64:
         check_resolution(model, data[0], state.method)
     arrays = [*parts.arrays, *jax.tree.leaves(state), *data, validity(model)]
-    following, estimate = shortcut.program(arrays, parts.functions)
+    following, fields = shortcut.program(arrays, parts.functions)
     vars(following)["method"] = state.method
     object.__setattr__(following, "_shortcut", shortcut)
-    return following, estimate
+    return following, Estimate._of(fields)
+
+
+def _has_infinity(y: np.ndarray) -> bool:
+    return bool(np.count_nonzero(np.isinf(y)))  # a third of the time of `any`
 
 
 @Compiled
@@ -208,7 +212,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
 @Compiled
 def _step(
     model: Model, state: StreamState, series: Series, valid: Array, keep: Keep
-) -> tuple[StreamState, Estimate]:
+) -> tuple[StreamState, dict[str, PyTree]]:
     (method, *carry), model, series = in_one_type(
         (state.method, state.belief, state._total), model, series
     )
@@ -252,4 +256,4 @@ def _step(
         Batched(valid, valid.ndim),
         ok=lambda out: out[2].outcome.ok,
     )
-    return StreamState(method, belief, state.index + 1, total, keys), as_estimate(*result)
+    return StreamState(method, belief, state.index + 1, total, keys), fields_of(*result)

@@ -21,6 +21,7 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered, was_checked
 from .._pytrees.parameters import Kind, leaves, parts
 
+_VALID = np.ones((), bool)
 _SLACK = 1e-3
 _LEAST_VARIANCE = 3e-3
 """Relative to the largest entry. With the slack, it passes what float32 rounds a zero to."""
@@ -28,7 +29,7 @@ _LEAST_VARIANCE = 3e-3
 
 def validity(model: Model) -> Bool[Array, "*batch"]:
     if was_checked(model):
-        return cast(Array, np.ones((), bool))
+        return cast(Array, _VALID)
     return _validity(model)
 
 

@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn
 
 from ..program import spec_of
 from . import graph
+from .kernel import fence
 
 _MAX_ENTRIES = 600
 """The largest array of a step for which written-out products beat the library's."""
@@ -73,7 +74,7 @@ def is_idle(eqn: JaxprEqn) -> bool:
 def fits_kernel(eqn: JaxprEqn) -> bool:
     """Whether the equation can be part of a loop that is compiled as one kernel."""
     if (count := terms(eqn)) is not None:
-        return 0 < count <= MAX_TERMS
+        return 0 < count <= (_MAX_ENTRIES if eqn.primitive.name in REDUCTIONS else MAX_TERMS)
     return eqn.primitive.name in IN_KERNEL or is_idle(eqn) or _sets_a_row(eqn)
 
 
@@ -100,8 +101,26 @@ def all_fit(eqns: Iterable[JaxprEqn]) -> bool:
 def written_out(eqn: JaxprEqn, args: Sequence[Array], laned: Sequence[bool]) -> Array:
     """A product or a reduction as an explicit sum."""
     if eqn.primitive.name in REDUCTIONS:
-        return functools.reduce(REDUCTIONS[eqn.primitive.name], _parts(args[0], eqn.params["axes"]))
+        return _reduced(REDUCTIONS[eqn.primitive.name], args[0], eqn.params["axes"])
     return _product(eqn, laned, *args)
+
+
+def _reduced(combine: Callable[[Array, Array], Array], x: Array, axes: Sequence[int]) -> Array:
+    """A long reduction first combines slices of its longest axis, and stores the result."""
+    if math.prod(x.shape[axis] for axis in axes) <= MAX_TERMS:
+        return functools.reduce(combine, _parts(x, axes))
+    axis = max(axes, key=x.shape.__getitem__)
+    width = math.isqrt(x.shape[axis])
+    end = x.shape[axis] // width * width
+
+    def fold(x: Array) -> Array:
+        slices = (lax.slice_in_dim(x, i, i + width, axis=axis) for i in range(0, end, width))
+        return functools.reduce(combine, slices)
+
+    total = _reduced(combine, fence(fold)(x), axes)
+    if end == x.shape[axis]:
+        return total
+    return combine(total, _reduced(combine, lax.slice_in_dim(x, end, None, axis=axis), axes))
 
 
 def apply(

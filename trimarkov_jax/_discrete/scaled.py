@@ -1,0 +1,118 @@
+"""A first attempt at smoothing a hidden chain: Rabiner's scaled recursions, with no branch.
+
+What underflows in the forward pass is under the least normal number, and counts in proportion to the
+backward variable. That is kept an upper bound, so while it stays moderate nothing of weight was lost.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._contracts.estimates import Estimates, Outcome, Pass, present
+from .._contracts.model import Model
+from .._contracts.series import Observation, Series, sweep
+from .._numerics.summation import Total
+from .._pytrees.parameters import at_time
+from .forward_backward import ForwardBackward
+from .hidden import DiscreteModel, HiddenMarkov
+from .kernels import PROBABILITIES, Countdown, Dense, Kernel
+from .structured import for_states, pair_probs
+
+_MOST_PLAIN_REGIMES = 4
+"""With more, and a state that is just a regime, storing the densities costs more than the branches do."""
+
+
+class Scaled(ForwardBackward):
+    """It gives the smoothed probabilities and the likelihood alone, and is not `ok` when in doubt."""
+
+    @staticmethod
+    def suits(model: Model, keep: tuple[str, ...] | None) -> bool:
+        if type(model) is not HiddenMarkov or model.emission._has_memory:
+            return False
+        offered = {"regime_probs", "pair_probs", "loglik", "ok"}
+        offered |= {"aux_probs"} if model._axes.labels > 1 else set()
+        gains = not model._axes.is_plain or model._axes.regimes <= _MOST_PLAIN_REGIMES
+        return gains and set(keep or ()) <= offered
+
+    def _smooth(self, model: DiscreteModel, series: Series) -> Pass[None]:
+        zero = jnp.zeros((), series.y.dtype)
+        start = (at_time(model, 0)._first(), Total(zero, zero))
+        (last, loglik), stored = sweep(_onward, start, model, series)
+        end = _Message(jnp.ones_like(last), present(model._marginals(last).regime_probs), zero)
+        message, steps = sweep(
+            functools.partial(_back, series.steps), end, model, series, stored, reverse=True
+        )
+        ok = (message.largest < _tiny(zero) ** -0.5) & jnp.isfinite(loglik.value)
+        return Pass(steps, Outcome(ok, loglik.value))
+
+
+class _Stored(NamedTuple):
+    """`ending` is the filtered law at the label zero. `ratio` is each density over that of y."""
+
+    filtered: Float[Array, " S"]
+    ratio: Float[Array, " K"]
+    ending: Float[Array, " K"]
+
+
+class _Message(NamedTuple):
+    """Of the next step: its smoothed law over the predicted one, and that of its regime."""
+
+    gain: Float[Array, " S"]
+    regime_probs: Float[Array, " K"]
+    largest: Float[Array, ""]
+    """A bound on what any loss of the forward pass was multiplied by."""
+
+
+def _onward(
+    model: DiscreteModel, carry: tuple[Array, Total], y: Observation, _: None
+) -> tuple[tuple[Array, Total], _Stored]:
+    (predicted, loglik), axes, (density, top) = carry, model._axes, _scaled(model, y)
+    total = present(axes.marginals(predicted).regime_probs) @ density
+    ratio = density * (1 / total)
+    filtered = predicted * for_states(ratio, axes)
+    following = _kernel(model, y).push(filtered, PROBABILITIES)
+    stored = _Stored(filtered, ratio, filtered.reshape(axes.regimes, -1)[:, 0])
+    return (following, loglik.add(top + jnp.log(total))), stored
+
+
+def _back(
+    steps: int, model: DiscreteModel, later: _Message, y: Observation, now: _Stored
+) -> tuple[_Message, Estimates[None]]:
+    axes, kernel, tiny = model._axes, _kernel(model, y), _tiny(later.gain)
+    pulled, ratio = kernel.pull(later.gain), now.ratio
+    out, is_precise = axes.marginals(now.filtered * pulled), pulled.dtype == jnp.float64
+    if isinstance(kernel, Countdown) and is_precise:
+        # From the flows between regimes (Guédon, 2003), so that only `aux_probs` needs every state stored.
+        moves = now.ending[:, None] * kernel.transition * kernel.on_entering(later.gain)
+        out.regime_probs = later.regime_probs + (moves.sum(axis=1) - moves.sum(axis=0))
+    else:
+        slopes = jax.grad(lambda own: own.push(now.filtered, PROBABILITIES) @ later.gain)(kernel)
+        moves = jax.tree.map(jnp.multiply, kernel, slopes).changes()
+    probs = present(out.regime_probs)
+    out.pair_probs = moves if isinstance(kernel, Dense) else pair_probs(moves, probs)
+    # The sum stays one but for rounding, which adds up only in float32. What the floors add is taken out.
+    scale, possible = 1 if is_precise else 1 / probs.sum(), ratio > 0
+    out.regime_probs = probs * possible
+    out = jax.tree.map(lambda x: jnp.where(x > tiny * steps, x * scale, 0), out)
+    largest = jnp.maximum(later.largest, pulled.sum() * ratio.sum())
+    return _Message(for_states(ratio, axes) * pulled + tiny, probs, largest), out
+
+
+def _scaled(model: DiscreteModel, y: Observation) -> tuple[Float[Array, " K"], Float[Array, ""]]:
+    """The densities over the largest, and its logarithm. Only an impossible y gives zero."""
+    logs = model._observe(None, y).log_density
+    top = lax.stop_gradient(logs.max())
+    return jnp.where(logs == -jnp.inf, 0, jnp.exp(logs - top) + _tiny(logs)), top
+
+
+def _kernel(model: DiscreteModel, y: Observation) -> Kernel:
+    kernel = model._kernel(y)
+    return Dense(model._move(y)) if kernel is None else kernel
+
+
+def _tiny(like: Array) -> float:
+    return 4 * float(jnp.finfo(like.dtype).tiny)

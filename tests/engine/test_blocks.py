@@ -84,6 +84,36 @@ def test_the_hot_paths_compile_to_kernels():
         assert "xla_cpu_small_call" in text and "dot_general" not in text
 
 
+def test_the_gradient_of_a_stationary_start_stays_in_kernels(monkeypatch):
+    plans, plan = [], schedule.plan
+    monkeypatch.setattr(schedule, "plan", lambda batch: plans.append(plan(batch)) or plans[-1])
+    model = tm.HiddenMarkov(
+        tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]]), tm.PoissonEmission([[1], [3]])
+    )
+    jax.jit(jax.grad(lambda m: tm.loglik(m, np.ones((3, 4, 1))).sum())).lower(model)
+    assert plans and all(block.packed for block in plans)
+
+
+@pytest.mark.parametrize("mapped", [(True, True), (True, False), (False, True)])
+def test_long_reductions_and_indexed_updates_in_a_kernel(mapped):
+    def run(table, index):
+        def step(x, i):
+            x = lax.dynamic_update_index_in_dim(x, jnp.cos(x[:, 0]), i, 1)
+            return x / abs(x).max(), (x.sum(), x.sum(axis=1), (x > -0.9).all(axis=1))
+
+        last, steps = lax.scan(step, table, index)
+        return [last, *steps]
+
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=(5, 3, 83)), rng.integers(0, 90, (5, 4))
+    args = [jnp.asarray(x if flag else x[0]) for x, flag in zip(args, mapped, strict=True)]
+    mapping = jax.jit(lambda *a: map_flat(run, a, mapped, 5))
+    assert "xla_cpu_small_call" in mapping.lower(*args).as_text()
+    theirs = jax.vmap(run, [0 if flag else None for flag in mapped])(*args)
+    for actual, expected in zip(mapping(*args), theirs, strict=True):
+        close(actual.astype(float), expected.astype(float), 1e-12)
+
+
 @given(st.lists(st.floats(min_value=1e-300, max_value=1e300), min_size=8, max_size=8))
 def test_logarithm(values):
     x = np.array([*values, 1, 1 + 1e-12, 0.999, 2**0.5, 0.5**0.5, 0, -1, np.inf, np.nan])

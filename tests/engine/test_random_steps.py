@@ -30,6 +30,10 @@ KNOWN = {
     "reductions": lambda x, a, y: x * (a + x).max(1) + a.prod(0) - y.min(),
     "index": lambda x, a, y: a[jnp.argmax(y)] * x[::-1] + x[jnp.argsort(y)],
     "update": lambda x, a, y: x.at[jnp.argmin(y)].add(a[0, 1]),
+    "set": lambda x, a, y: lax.dynamic_update_index_in_dim(a, x, 2 * jnp.argmin(y), 1) @ y,
+    "long sums": lambda x, a, y: (
+        jnp.sin(jnp.arange(70) * x[:, None]).sum(1) / 9 + (jnp.arange(25) * a[..., None]).max() * y
+    ),
     "window": lambda x, a, y: lax.dynamic_slice(jnp.append(x, y), (jnp.argmax(a[0]),), (3,)),
     "pad": lambda x, a, y: lax.pad(x[:2], y[0], [(0, 0, 1)]) + jnp.roll(y, 1),
     "sums": lambda x, a, y: jnp.cumsum(x * y) + lax.cummax(a[0], reverse=True),

@@ -27,17 +27,41 @@ def test_it_converges_at_the_monte_carlo_rate(options):
     close(out.loglik.mean(), loglik, 0.005)
 
 
-@pytest.mark.parametrize("sensors", [3, 12])
-def test_the_square_root_update_is_kalmans_of_the_members_moments(sensors):
+@pytest.mark.parametrize(
+    ("sensors", "members", "exact"),
+    [(3, 6, 0), (12, 6, 0), (12, 14, 0), pytest.param(12, 14, 2, marks=pytest.mark.slow)],
+)
+def test_the_square_root_update_is_kalmans_of_the_members_moments(sensors, members, exact):
     rng = np.random.default_rng(0)
     model, y = classical(rng, 3, sensors), with_gaps(rng, rng.normal(size=(1, sensors)))
+    if exact:
+        model = model.replace(observation_cov=np.diag(np.arange(sensors) >= exact).astype(float))
     keep = ("mean", "cov", "predicted_mean", "predicted_cov", "loglik")
-    out = tm.filter(model, y, method=tm.Ensemble(6), key=KEY, keep=keep)
+    out = tm.filter(model, y, method=tm.Ensemble(members), key=KEY, keep=keep)
     start = model.replace(initial_mean=out.predicted_mean[0], initial_cov=out.predicted_cov[0])
     mean, cov, loglik = dense.joint(start, 1).smoothed(y)
     close(out.mean, mean)
     close(out.cov[0], cov[0, :, 0])
     close(out.loglik, loglik)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("members", [6, 14])
+def test_perturbed_observations_give_kalmans_moments_on_average(members):
+    rng = np.random.default_rng(0)
+    model, y = classical(rng, 3, 12), with_gaps(rng, rng.normal(size=(1, 12)))
+    keep, method = (
+        ("mean", "cov", "predicted_mean", "predicted_cov"),
+        tm.Ensemble(members, square_root=False),
+    )
+    out = tm.filter(model, np.tile(y, (3000, 1, 1)), method=method, key=KEY, keep=keep)
+    start = model.replace(
+        initial_mean=out.predicted_mean[:, 0], initial_cov=out.predicted_cov[:, 0]
+    )
+    kalman = tm.filter(start, y)
+    close(out.mean, kalman.mean)
+    errors = np.asarray(out.cov - kalman.cov)
+    assert (abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / 3000**0.5).all()
 
 
 @pytest.mark.slow

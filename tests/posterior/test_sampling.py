@@ -199,3 +199,11 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "blackjax", None)
     with pytest.raises(ImportError, match=r"NUTS needs blackjax.*\[bayes\]"):
         tm.sample_parameters(MODEL, Y, key=KEY)
+
+
+@pytest.mark.slow
+def test_the_priors_of_a_state_of_logarithms_ignore_the_units_of_y():
+    model = tm.Generalized(tm.components.Level(), "gamma", shape=4)
+    y = 1e-6 * np.random.default_rng(0).gamma(4, size=30)
+    posterior = tm.sample_parameters(model, y, key=KEY, chains=2, warmup=25, draws=25)
+    assert "square root ~ half-t(3, 2.5)" in str(posterior)

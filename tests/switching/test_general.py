@@ -203,6 +203,33 @@ def recurrence(x):
     return jnp.stack([1 - high, high], axis=1)
 
 
+def kim_by_hand(y, grid, switches):
+    """The same approximation in scalars, with each regime's Gaussian tilted on the grid."""
+
+    def merged(weights, mean, variance, axis):
+        total = weights.sum(axis)
+        centre = (weights * mean).sum(axis) / total
+        return total, centre, (weights * (variance + mean**2)).sum(axis) / total - centre**2
+
+    offsets, stored = np.array([-0.6, 0.6]), []
+    weights, mean, variance = np.array(CHAIN.initial)[None], np.zeros((1, 2)), np.ones((1, 2))
+    for value in y:
+        weights, gain = (
+            weights * norm.pdf(value, mean, (variance + 0.5) ** 0.5),
+            variance / (variance + 0.5),
+        )
+        later = merged(weights / weights.sum(), mean + gain * (value - mean), 0.5 * gain, 0)
+        law = later[0][:, None] * norm.pdf(grid, later[1][:, None], later[2][:, None] ** 0.5) * 0.03
+        weights, before, spread = merged(law[:, None] * switches.swapaxes(0, 1), grid, 0, 2)
+        mean, variance = 0.8 * before + offsets, 0.64 * spread + 0.2
+        stored.append((weights / weights.sum(0), before, 0.8 * spread / variance, mean))
+    means = [later[0] @ later[1]]
+    for kernel, before, gain, mean in stored[-2::-1]:
+        later = merged(kernel * later[0], before + gain * (later[1] - mean), 0, 1)
+        means.insert(0, later[0] @ later[1])
+    return means
+
+
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_recurrent_switching_against_a_grid():
@@ -230,8 +257,9 @@ def test_recurrent_switching_against_a_grid():
     particles = tm.smooth(model, y, method=tm.Bootstrap(3000, paths=2000), key=KEY)
     close(particles.mean[:, 0], smoothed, 0.1)
     # Kim's smoother is an approximation, which must remove most of the filter's squared distance.
-    kim = tm.smooth(model, y).mean[:, 0] - np.array(smoothed)
-    assert np.mean(kim**2) < 0.5 * np.mean((means - smoothed) ** 2)
+    kim = tm.smooth(model, y).mean[:, 0]
+    assert np.mean((kim - np.array(smoothed)) ** 2) < 0.5 * np.mean((means - smoothed) ** 2)
+    close(kim, kim_by_hand(y, grid, switches), 1e-5)
     with pytest.raises(ValueError, match="use one of GPB2, IMM, Bootstrap"):
         tm.filter(model, y, method=FULL)
 

@@ -17,7 +17,7 @@ from tests.reference import dense
 from tests.reference.models import classical, close
 from tests.reference.transforms import compilations
 from trimarkov_jax._io import progress
-from trimarkov_jax._runtime import store
+from trimarkov_jax._runtime import compiled, store
 from trimarkov_jax._runtime.blueprint import Foreign, built
 from trimarkov_jax._runtime.compiled import Compiled
 from trimarkov_jax._runtime.user_code import Function
@@ -70,8 +70,8 @@ def test_processes_fill_it_together_and_the_next_traces_nothing(tmp_path):
 def test_an_entry_serves_only_the_same_call(folder):
     x = np.arange(3.0)
     assert afresh(2, x)[1]
-    out, compiled = afresh(2, x + 1)
-    assert not compiled and not out["scaled"].committed and out["key"] == jax.random.key(0)
+    out, is_new = afresh(2, x + 1)
+    assert not is_new and not out["scaled"].committed and out["key"] == jax.random.key(0)
     close(out["scaled"], 2 * x + 2)
     assert afresh(3, x)[1] and afresh(2, x.astype(np.float32))[1]
     with jax.enable_x64(False):
@@ -83,7 +83,7 @@ def test_the_users_code_is_known_by_what_it_computes(folder):
         return fn(x)
 
     runs = [afresh(Function(lambda x, k=k: k * x), np.ones(2), fn=apply) for k in (2.0, 2.0, 3.0)]
-    assert [(float(out[0]), compiled) for out, compiled in runs] == [
+    assert [(float(out[0]), is_new) for out, is_new in runs] == [
         (2, True),
         (2, False),
         (3, True),
@@ -101,8 +101,8 @@ def test_an_entry_that_cannot_be_trusted_is_compiled_again(folder, harm, monkeyp
     path.chmod(0o666 if harm == "writable" else 0o644)
     if harm == "machine":
         monkeypatch.setattr(store, "_machine", lambda: ["another processor"])
-    out, compiled = afresh(2, np.ones(3))
-    assert compiled and not afresh(2, np.ones(3))[1]
+    out, is_new = afresh(2, np.ones(3))
+    assert is_new and not afresh(2, np.ones(3))[1]
     close(out["scaled"], 2)
 
 
@@ -123,6 +123,22 @@ def test_a_home_that_cannot_be_written_and_a_bad_path(folder, tmp_path, monkeypa
     with pytest.raises(ValueError, match="path must be a folder"):
         tm.cache_compiled(tmp_path / "file")
     assert (tmp_path / "file").read_text() == "kept"
+
+
+def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
+    share = [0.1]
+    monkeypatch.setattr(compiled, "room", compiled._Room())
+    monkeypatch.setattr(compiled, "share_of_maps", lambda: share[0])
+    call = Compiled(scaled)
+
+    def compiles(size):
+        with compilations() as events:
+            close(call(2, np.ones(size))["scaled"], 2)
+        return any("scaled" in event["fun_name"] for event in events)
+
+    assert [compiles(size) for size in (1, 2, 1)] == [True, True, False]
+    share[0] = 0.6  # and it stays there, as if the maps were the caller's
+    assert [compiles(size) for size in (3, 1, 3, 1)] == [True, True, False, False]
 
 
 def test_an_entry_cannot_name_code():

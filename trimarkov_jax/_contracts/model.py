@@ -124,6 +124,11 @@ class Model(Parameterised):
         """The number of entries of one input: 0 if there are none, None if any will do."""
         return 0
 
+    @property
+    def _has_link(self) -> bool:
+        """Whether the state is on a scale of logarithms or log-odds, and not in the units of y."""
+        return False
+
     def _read(self, y: object) -> Data:
         return read_observations(y, self.observation_dim)
 

@@ -107,6 +107,10 @@ class Generalized(Model):
         return self.linear_model._diffuse_states
 
     @property
+    def _has_link(self) -> bool:
+        return self.family != "student"
+
+    @property
     def _kind(self) -> type[Family]:
         return FAMILIES[self.family]
 

@@ -124,8 +124,8 @@ def growth_of(constraints: Sequence[c.Constraint], fitted: Sequence[Array]) -> F
     return jnp.stack(ratios).max() if ratios else jnp.ones((), fitted[0].dtype)
 
 
-def least_growth(constraints: Sequence[c.Constraint], y: Array) -> Float[Array, ""]:
-    """That which gives the largest free variance half the variance of the steps of y."""
+def least_growth(constraints: Sequence[c.Constraint], y: Array, has_link: bool) -> Float[Array, ""]:
+    """That which gives the largest free variance half the variance of the steps of y; with a link, 1."""
     largest = [
         jnp.where(_blocks(own)[0], _variances(own, own.value), 0).max()
         for own in constraints
@@ -134,7 +134,7 @@ def least_growth(constraints: Sequence[c.Constraint], y: Array) -> Float[Array, 
     if not largest:
         return jnp.zeros((), y.dtype)
     steps = jnp.diff(y, axis=-2).reshape(-1, y.shape[-1])
-    return jnp.nanmax(jnp.nanvar(steps, axis=0)) / (2 * jnp.stack(largest).max())
+    return (1 if has_link else jnp.nanmax(jnp.nanvar(steps, axis=0)) / 2) / jnp.stack(largest).max()
 
 
 def _variances(own: c.Constraint, value: Array) -> Array:

@@ -149,7 +149,7 @@ class Posterior:
             )
         note(
             self.divergences.any(axis=0),
-            f"{self.divergences.sum():,} moves diverged{{}}, so part of the posterior may be missed. "
+            f"{self.divergences.sum():,} of the moves diverged{{}}, so part of the posterior may be missed. "
             "Raise target_acceptance, or tighten the priors.",
         )
         note(

@@ -30,15 +30,16 @@ class Target(Module):
         """Without a `mode`, around the start."""
         tree = problem.space.constraints()
         constraints = c.listed(tree)
+        y, has_link = problem.series.y, problem.space.model(problem.space.start())._has_link
         if mode is None:
             fitted = [own.value for own in constraints]
             largest = priors.growth_of(constraints, [jnp.ones_like(x) for x in fitted])
-            growth = jnp.maximum(1, jnp.nanvar(problem.series.y) * largest)
+            growth = jnp.maximum(1, (1 if has_link else jnp.nanvar(y)) * largest)
         else:
             fitted = values_of_constraints(tree, mode)
             growth = priors.growth_of(constraints, fitted)
             # A mode at or near zero says nothing of the scale, and must not narrow the priors.
-            least = priors.least_growth(constraints, problem.series.y)
+            least = priors.least_growth(constraints, y, has_link)
             near = jnp.fmax(growth, jnp.minimum(least, 1))
             fitted = [inside(own, x, near) for own, x in zip(constraints, fitted, strict=True)]
             growth = jnp.fmax(growth, least)

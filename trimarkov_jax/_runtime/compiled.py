@@ -172,7 +172,8 @@ class Compiled(Generic[Arguments, Out]):
 
     def forget(self) -> None:
         with self._lock:
-            self._versions.clear()
+            for versions in self._versions.values():
+                versions.clear()  # a call under way then keeps its own again
 
     def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
         is_small = sum(x.size for x in arrays) < _SMALL_ENTRIES

@@ -1,5 +1,6 @@
 """How a call treats components and models in continuous time."""
 
+from collections.abc import Callable
 from typing import TypeGuard, TypeVar
 
 import jax
@@ -29,19 +30,19 @@ _READ_STRUCTURE = (Kalman, FixedLag, Lean, Folding, Laplace, LeanLaplace)
 
 def expanded(method: Method, model: Model, inputs: Float[Array, "T nu"] | None) -> Model:
     """The model of one series, as the method runs it."""
-    if isinstance(model, Generalized):
-        return changed(model, linear_model=expanded(method, model.linear_model, inputs))
-    if not isinstance(model, Described) or isinstance(method, Differenced):
+    if isinstance(method, Differenced):
         return model
-    return model._expanded(inputs, type(method) in _READ_STRUCTURE)
+    return _with_matrices(model, lambda own: own._expanded(inputs, type(method) in _READ_STRUCTURE))
 
 
 def at_one_step(method: Method, model: Model, u: Float[Array, " nu"] | None) -> Model:
+    return _with_matrices(model, lambda own: own._at_one_step(u, type(method) in _READ_STRUCTURE))
+
+
+def _with_matrices(model: Model, matrices: Callable[[Described], Model]) -> Model:
     if isinstance(model, Generalized):
-        return changed(model, linear_model=at_one_step(method, model.linear_model, u))
-    if not isinstance(model, Described):
-        return model
-    return model._at_one_step(u, type(method) in _READ_STRUCTURE)
+        return changed(model, linear_model=_with_matrices(model.linear_model, matrices))
+    return matrices(model) if isinstance(model, Described) else model
 
 
 def check_complete(model: Model, steps: int | None = None) -> None:

@@ -11,7 +11,6 @@ from .._discrete.emissions import CategoricalEmission, PoissonEmission
 from .._discrete.families import BinomialEmission, DiagonalGaussianEmission
 from .._discrete.long_memory import LongMemoryEmission
 from .._discrete.pairwise import SymbolChain
-from .._generalized.model import Generalized
 from .._io.warn import warn
 from .._linear.classical import LinearGaussian
 from .._linear.pairwise import JointModel
@@ -59,7 +58,7 @@ class Noise(NamedTuple):
 
 def check_resolution(model: Model, y: AnyArray, method: Method | None = None) -> None:
     """Of concrete values. A batch is judged series by series, each with its own model."""
-    types = None if isinstance(model, Generalized) and model.family != "student" else _types(model)
+    types = None if model._has_link else _types(model)
     if (
         types is None
         or checks.float_type(y.dtype, *types) != np.float32

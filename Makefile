@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench notebooks api wheel
+.PHONY: demo test test-slow lint bench notebooks docs wheel
 
 demo: $(VENV)/.plot
 	$(BIN)/trimarkov demo
@@ -26,8 +26,8 @@ bench: $(VENV)/.bench
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter execute --timeout=900 $(SAVE) notebooks/*.ipynb
 
-api: $(VENV)/.plot
-	$(BIN)/python docs/api.py
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel

@@ -1,7 +1,6 @@
 """Every Python block of the README and the docs runs, one page to a namespace."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -29,8 +28,3 @@ def test_links_lead_somewhere():
         folder = ROOT if name == "README.md" else ROOT / "docs"
         for target in re.findall(r"\]\((?!http)([\w./-]+\.\w+)", text):
             assert (folder / target).exists(), f"{name}: {target}"
-
-
-def test_the_api_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs" / "api.py"))["build"]()
-    assert built == PAGES["api.md"], "run `make api`"

@@ -7,6 +7,14 @@ docs/architecture.md gives the reasons.
 
 from .mapping import map_flat
 from .program import Flat, Program, package_settings, spec_of
-from .support import fast_path
+from .support import fast_path, skips_branches
 
-__all__ = ["Flat", "Program", "fast_path", "map_flat", "package_settings", "spec_of"]
+__all__ = [
+    "Flat",
+    "Program",
+    "fast_path",
+    "map_flat",
+    "package_settings",
+    "skips_branches",
+    "spec_of",
+]

@@ -28,6 +28,11 @@ def fast_path() -> FastPath | None:
     return None if os.environ.get("TRIMARKOV_KERNELS") == "0" else _imported()
 
 
+def skips_branches() -> bool:
+    """Whether a branch that no series of a batch takes is free. Under `jax.vmap` it is a selection."""
+    return fast_path() is not None and jax.default_backend() == "cpu"
+
+
 @functools.cache
 def _imported() -> FastPath | None:
     try:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from .._contracts.series import Observation, Series
+from .._engine import skips_branches
 from .._numerics.algebra import Pivots, diagonal
 from .._numerics.control import rarely
 from .._numerics.gaussian import Gaussian, Innovation, Sensors
@@ -29,7 +30,7 @@ def may_settle(model: LinearModel, series: Series) -> bool:
 
     Float32 is left out, since a slow drift could pass for its rounding.
     """
-    if varying_values(model) or series.y.dtype != jnp.float64:
+    if varying_values(model) or series.y.dtype != jnp.float64 or not skips_branches():
         return False
     move, measure, cross = jax.eval_shape(lambda: model._system(None))
     size = len(move.cov)

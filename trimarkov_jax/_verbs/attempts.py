@@ -23,6 +23,7 @@ from .._discrete.forward_backward import ForwardBackward
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.known_lags import KnownLags
 from .._discrete.scaled import Scaled
+from .._engine import skips_branches
 from .._generalized.laplace import Laplace, LeanLaplace
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
@@ -139,13 +140,18 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
         return changed(job, method=folding), job
     if (
         wanted != "disturbances"
-        and is_eager()
-        and kind not in _needed_guards
         and isinstance(model, LinearGaussian)
-        and _seems_tame(model)
+        and _spares_guards(model, kind)
     ):
         return changed(job, guarded=False), job
     return job, None
+
+
+def _spares_guards(model: LinearGaussian, kind: Hashable) -> bool:
+    """Whether to try without them: to compile less, or because every step would pay for them."""
+    if skips_branches():
+        return is_eager() and kind not in _needed_guards and _seems_tame(model)
+    return _seems_tame(model) if checks.is_concrete(model) else not model._diffuse_states
 
 
 @remembered

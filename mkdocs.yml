@@ -24,6 +24,7 @@ plugins:
           options:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
+            extensions: ["docs/hooks.py:Constructors"]
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true

@@ -4,6 +4,7 @@ import inspect
 import re
 from pathlib import Path
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
@@ -58,8 +59,32 @@ def reference() -> str:
 def entry(name: str, item: object) -> str:
     """The steps of a method and the densities of an emission are documented once, on their base."""
     bases = getattr(item, "__mro__", ())[1:]
-    options = {"heading": f"tm.{name}", "toc_label": name, "inherited_members": "true"}
-    options |= {"members": "false"} if tm.Method in bases or tm.Emission in bases else {}
-    options["filters"] = '["!^_", "!^replace$"]'
+    own = tm.Method not in bases and tm.Emission not in bases
+    options = {
+        "heading": f"tm.{name}",
+        "toc_label": name,
+        "filters": '["!^_", "!^replace$"]' if own else '["!."]',
+        "inherited_members": "true",
+    }
     lines = "".join(f"\n      {key}: {value}" for key, value in options.items())
     return f"::: {item.__module__}.{item.__qualname__}\n    options:{lines}"
+
+
+class Constructors(griffe.Extension):
+    """Equinox makes a constructor from the fields, which only the live class shows."""
+
+    def on_class(self, *, cls: griffe.Class, **_: object) -> None:
+        live = griffe.dynamic_import(cls.path) if cls.path.startswith(tm.__name__) else None
+        is_built = inspect.isclass(live) and issubclass(live, tm.components.Component | tm.Method)
+        if is_built and "__init__" not in cls.members and not inspect.isabstract(live):
+            own = (
+                griffe.Parameter(
+                    x.name,
+                    kind=griffe.ParameterKind[x.kind.name.lower()],
+                    default=None if x.default is x.empty else repr(x.default),
+                )
+                for x in inspect.signature(live.__init__).parameters.values()
+            )
+            cls.set_member(
+                "__init__", griffe.Function("__init__", parameters=griffe.Parameters(*own))
+            )

@@ -38,7 +38,7 @@ class Scaled(ForwardBackward):
         gains = not model._axes.is_plain or model._axes.regimes <= _MOST_PLAIN_REGIMES
         return gains and set(keep or ()) <= offered
 
-    def _smooth(self, model: DiscreteModel, series: Series) -> Pass[None]:
+    def _smooth(self, model: DiscreteModel, series: Series) -> Pass:
         zero = jnp.zeros((), series.y.dtype)
         start = (at_time(model, 0)._first(), Total(zero, zero))
         (last, loglik), stored = sweep(_onward, start, model, series)

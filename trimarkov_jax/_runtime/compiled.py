@@ -173,7 +173,8 @@ class Compiled(Generic[Arguments, Out]):
     def forget(self) -> None:
         with self._lock:
             for versions in self._versions.values():
-                versions.clear()  # a call under way then keeps its own again
+                while versions:  # in place, so that a call under way sees it too
+                    versions.pop().programs.clear()
 
     def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
         is_small = sum(x.size for x in arrays) < _SMALL_ENTRIES

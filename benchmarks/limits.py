@@ -19,7 +19,6 @@ from .harness import added_memory
 
 def study(runs: int, cores: int, particles: bool = False) -> Any:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    tm.cpu_mesh(cores)
     model = tm.scenarios.jump_pairwise(0.4)
     estimators = {"known": tm.KnownRegimes(), "exact": (model.decoupled(), tm.ExactSwitching())}
     estimators |= {"particles": tm.RaoBlackwell(50, proposal="prior")} if particles else {}
@@ -62,10 +61,10 @@ def many_regimes(peer: bool) -> Any:
 
 JOBS = {
     "study, 100,000 runs of 100 steps, one core": partial(study, 10**5, 1),
-    "the same on two devices": partial(study, 10**5, 2),
-    "1,000,000 runs on two devices": partial(study, 10**6, 2),
+    "the same on two cores": partial(study, 10**5, 2),
+    "1,000,000 runs on two cores": partial(study, 10**6, 2),
     "16,000 runs with 50 particles too, one core": partial(study, 16_000, 1, True),
-    "those on two devices": partial(study, 16_000, 2, True),
+    "those on two cores": partial(study, 16_000, 2, True),
     "1,000,000 particles over 1,000 steps": particles,
     "gradient of one series of 1,000,000 steps": gradient,
     "long memory, 20,000 steps": long_memory,

@@ -24,7 +24,7 @@ from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
 from .memory import bytes_of, check_bytes, share_of_maps
 from .store import current_store, key_of
-from .stored import Program, can_store, stored
+from .stored import Executable, can_store, has_custom_call, stored
 from .user_code import Call, is_noting, noting
 
 Arguments = ParamSpec("Arguments")
@@ -82,7 +82,7 @@ class _Version:
     def __init__(self, fn: Callable[..., object], layout: Layout) -> None:
         self._fn, self._layout = fn, layout
         self.fingerprints: dict[Call, Hashable | None] = {}
-        self.programs: dict[Hashable, Program] = {}
+        self.programs: dict[Hashable, Executable] = {}
         self._served: weakref.WeakValueDictionary[int, Definition] = weakref.WeakValueDictionary()
 
     def _trace(self, functions: Sequence[Held], arrays: list[Array]) -> tuple[Layout, list[Array]]:
@@ -99,7 +99,7 @@ class _Version:
                 self.fingerprints[call] = found if same else object()
         return out
 
-    def program(self, parts: Split, options: CompilerOptions | None) -> Program:
+    def program(self, parts: Split, options: CompilerOptions | None) -> Executable:
         """Compiled now with these options; or with None, as part of the caller's program."""
         if options is not None and (store := current_store()) and can_store(parts.arrays):
             name = f"{self._fn.__module__}.{self._fn.__qualname__}"
@@ -123,11 +123,17 @@ class _Version:
             layout, out = call(jit, arrays, functions) if functions else jit(_NO_FUNCTIONS, arrays)
             return layout.fill(out, functions)
 
+        def calls_out(arrays: list[Array], functions: Sequence[Held]) -> bool:
+            if not known:
+                known.append(has_custom_call(call(jit.lower, arrays, functions).as_text()))
+            return known[0]
+
+        known: list[bool] = []
         traced.__name__ = self._fn.__name__
         jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
         if options is not None or (fast_path() is None and checks.is_concrete(parts.arrays)):
             check_bytes(bytes_of(call(jit.lower, parts.arrays, parts.functions).compile()))
-        return run
+        return Executable(run, calls_out)
 
     def has_served(self, definitions: Sequence[Definition]) -> bool:
         """Whether the last call that it served had these very objects."""
@@ -164,9 +170,9 @@ class Compiled(Generic[Arguments, Out]):
         if is_noting():  # within another compiled function, which must see the user's calls
             return self._fn(*args)
         parts = split(args)
-        return self._with_program(parts, lambda program: program(parts.arrays, parts.functions))
+        return self._with_program(parts, lambda program: program.run(parts.arrays, parts.functions))
 
-    def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> Program:
+    def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> Executable:
         """Compile for these arguments. The program takes arrays like theirs, in the order of the leaves."""
         return self._with_program(split(args), lambda program: program)
 
@@ -180,7 +186,7 @@ class Compiled(Generic[Arguments, Out]):
         is_small = sum(x.size for x in arrays) < _SMALL_ENTRIES
         return wide_vectors() | (_older_generator() if is_small else {})
 
-    def _with_program(self, parts: Split, use: Callable[[Program], Result]) -> Result:
+    def _with_program(self, parts: Split, use: Callable[[Executable], Result]) -> Result:
         fast = fast_path()
         outermost = fast is not None and fast.is_outermost()
         key = (parts.layout, fast is None, jax.config.read("jax_enable_x64"))

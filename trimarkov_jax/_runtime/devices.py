@@ -24,13 +24,17 @@ Engine: TypeAlias = Callable[[Flat, Sequence[Array], Sequence[bool], int], list[
 """A map over a batch, with the arguments of `map_flat`."""
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def cpu_mesh(devices: int | None = None) -> Mesh:
     """Split the CPU into devices, by default one for each core, and return them as a `mesh`.
 
     JAX fixes its devices at its first computation, so call this before making any model or array.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = checks.as_count("devices", (cores or 1) if devices is None else devices)
+    count = checks.as_count("devices", cores() if devices is None else devices)
     try:
         jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError:

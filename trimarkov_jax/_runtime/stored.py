@@ -5,7 +5,7 @@ with the user's code is known by its lowered text, which saves the compilation a
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -18,8 +18,19 @@ from .layout import Held, Layout, Split
 from .memory import bytes_of, check_bytes
 from .store import Store, key_of
 
-Program = Callable[[list[Array], Sequence[Held]], PyTree]
 Trace = Callable[[list[Array]], tuple[Layout, list[Array]]]
+
+
+class Executable(NamedTuple):
+    """Both take the arrays and the functions of a call."""
+
+    run: Callable[[list[Array], Sequence[Held]], PyTree]
+    calls_out: Callable[[list[Array], Sequence[Held]], bool]
+    """Whether it calls code that XLA did not compile, such as LAPACK or Python."""
+
+
+def has_custom_call(text: str) -> bool:
+    return "stablehlo.custom_call" in text
 
 
 def can_store(arrays: Sequence[Array]) -> bool:
@@ -35,7 +46,7 @@ def can_store(arrays: Sequence[Array]) -> bool:
 
 def stored(
     store: Store, name: str, trace: Trace, parts: Split, options: dict[str, int | bool]
-) -> Program | None:
+) -> Executable | None:
     """None for a program that cannot be kept, such as one with a callback."""
     shapes = [str(jax.typeof(x)) + "~" * jax.typeof(x).weak_type for x in parts.arrays]
     try:
@@ -43,7 +54,10 @@ def stored(
     except Foreign:
         key = None
     if key is not None and (entry := store.read(key)) is not None and (loaded := _load(*entry)):
-        return lambda arrays, _: built(entry[0]["result"], loaded(arrays))
+        return Executable(
+            lambda arrays, _: built(entry[0]["result"], loaded(arrays)),
+            lambda *_: entry[0]["calls_out"],
+        )
 
     results = []
 
@@ -59,7 +73,7 @@ def stored(
     (layout, impls), text = results, lowered.as_text()
     if "callback" in text:
         return None
-    header: Json = {"keys": impls}
+    header: Json = {"keys": impls, "calls_out": has_custom_call(text)}
     try:
         header["result"] = _blueprint(layout, parts.functions)
     except Foreign:
@@ -67,7 +81,10 @@ def stored(
     if key is None or "lapack" in text:  # JAX loads LAPACK as it lowers a call of it
         key = key_of(text, options)
         if (entry := store.read(key)) is not None and (loaded := _load(*entry)):
-            return lambda arrays, functions: layout.fill(loaded(arrays), functions)
+            return Executable(
+                lambda arrays, functions: layout.fill(loaded(arrays), functions),
+                lambda *_: header["calls_out"],
+            )
     compiled = lowered.compile(cast(Any, options) or None)  # JAX types no integer option
     header["bytes"], executable = bytes_of(compiled), cast(Any, compiled.runtime_executable())
     check_bytes(header["bytes"])
@@ -82,7 +99,7 @@ def stored(
         out = compiled([_as_words(x) for x in arrays])
         return layout.fill(list(map(_as_key, out, impls)), functions)
 
-    return run
+    return Executable(run, lambda *_: header["calls_out"])
 
 
 def _blueprint(layout: Layout, functions: Sequence[Held]) -> Json:

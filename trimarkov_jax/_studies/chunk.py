@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import time
 from typing import NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from .._pytrees.parameters import TimeVarying, changed
 from .._runtime.batching import Batched, series_keys, vmap_batch
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, everywhere, spans_processes
+from .._runtime.threads import Turns
 from .._runtime.user_code import invoke
 from .._verbs.keep import as_estimate, select
 from .._verbs.simulation import draw_batch
@@ -40,23 +40,26 @@ class Settings(NamedTuple):
 
 
 class Runner:
-    """Runs the chunks of one case. Compiling is done at the first, and is not timed."""
+    """Runs the chunks of one case. Several threads may call it at once."""
 
     def __init__(
-        self, case: Case, settings: Settings, metrics: Metrics, key: PRNGKeyArray, size: int
+        self,
+        case: Case,
+        settings: Settings,
+        metrics: Metrics,
+        key: PRNGKeyArray,
+        size: int,
+        turns: Turns,
     ) -> None:
         self._case, self._settings, self._metrics, self._key = case, settings, metrics, key
         self._blank = changed(case.blank, y=np.zeros((size, *case.blank.y.shape), bool))
-        self._started = False
+        self._timed = turns.timed
 
     def __call__(self, first: int, count: int) -> tuple[Tally, dict[str, np.ndarray]]:
         """The moments of `count` runs from number `first`, and a sum of each metric of the first few."""
-        case = self._case
-        settings = self._settings
+        case, settings, timed = self._case, self._settings, self._timed
         start = np.asarray(first, np.uint32)
-        runs = jax.block_until_ready(
-            draw_batch(case.truth, self._blank, self._key, settings.mesh, start)
-        )
+        runs, _ = timed(draw_batch, case.truth, self._blank, self._key, settings.mesh, start)
         angles = tuple(
             i
             for i in getattr(case.truth, "_angles", [()])[0]
@@ -64,20 +67,15 @@ class Runner:
         )
         scored, times = [], {}
         for i, (name, estimator) in enumerate(case.estimators.items()):
-            arguments = (estimator, runs, self._key, start, settings)
             try:
-                if not self._started:
-                    _estimate.prepare(*arguments)
-                began = time.perf_counter()
-                estimate = jax.block_until_ready(_estimate(*arguments))
-                times[f"{i}/time"] = Moments(
-                    1, (time.perf_counter() - began) / len(self._blank.y), np.float64(0)
+                estimate, seconds = timed(_estimate, estimator, runs, self._key, start, settings)
+                times[f"{i}/time"] = Moments(1, seconds / len(self._blank.y), np.float64(0))
+                scored.append(
+                    timed(_score, runs, estimate, angles, self._metrics, settings.mesh)[0]
                 )
-                scored.append(_score(runs, estimate, angles, self._metrics, settings.mesh))
             except ValueError as error:
                 raise ValueError(f"estimators[{name!r}]: {error}") from error
-        self._started = True
-        tally, probe = jax.device_get(_reduce(scored, np.asarray(count), settings.mesh))
+        tally, probe = jax.device_get(timed(_reduce, scored, np.asarray(count), settings.mesh)[0])
         merged = {
             name: functools.reduce(
                 Moments.merge, (Moments(*share).on_host() for share in zip(*x, strict=True))

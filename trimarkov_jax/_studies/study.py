@@ -1,5 +1,6 @@
 """The verb `study`."""
 
+import contextlib
 import math
 import os
 import time
@@ -15,6 +16,7 @@ from .._io.progress import progress_bar
 from .._nonlinear.bound import has_bound
 from .._pytrees import checks
 from .._runtime.devices import Devices, as_mesh, spans_processes
+from .._runtime.threads import Turns, in_order, usable_threads
 from .._runtime.user_code import as_module
 from .._tables.arrays import Observations
 from .._verbs.bounds import cramer_rao
@@ -26,6 +28,10 @@ from .result import Study
 from .scores import BUILT_IN, Metrics
 
 _CHUNK_RUNS, _CHUNK_ENTRIES = 2048, 2**23
+_MIN_RUNS_A_THREAD = 64
+_MAX_FULL_CHUNKS = 8
+"""More threads than this share the memory of so many chunks."""
+
 _SECONDS_BETWEEN_SAVES = 1
 _BOUND_RUNS = 500
 
@@ -64,7 +70,7 @@ def study(
         keep: the fields that they need beside `mean`, `cov`, `regime_probs` and `loglik`.
         chunk_size: the number of runs in memory at once. The result does not depend on it.
         checkpoint: a file that records the progress. The same call resumes from it.
-        mesh: the devices that share the runs; by default all, on every host.
+        mesh: the devices that share the runs; by default all, on every host, or every core of a CPU.
         progress: whether to show a bar; by default on a terminal, once the study proves long.
     """
     key, runs = checks.as_key(key, "study"), checks.as_count("runs", runs)
@@ -82,12 +88,17 @@ def study(
     ):
         raise ValueError(f"metrics and grid cannot use the name {min(taken)!r}: it is taken")
     planned = cases(points, estimators, steps, inputs, verb, devices)
-    size = _chunk_size(planned[0], runs, chunk_size, 1 if devices is None else devices.size)
+    chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
+    threads = 1 if devices is not None else _threads(min(runs, chunk_size or runs))
+    size = _chunk_size(
+        planned[0], runs, chunk_size, 1 if devices is None else devices.size, threads
+    )
 
     definitions = [*map(_definition, planned), *points.axes.items()]
     identity = stored.identity(definitions, key, runs, verb, metrics)
     ledger = stored.Ledger(identity, [0] * len(planned), [{} for _ in planned], {})
-    runners = [Runner(case, settings, metrics, key, size) for case in planned]
+    turns = Turns()
+    runners = [Runner(case, settings, metrics, key, size, turns) for case in planned]
     leads = not spans_processes(devices) or jax.process_index() == 0
     if checkpoint is not None:
         ledger = stored.read(checkpoint, ledger, runs, spans_processes(devices))
@@ -100,16 +111,23 @@ def study(
         return time.monotonic()
 
     saved = save()  # so that a path that cannot be written fails at once
-    with progress_bar(
-        progress if leads else False, "study", "runs", runs * len(planned), sum(ledger.done)
-    ) as bar:
-        for i, runner in enumerate(runners):
-            while count := min(size, runs - ledger.done[i]):
-                tally, probe = runner(ledger.done[i], count)
-                ledger.probe = ledger.probe or probe
-                ledger.add(i, count, tally)
-                bar.update(count)
-                saved = save() if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES else saved
+    chunks = (
+        (i, first, min(size, runs - first))
+        for i, done in enumerate(tuple(ledger.done))
+        for first in range(done, runs, size)
+    )
+    results = in_order(lambda chunk: (chunk, runners[chunk[0]](*chunk[1:])), chunks, threads)
+    with (
+        contextlib.closing(results),
+        progress_bar(
+            progress if leads else False, "study", "runs", runs * len(planned), sum(ledger.done)
+        ) as bar,
+    ):
+        for (i, _, count), (tally, probe) in results:
+            ledger.probe = ledger.probe or probe
+            ledger.add(i, count, tally)
+            bar.update(count)
+            saved = save() if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES else saved
     save()
     bound = (
         _bound(planned, key, tuple(map(len, points.axes.values()))) if verb == "filter" else None
@@ -117,15 +135,21 @@ def study(
     return Study(runs, points.axes, bound, list(planned[0].estimators), ledger.tallies)
 
 
-def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int) -> int:
-    """A multiple of the devices, that leaves little of the last chunk unused."""
+def _threads(runs: int) -> int:
+    """How many share so many runs at once, on one device."""
+    return max(1, min(usable_threads(), runs // _MIN_RUNS_A_THREAD))
+
+
+def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int, threads: int) -> int:
+    """That of one thread: a multiple of the devices, that leaves little of the last chunk unused."""
     if wanted is None:
         state = getattr(case.truth, "state_dim", 2)
         entries = math.prod(case.blank.y.shape[:-1]) * (
             state**2 + 2 * state + (case.truth.observation_dim or 16)
         )
-        wanted = devices * max(1, min(_CHUNK_RUNS, _CHUNK_ENTRIES // entries))
-    chunks = -(-runs // checks.as_count("chunk_size", wanted))
+        room = _CHUNK_ENTRIES * min(threads, _MAX_FULL_CHUNKS) // threads
+        wanted = devices * threads * max(1, min(_CHUNK_RUNS, room // entries))
+    chunks = threads * -(-runs // wanted)
     return devices * -(-runs // (chunks * devices))
 
 

@@ -24,7 +24,7 @@ from .._pytrees.parameters import Numbers, at_time, changed, leaves
 from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled, is_eager
 from .._runtime.layout import Split, split
-from .._runtime.stored import Program
+from .._runtime.stored import Executable
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .attempts import structured
@@ -44,7 +44,7 @@ class _Shortcut(NamedTuple):
     Finding it again takes several times as long as running it.
     """
 
-    program: Program
+    program: Executable
     model: Model
     parts: Split
     signature: Hashable
@@ -184,7 +184,7 @@ def _by_shortcut(
     if not jax.config.read("jax_enable_x64") or y.dtype != np.float64:
         check_resolution(model, data[0], state.method)
     arrays = [*parts.arrays, *jax.tree.leaves(state), *data, validity(model)]
-    following, fields = shortcut.program(arrays, parts.functions)
+    following, fields = shortcut.program.run(arrays, parts.functions)
     vars(following)["method"] = state.method
     object.__setattr__(following, "_shortcut", shortcut)
     return following, Estimate._of(fields)

@@ -45,7 +45,8 @@ class Regression(NamedTuple):
         """Chan, Golub and LeVeque's update. Both may have leading axes."""
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / jnp.where(weight > 0, weight, 1)
-        between = ((self.weight * share)[..., None] * gap)[..., None] * gap[..., None, :]
+        # As a product, its factors are stored; a broadcast would compute them again for each entry.
+        between = jnp.einsum("...i,...j->...ij", (self.weight * share)[..., None] * gap, gap)
         # From the heavier of the two, the mean moves least and so rounds least.
         heavier = (share > 0.5)[..., None]
         mean = jnp.where(heavier, other.mean, self.mean) + (share[..., None] - heavier) * gap

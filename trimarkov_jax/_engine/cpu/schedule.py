@@ -37,9 +37,9 @@ def plan(batch: Batch) -> Block:
     steps = [eqn for eqn, _ in equations] if loop_free else looped
     packed = lane_rules.all_fit(steps)
     own, shared = _step_sizes(top, graph.dependents(program.jaxpr.invars, top, mapped))
-    lanes = 2 * _LANES if 0 < own <= _SMALL_ENTRIES and not _has_avx512() else _LANES
-    entries = _PRODUCT_ENTRIES if any(map(_is_large_product, looped)) else _CACHE_ENTRIES
-    width = lanes if packed else entries // max(own, 1)
+    order = max(map(_product_order, looped), default=0)
+    entries = _PRODUCT_ENTRIES if order > 24 else _CACHE_ENTRIES
+    width = _lanes(own, order) if packed else entries // max(own, 1)
     # Work common to all series is paid once a block, so the more of it, the wider the block.
     width = max(width, _LANES * min(shared // max(own, 1) // 4, 16))
     stored = sum(
@@ -75,9 +75,17 @@ def run_blocks(batch: Batch, *args: Array) -> list[Array]:
     return (kernel.one_kernel(run) if block.looping else run)(empty)
 
 
-def _is_large_product(eqn: JaxprEqn) -> bool:
+def _lanes(own: int, order: int) -> int:
+    """With large products, a full block would read each factor from beyond the first cache."""
+    if order >= 14 and own >= order**2:
+        return 16 if order < 20 else 8
+    return 2 * _LANES if 0 < own <= _SMALL_ENTRIES and not _has_avx512() else _LANES
+
+
+def _product_order(eqn: JaxprEqn) -> int:
+    """The least of the three sizes of a product of matrices, or 0 for anything else."""
     shape = spec_of(eqn.outvars[0]).shape if eqn.primitive.name == "dot_general" else ()
-    return len(shape) > 1 and min(*shape[-2:], lane_rules.terms(eqn) or 0) > 24
+    return min(*shape[-2:], lane_rules.terms(eqn) or 0) if len(shape) > 1 else 0
 
 
 @functools.cache

@@ -25,12 +25,13 @@ from . import (
     structural,
     switching,
 )
-from .harness import measure
+from .harness import INSIDE_JIT, measure
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
 ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS | ensemble.ROWS
 ROWS |= ON_ONE_CORE
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")
+OF_ONE_SERIES = ("likelihood", "bootstrap")
 HEADER = (
     "row",
     "work",
@@ -47,16 +48,18 @@ def run_row(name: str, seconds: float) -> list[str]:
     title, build = ROWS[name]
     timings = measure(build(), seconds)
     ours, floor = timings.pop("ours"), timings.pop("floor", None)
-    peers = sorted(timings.items(), key=lambda item: item[1].best)
+    peers = sorted(timings.items(), key=lambda item: item[1].median)
     return [
         f"`{name}`",
         title,
-        f"{ours.best:,.{int(ours.best < 20)}f}",
-        f"**{peers[0][1].best / ours.best:,.1f}×**",
-        ", ".join(f"{peer} {timing.best:,.0f}" for peer, timing in peers),
+        f"{ours.median:,.{int(ours.median < 20)}f}",
+        f"**{peers[0][1].median / ours.median:,.1f}×**",
+        ", ".join(f"{peer} {timing.median:,.0f}" for peer, timing in peers),
         f"{ours.first:.1f}, {peers[0][1].first:.1f}",
         "" if ours.memory is None else f"{ours.memory:,.0f}",
-        "" if floor is None else f"{ours.best / floor.best:,.{int(ours.best < 20 * floor.best)}f}",
+        ""
+        if floor is None
+        else f"{ours.median / floor.median:,.{int(ours.median < 20 * floor.median)}f}",
     ]
 
 
@@ -80,25 +83,33 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=6, help="time spent repeating each row")
     parser.add_argument("--float32", action="store_true", help="the headline rows in float32")
     parser.add_argument("--devices", type=int, help="the headline rows on so many CPU devices")
+    parser.add_argument("--inside-jit", action="store_true", help="those inside a caller's jit")
+    parser.add_argument("--plain", action="store_true", help="those through jax.vmap, as on a GPU")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", not arguments.float32)
+    if arguments.inside_jit:
+        os.environ[INSIDE_JIT] = "1"
+    if arguments.plain:
+        os.environ["TRIMARKOV_KERNELS"] = "0"
     if arguments.devices:
         tm.cpu_mesh(arguments.devices)
     if arguments.child:
         print(json.dumps(run_row(arguments.rows[0], arguments.seconds)))
         return
-    options = ["--float32"] * arguments.float32 + [f"--devices={arguments.devices}"] * bool(
-        arguments.devices
-    )
+    flags = {
+        "--float32": arguments.float32,
+        "--inside-jit": arguments.inside_jit,
+        "--plain": arguments.plain,
+        f"--devices={arguments.devices}": arguments.devices,
+    }
+    options = [flag for flag, given in flags.items() if given]
     usual = HEADLINE if options else [name for name in ROWS if not name.endswith("-slow")]
     if arguments.devices:
-        usual = [
-            name for name in usual if name not in ("likelihood", "bootstrap")
-        ]  # one series each
+        usual = [name for name in usual if name not in OF_ONE_SERIES]
     # These pin OpenBLAS to old kernels, which would slow the NumPy peers.
     env = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
     print(page.caption(), "", *page.lines(HEADER, []), sep="\n")

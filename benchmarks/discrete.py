@@ -9,7 +9,7 @@ import numpy as np
 
 import trimarkov_jax as tm
 
-from .harness import Race, batched, jit, mesh
+from .harness import Race, as_called, batched, jit, mesh
 
 
 def problem(series: int, steps: int, count: int) -> tuple[Any, Any]:
@@ -28,7 +28,7 @@ def smoother(series: int, count: int) -> Race:
 
     model, y = problem(series, 1000, count)
 
-    def ours() -> Any:
+    def ours(model: Any, y: Any) -> Any:
         out = tm.smooth(model, y, keep=("regime_probs", "loglik"), mesh=mesh())
         return out.regime_probs, out.loglik.sum()
 
@@ -53,7 +53,10 @@ def smoother(series: int, count: int) -> Race:
         return probs.reshape(series, 1000, count), loglik
 
     return Race(
-        series * 1000, ours, {"dynamax": partial(dynamax, model, y), "hmmlearn": hmmlearn}, data=y
+        series * 1000,
+        as_called(ours, model, y),
+        {"dynamax": partial(dynamax, model, y), "hmmlearn": hmmlearn},
+        data=y,
     )
 
 

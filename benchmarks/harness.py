@@ -1,9 +1,15 @@
 """Time our call and its peers in turn, after checking that they compute the same thing."""
 
+import contextlib
 import ctypes
+import itertools
+import os
 import re
+import statistics
+import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -17,6 +23,12 @@ from jax.sharding import Mesh, PartitionSpec
 from trimarkov_jax._runtime.compiled import wide_vectors
 
 Call = Callable[[], Any]
+
+INSIDE_JIT = "BENCHMARKS_INSIDE_JIT"
+"""The variable of the environment that puts our verbs inside a caller's `jit`."""
+
+_TOO_SLOW, _MOST_SECONDS = "BENCHMARKS_TOO_SLOW", 300
+_races = itertools.count()
 
 
 @dataclass
@@ -38,10 +50,14 @@ class Race:
 @dataclass
 class Timing:
     first: float
-    best: float = np.inf
+    rounds: list[float] = field(default_factory=list)
     """Nanoseconds a unit."""
     memory: float | None = None
     """The most that a call adds to the process, in MiB."""
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.rounds)
 
 
 @cache
@@ -53,6 +69,11 @@ def mesh() -> Mesh | None:
 def jit(fn: Callable[..., Any]) -> Callable[..., Any]:
     """With the compiler option that our verbs set for themselves."""
     return jax.jit(fn, compiler_options=wide_vectors())
+
+
+def as_called(fn: Callable[..., Any], *args: Any) -> Call:
+    """Our side: directly, or inside a plain `jit` of the caller's."""
+    return partial(jax.jit(fn) if os.environ.get(INSIDE_JIT) else fn, *args)
 
 
 def batched(fn: Callable[..., Any], axes: tuple[int | None, ...]) -> Callable[..., Any]:
@@ -67,13 +88,16 @@ def batched(fn: Callable[..., Any], axes: tuple[int | None, ...]) -> Callable[..
 
 
 def measure(race: Race, seconds: float) -> dict[str, Timing]:
-    """The best time of each contender, "ours" first. Turns alternate, so that all meet the same load."""
-    calls, timings, results = {"ours": race.ours} | race.peers, {}, {}
+    """The times of each contender, "ours" first. Turns alternate, so that all meet the same load."""
+    number, left_out = next(_races), os.environ.get(_TOO_SLOW, "").split(";")
+    peers = {name: call for name, call in race.peers.items() if f"{number} {name}" not in left_out}
+    calls, timings, results = {"ours": race.ours} | peers, {}, {}
     for name, call in calls.items():
-        elapsed, results[name] = _time(call)
+        with _time_limit(number, name):
+            elapsed, results[name] = _time(call)
         timings[name] = Timing(elapsed)
     tolerance = race.tolerance if jax.config.jax_enable_x64 else max(race.tolerance, 1e-2)
-    for name in race.peers:
+    for name in peers:
         if race.agree is not None:
             race.agree(results["ours"], results[name])
             continue
@@ -94,11 +118,33 @@ def measure(race: Race, seconds: float) -> dict[str, Timing]:
     while rounds < 3 or time.perf_counter() < deadline:
         for name, call in calls.items():
             # A quick call is repeated: the first finds the caches as another contender left them.
-            units, until = race.peer_units.get(name, race.units), time.perf_counter() + 0.1
-            while time.perf_counter() < until:
-                timings[name].best = min(timings[name].best, 1e9 * _time(call)[0] / units)
+            units = race.peer_units.get(name, race.units)
+            with _time_limit(number, name):
+                until, turn = time.perf_counter() + 0.1, [_time(call)[0]]
+                while time.perf_counter() < until:
+                    turn.append(_time(call)[0])
+            timings[name].rounds.append(1e9 * statistics.median(turn) / units)
         rounds += 1
     return timings
+
+
+@contextlib.contextmanager
+def _time_limit(race: int, name: str) -> Generator[None]:
+    """A call that hangs holds XLA's threads, so the command starts again without that peer in that race."""
+
+    def give_up() -> None:
+        print(f"{name} took over {_MOST_SECONDS} s, and is left out", file=sys.stderr, flush=True)
+        if name == "ours":
+            os._exit(1)
+        os.environ[_TOO_SLOW] = f"{os.environ.get(_TOO_SLOW, '')};{race} {name}"
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+
+    timer = threading.Timer(_MOST_SECONDS, give_up)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _time(call: Call) -> tuple[float, Any]:

@@ -133,3 +133,22 @@ def statsmodels(model: Any, y: Any, verb: str = "filter") -> Call:
         return None if verb == "loglik" else means, logliks
 
     return run
+
+
+def fast_kalman(model: Any, y: Any, verb: str = "filter") -> Call:
+    """Its quickest call: a loop in C++, for up to 8 states, that gives nothing but the last mean."""
+    from kalman import LinearKalmanFilter
+
+    jobs, arrays = [], [np.asarray(x) for x in jax.tree.leaves(model)]
+    for i, series in enumerate(np.array(y).reshape(-1, *y.shape[-2:])):
+        f, q, h, r, *start = ((x[i] if model.batch_shape else x).ravel().tolist() for x in arrays)
+        peer = LinearKalmanFilter(model.state_dim, y.shape[-1])
+        peer.F, peer.Q, peer.H, peer.R = f, q, h, r
+        jobs.append((peer, start, series[0].tolist(), series[1:]))
+
+    def one(peer: Any, start: list[list[float]], first: list[float], rest: np.ndarray) -> Any:
+        peer.x, peer.P = start
+        peer.correct(first)
+        return peer.update_many(rest)["x"]
+
+    return lambda: (np.reshape([one(*job) for job in jobs], (*y.shape[:-2], 1, -1)), None)

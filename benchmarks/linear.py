@@ -1,5 +1,6 @@
 """Linear Gaussian models: 4 states and 2 observations unless a row says otherwise."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import trimarkov_jax as tm
 
 from . import kalman_peers
-from .harness import Race, mesh
+from .harness import Race, as_called, mesh
 
 KEEP = ("mean", "loglik")
 
@@ -30,14 +31,14 @@ def problem(series: int, steps: int, each: bool, n: int = 4, m: int = 2) -> tupl
 
 
 def ours(model: Any, y: Any, verb: str = "filter") -> Any:
-    def run() -> Any:
+    def run(model: Any, y: Any) -> Any:
         devices = mesh() if y.ndim > 2 else None
         if verb == "loglik":
             return tm.loglik(model, y, mesh=devices)
         out = getattr(tm, verb)(model, y, keep=KEEP, mesh=devices)
         return out.mean, out.loglik
 
-    return run
+    return as_called(run, model, y)
 
 
 def race(model: Any, y: Any, verb: str, fast: tuple[str, ...], slow: tuple[str, ...] = ()) -> Race:
@@ -75,12 +76,19 @@ def sized(n: int, series: int, steps: int | None = None) -> Race:
     model, y = problem(series, steps, True, n, max(n // 2, 1))
     if series == 1:
         model, y = jax.tree.map(lambda x: x[0], (model, y))
-    return race(
-        model,
-        y,
-        "filter",
-        *((("dynamax",), ("statsmodels",)) if series > 64 else (("dynamax", "statsmodels"),)),
-    )
+    looping = ("statsmodels", "fast_kalman") if n <= 8 else ("statsmodels",)
+    fast, slow = (("dynamax",), looping) if series > 64 else (("dynamax", *looping), ())
+    return dataclasses.replace(race(model, y, "filter", fast, slow), agree=_agree_at_the_end)
+
+
+def _agree_at_the_end(ours: Any, theirs: Any) -> None:
+    """On the series and the steps that the peer gives; one gives only the last mean."""
+    (means, logliks), (their_means, their_logliks) = ours, theirs
+    count = len(their_means) if means.ndim == 3 else None
+    last = means[:count, ..., -their_means.shape[-2] :, :] if count else means[-len(their_means) :]
+    np.testing.assert_allclose(last, their_means, 1e-6, 1e-6)
+    if their_logliks is not None:
+        np.testing.assert_allclose(logliks[:count] if count else logliks, their_logliks, 1e-6, 1e-6)
 
 
 ROWS = {

@@ -9,7 +9,7 @@ import numpy as np
 
 import trimarkov_jax as tm
 
-from .harness import Race, jit
+from .harness import Race, as_called, jit
 
 
 def bootstrap(count: int = 10_000, steps: int = 200) -> Race:
@@ -20,7 +20,7 @@ def bootstrap(count: int = 10_000, steps: int = 200) -> Race:
     model, key = tm.scenarios.stochastic_volatility(), jax.random.key(1)
     y: Any = tm.simulate(model, jax.random.key(0), steps).observations
 
-    def ours() -> Any:
+    def ours(model: Any, y: Any, key: Any) -> Any:
         out = tm.filter(
             model, y, method=tm.Bootstrap(count, threshold=1), key=key, keep=("mean", "loglik")
         )
@@ -47,7 +47,7 @@ def bootstrap(count: int = 10_000, steps: int = 200) -> Race:
         )
 
     peers = {"cuthbert": partial(theirs, model, y, key)} | _particles(y, count)
-    return Race(count * steps, ours, peers, agree=agree)
+    return Race(count * steps, as_called(ours, model, y, key), peers, agree=agree)
 
 
 def _particles(y: Any, count: int) -> dict[str, Any]:

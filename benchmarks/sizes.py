@@ -1,4 +1,4 @@
-"""The Kalman filter at every size, beside the faster of dynamax and statsmodels; and its picture."""
+"""The Kalman filter at every size, beside the fastest of three peers; and its picture."""
 
 import argparse
 import os
@@ -16,7 +16,9 @@ def cost(seconds: float, *size: int) -> tuple[float, float]:
     """Our time and the best peer's, in nanoseconds a step."""
     timings = measure(linear.sized(*size), seconds)
     jax.clear_caches()
-    return timings["ours"].best, min(timings[name].best for name in ("dynamax", "statsmodels"))
+    return timings.pop("ours").median, min(
+        x.median for name, x in timings.items() if name != "floor"
+    )
 
 
 def draw(curves: dict[str, dict[int, tuple[float, float]]]) -> None:

@@ -36,7 +36,8 @@ _MIN_WORK = 2**21
 
 def folding_for(model: LinearModel, series: Series) -> "Folding | None":
     """With a head in which each series is seen about twice for each diffuse state."""
-    count = len(model._diffuse_states)
+    if not (count := len(model._diffuse_states)):
+        return None
     size = max(math.prod(series.y.shape[:-2]), math.prod(model.batch_shape))
     if size * series.steps * model._hidden_dim * count < _MIN_WORK:
         return None

@@ -35,6 +35,8 @@ def batch_shape(**trees: PyTree) -> tuple[int, ...]:
     shape, seen = (), []
     for label, tree in trees.items():
         for name, own in _batch_shapes(tree):
+            if not own:
+                continue
             try:
                 shape = np.broadcast_shapes(shape, own)
             except ValueError:
@@ -42,8 +44,7 @@ def batch_shape(**trees: PyTree) -> tuple[int, ...]:
                     f"the batch axes {own} of {name or label} do not broadcast with those of "
                     f"{', '.join(seen)}; wrap a parameter that changes with time in tm.TimeVarying"
                 ) from None
-            if own:
-                seen.append(f"{name or label} {own}")
+            seen.append(f"{name or label} {own}")
     return shape
 
 

@@ -1,6 +1,7 @@
 """The tables of docs/performance.md, one for each kind of measurement and version of JAX."""
 
 import os
+import platform
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +15,15 @@ PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 def caption() -> str:
     python, device = ".".join(map(str, sys.version_info[:2])), jax.devices()[0].device_kind
-    return f"JAX {jax.__version__}, Python {python}, {jax.device_count()} × {device}, {os.cpu_count()} cores:"
+    machine = f"{jax.device_count()} × {device}, {os.cpu_count()} cores, {_instructions()}"
+    return f"JAX {jax.__version__}, Python {python}, {machine}:"
+
+
+def _instructions() -> str:
+    """The widest vectors of the processor, or else its architecture."""
+    listing = Path("/proc/cpuinfo")
+    flags = listing.read_text().split() if listing.exists() else []
+    return "AVX-512" if "avx512f" in flags else "AVX2" if "avx2" in flags else platform.machine()
 
 
 def lines(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

@@ -11,7 +11,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -123,7 +122,7 @@ class Additive(Described):
         if u is None and self._input_dim:
             u = jnp.zeros(
                 self._input_dim,
-                checks.float_type(*(x.dtype for x in jax.tree.leaves(self) if eqx.is_array(x))),
+                checks.type_of(self),
             )
         return joined(
             {name: part._checked_block(name, u) for name, part in self._components().items()}
@@ -164,10 +163,7 @@ class Component(Additive):
             isinstance(self.name, str) and re.fullmatch(r"[^.\[\]]+", self.name)
         ):
             raise ValueError(f"name must be text with no dot or bracket, not {self.name!r}")
-        fields = self.__dataclass_fields__
-        self._assign(
-            **{name: getattr(self, name) for name, x in fields.items() if "axes" in x.metadata}
-        )
+        self._assign_own()
 
     def _components(self) -> dict[str, "Component"]:
         return {self.name or type(self).__name__.lower(): self}

@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from typing import Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,8 +38,8 @@ class Continuous(Described):
 
     def _with_steps(self, steps: TimeVarying | None) -> Self:
         if steps is not None:
-            own = jax.tree.leaves(changed(self, time_step=None))
-            steps = TimeVarying(on_device(steps.values, checks.float_type(*(x.dtype for x in own))))
+            dtype = checks.type_of(changed(self, time_step=None))
+            steps = TimeVarying(on_device(steps.values, dtype))
         timed = changed(self, time_step=steps)
         timed._check_shapes()
         return timed

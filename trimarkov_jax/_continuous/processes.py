@@ -31,10 +31,7 @@ class Process(Continuous):
         return cast(Callable[..., Self], cls)(*arguments)
 
     def __post_init__(self) -> None:
-        fields = self.__dataclass_fields__
-        self._assign(
-            **{name: getattr(self, name) for name, x in fields.items() if "axes" in x.metadata}
-        )
+        self._assign_own()
 
     @property
     def observation_dim(self) -> int:

@@ -76,6 +76,11 @@ class Parameterised(Record, Definition):
         for name, array in zip(arrays, all_on_device(list(arrays.values()), dtype), strict=True):
             vars(self)[name] = self._varying(array) if isinstance(given[name], Varying) else array
 
+    def _assign_own(self) -> None:
+        """`_assign`, for the parameters that a generated constructor has stored as they were given."""
+        fields = self.__dataclass_fields__.items()
+        self._assign(**{name: getattr(self, name) for name, x in fields if "axes" in x.metadata})
+
     def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:
         """A copy with other values, checked as the constructor checks them.
 
@@ -147,3 +152,9 @@ class Model(Parameterised):
         self, key: PRNGKeyArray, steps: Any, inputs: Float[Array, "T nu"] | None
     ) -> Trajectories:
         """One trajectory. `steps` is its length, or for a field its shape."""
+
+
+def check_proper_start(model: Model) -> None:
+    """For a method that draws from the initial law."""
+    if getattr(model, "_diffuse_states", ()):
+        raise ValueError("a diffuse state cannot be sampled: give it an initial_cov")

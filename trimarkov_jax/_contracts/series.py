@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._pytrees.checks import AnyArray
 from .._pytrees.module import Module
-from .._pytrees.parameters import parameter, varying_values, with_step
+from .._pytrees.parameters import changed, parameter, varying_values, with_step
 
 Parameters = TypeVar("Parameters")
 Carry = TypeVar("Carry")
@@ -54,6 +54,11 @@ class Series(Module):
     def blank(batch: tuple[int, ...], steps: int, inputs: AnyArray | None = None) -> "Series":
         """A series with a batch shape and a length, but no observation."""
         return Series(cast(Array, np.zeros((*batch, steps, 0), bool)), cast(Array, inputs))
+
+    @staticmethod
+    def to_draw(steps: int, inputs: Array | None, key: PRNGKeyArray | None = None) -> "Series":
+        """The steps of one simulated series, for `sweep`."""
+        return changed(Series.blank((), steps, inputs), key=key, complete=True)
 
     @property
     def steps(self) -> int:

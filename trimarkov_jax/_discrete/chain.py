@@ -198,7 +198,7 @@ def band_offsets(chain: Chain) -> tuple[int, ...] | None:
 @package_settings()
 def stays_of(transition: AnyArray, durations: AnyArray | float = 1.0) -> Array:
     """From the mean `durations` between two moves. On the host if it can be, where it compiles nothing."""
-    xp = np if checks.is_concrete((transition, durations)) else jnp
+    xp = checks.array_module((transition, durations))
     leaving = xp.where(np.eye(transition.shape[-1], dtype=bool), 0, xp.asarray(transition)).sum(
         axis=-1
     )

@@ -126,7 +126,7 @@ class AutoregressiveStatistics(EmissionStatistics[AutoregressiveEmission, Regres
     """A regression on the lags and a constant. A step with a missing lag is left out."""
 
     def first_memory(self, emission: AutoregressiveEmission) -> Array:
-        return jnp.full_like(emission._laws().matrix[0, 0], jnp.nan)
+        return no_lags(emission)
 
     def of_step(
         self, emission: AutoregressiveEmission, memory: Array, y: Observation, probs: Array
@@ -136,9 +136,7 @@ class AutoregressiveStatistics(EmissionStatistics[AutoregressiveEmission, Regres
         sums = regression_terms(
             errors, laws.cov, jnp.append(memory, jnp.ones(1, probs.dtype)), y, probs
         )
-        return jnp.concatenate([jnp.where(y.observed, y.value, jnp.nan), memory])[
-            : len(memory)
-        ], sums
+        return with_newest(memory, y), sums
 
     def maximise(
         self, emission: AutoregressiveEmission, sums: Regression, priors: Priors
@@ -189,6 +187,15 @@ class LongMemoryStatistics(EmissionStatistics[LongMemoryEmission, Array]):
         self, emission: LongMemoryEmission, sums: Array, priors: Priors
     ) -> tuple[LongMemoryEmission, Array]:
         return _fit_long_memory(emission, sums, self.masks), sums
+
+
+def no_lags(emission: AutoregressiveEmission) -> Float[Array, " p*ny"]:
+    return jnp.full_like(emission._laws().matrix[0, 0], jnp.nan)
+
+
+def with_newest(lags: Float[Array, " p*ny"], y: Observation) -> Float[Array, " p*ny"]:
+    """NaN stands for a missing value."""
+    return jnp.concatenate([jnp.where(y.observed, y.value, jnp.nan), lags])[: len(lags)]
 
 
 def for_parameter(sums: Sums, parameter: Array) -> Sums:

@@ -103,9 +103,8 @@ class ForwardBackward(
         probs = rarely(~filtered.safe, lambda: jnp.exp(filtered.logs()), filtered.values)
         predicted = law.scaled * jnp.exp(law.log_scale)
         logs = log_normalise(law.logs() + log_density, law.logs())[0]
-        logs = logs.reshape(model._axes).swapaxes(0, 1)
         estimates = model._marginals(probs) | Estimates(
-            log_regime_probs=normalise(logs.reshape(len(logs), -1), axis=1)[1],
+            log_regime_probs=model._axes.log_marginal(logs),
             predicted_probs=model._marginals(predicted).regime_probs,
             observation_probs=model._symbol_probs(predicted),
             step_loglik=loglik,

@@ -88,7 +88,7 @@ class DiscreteModel(Model):
             return (row(model._move(y), state), memory), (state, value)
 
         first = at_time(self, 0)
-        series = changed(Series.blank((), steps, inputs), key=key, complete=True)
+        series = Series.to_draw(steps, inputs, key)
         _, (states, y) = sweep(step, (first._first(), first._emitter._start()), self, series)
         return changed(self._labels(states), observations=y)
 
@@ -192,7 +192,7 @@ class HiddenMarkov(WithEmission):
         # With no memory, all observations can be drawn at once.
         for_chain, for_y = jax.random.split(key)
         path = self.chain._simulate(for_chain, steps, inputs)
-        series = changed(Series.blank((), steps, inputs), key=for_y, complete=True)
+        series = Series.to_draw(steps, inputs, for_y)
         y = each_step(
             lambda e, y, r: invoke(e.sample, present(y.key), r, y.input),
             self._emitter,

@@ -17,7 +17,7 @@ from .._numerics.regression import Regression
 from .._pytrees.parameters import changed, map_leaves
 from .autoregressive import AutoregressiveEmission
 from .combined import RegressionEmission
-from .emission_statistics import regression_terms, solve_each
+from .emission_statistics import no_lags, regression_terms, solve_each, with_newest
 from .emissions import Emission, GaussianEmission, distances
 from .families import StudentEmission
 from .family_statistics import WithoutPriors, gamma_fit
@@ -31,11 +31,7 @@ class LinearEmissionStatistics(WithoutPriors[Emission]):
 
     def first_memory(self, emission: Emission) -> Array | None:
         base = _base(emission)
-        return (
-            jnp.full_like(base._laws().matrix[0, 0], jnp.nan)
-            if isinstance(base, AutoregressiveEmission)
-            else None
-        )
+        return no_lags(base) if isinstance(base, AutoregressiveEmission) else None
 
     def of_step(
         self, emission: Emission, memory: Array | None, y: Observation, probs: Array
@@ -56,9 +52,7 @@ class LinearEmissionStatistics(WithoutPriors[Emission]):
             errors, covs / precision[:, None, None], regressors, y, probs * precision
         )
         if memory is not None:
-            memory = jnp.concatenate([jnp.where(y.observed, y.value, jnp.nan), memory])[
-                : len(memory)
-            ]
+            memory = with_newest(memory, y)
         return memory, (
             terms,
             terms.weight / precision * jnp.stack([jnp.ones_like(probs), deviance]),

@@ -13,8 +13,8 @@ from .._contracts.estimates import Estimates, present
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, sweep
-from .._numerics.weights import one_hot, pick, row
-from .._pytrees.parameters import at_time, changed
+from .._numerics.weights import normalise, one_hot, pick, row
+from .._pytrees.parameters import at_time
 from .kernels import PROBABILITIES, Kernel
 
 Index = TypeVar("Index", Array, np.ndarray)
@@ -39,6 +39,10 @@ class StateAxes(NamedTuple):
         table = probs.reshape(self)
         aux = table.sum(axis=(0, 1, 3)) if self.labels > 1 else None
         return Estimates(regime_probs=table.sum(axis=(0, 2, 3)), aux_probs=aux)
+
+    def log_marginal(self, logs: Float[Array, " S"]) -> Float[Array, " K"]:
+        """That of the regime, from the logarithms of a law of the state."""
+        return normalise(logs.reshape(self).swapaxes(0, 1).reshape(self.regimes, -1), axis=1)[1]
 
     def by_regime(self, pairs: Float[Array, "S S"]) -> Float[Array, "K K"]:
         return pairs.reshape(2 * self).sum(axis=(0, 2, 3, 4, 6, 7))
@@ -87,9 +91,6 @@ class Chain(Model):
                 return row(chain._move(y.input), state), state
             return kernel.push(one_hot(state, len(probs), probs.dtype), PROBABILITIES), state
 
-        first, series = (
-            at_time(self, 0)._first(),
-            changed(Series.blank((), steps, inputs), complete=True),
-        )
+        first, series = at_time(self, 0)._first(), Series.to_draw(steps, inputs)
         uniform = jax.random.uniform(key, (steps,), first.dtype)
         return self._axes.paths(sweep(step, first, self, series, uniform)[1])

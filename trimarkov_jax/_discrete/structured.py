@@ -16,7 +16,7 @@ from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import safe_log
 from .._numerics.control import rarely
 from .._numerics.gaussian import collapse
-from .._numerics.weights import log_normalise, normalise, one_hot
+from .._numerics.weights import log_normalise, one_hot
 from .._pytrees.parameters import at_time
 from .filtered import Evidence, Filtered
 from .hidden import DiscreteModel
@@ -32,10 +32,10 @@ def step(
     by_state = emission._has_memory
     filtered, following, loglik = filter_step(predicted, log_density, kernel, axes)
     before, logs = _probabilities(predicted), predicted.logs()
-    logs = log_normalise(logs + for_states(log_density, axes), logs)[0].reshape(axes).swapaxes(0, 1)
+    logs = log_normalise(logs + for_states(log_density, axes), logs)[0]
     ahead = present(axes.marginals(before).regime_probs)
     estimates = axes.marginals(_probabilities(filtered)) | Estimates(
-        log_regime_probs=normalise(logs.reshape(len(logs), -1), axis=1)[1],
+        log_regime_probs=axes.log_marginal(logs),
         predicted_probs=ahead,
         observation_probs=model._symbol_probs(ahead),
         step_loglik=loglik,

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Estimates, Outcome, Pass, present
 from .._contracts.method import Smoother, forward, with_smoothed
-from .._contracts.model import Extent
+from .._contracts.model import Extent, check_proper_start
 from .._contracts.series import Observation, Series, sweep
 from .._linear.system import LinearModel
 from .._nonlinear.diagonal import full
@@ -88,8 +88,7 @@ class Ensemble(Smoother[Sampled, Array]):
         )
 
     def _prepare(self, model: Sampled, extent: Extent) -> tuple[Self, Sampled]:
-        if getattr(model, "_diffuse_states", ()):
-            raise ValueError("a diffuse state cannot be sampled: give it an initial_cov")
+        check_proper_start(model)
         if any(getattr(model, "_angles", ())):
             raise ValueError(
                 "Ensemble takes no angles, whose mean it would get wrong; use Unscented"

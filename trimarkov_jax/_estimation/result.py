@@ -106,7 +106,7 @@ class Fit(Labelled):
 
     def _criterion(self, penalty: Callable[[ModuleType, AnyArray], AnyArray | int]) -> Array:
         """On the host if it can be, where it compiles nothing."""
-        xp = np if checks.is_concrete((self.loglik, self.observation_count)) else jnp
+        xp = checks.array_module((self.loglik, self.observation_count))
         cost = self.parameter_count * penalty(xp, xp.asarray(self.observation_count))
         return on_device(cost - 2 * xp.asarray(self.loglik), self.loglik.dtype)
 

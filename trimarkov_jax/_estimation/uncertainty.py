@@ -60,7 +60,7 @@ def units(hessian: AnyArray, relative: tuple[bool, ...]) -> AnyArray:
 
 def standard_errors(curvature: Curvature, relative: tuple[bool, ...], params: Params) -> Params:
     """The delta method on the observed information. An entry that the data leave open gets inf."""
-    xp = np if checks.is_concrete(curvature) else jnp
+    xp = checks.array_module(curvature)
     gradient, hessian, jacobian, error = map(xp.asarray, curvature)
     arrays, structure = jax.tree.flatten(eqx.filter(params, eqx.is_inexact_array))
     hessian = xp.nan_to_num(0.5 * (hessian + hessian.mT), nan=0, posinf=0, neginf=0)

@@ -1,6 +1,5 @@
 """The data of a field: rows and columns take the place of time."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -25,7 +24,7 @@ def read_image(name: str, value: object, width: int) -> AnyArray:
         raise ValueError(
             f"each item of {name} must be one image, of shape (rows, columns, {width})"
         )
-    xp = np if checks.is_concrete(parts) else jnp
+    xp = checks.array_module(parts)
     dtype = checks.float_type(*(x.dtype for x in parts))
     shape = np.max([part.shape for part in parts], axis=0)
     return xp.stack(

@@ -3,7 +3,6 @@
 from typing import ClassVar, Literal, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -203,7 +202,7 @@ def _as_linear(model: object, uses_noise: bool) -> LinearGaussian | Described:
             (present(model.observation_dim),)
             * len(model.__dataclass_fields__[name].metadata["axes"])
         )
-        dtype = checks.float_type(*(x.dtype for x in jax.tree.leaves(model)))
+        dtype = checks.type_of(model)
         return changed(model, **{name: on_device(zero, dtype)})
     if name == "observation_cov" and checks.is_concrete(noise):
         values = np.asarray(values_of(noise))

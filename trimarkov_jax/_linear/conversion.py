@@ -12,7 +12,7 @@ from .._pytrees.parameters import (
     TimeVarying,
     at_time,
     first_steps,
-    leaves,
+    steps_covered,
     varying_values,
     with_step,
 )
@@ -31,8 +31,7 @@ def to_pairwise(model: LinearModel, timing: Timing, inputs: ArrayLike | None) ->
             "or in a component an initial_variance"
         )
     u = read_inputs(inputs, model._input_dim, None)
-    lengths = [leaf.steps for leaf in leaves(model) if leaf.varying]
-    steps = u.shape[-2] if u is not None else min(lengths, default=0)
+    steps = steps_covered(model, u)
     series = Series.blank((), steps, u)
     move, first = _convert(first_steps(model, steps), series, timing)
     matrix, offset, cov = (TimeVarying(x) if steps else x for x in move)

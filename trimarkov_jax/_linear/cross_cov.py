@@ -1,6 +1,5 @@
 """The check of a model whose two noises are correlated."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._contracts.model import Model
@@ -18,7 +17,7 @@ def has_cross_cov(model: object) -> bool:
 def joint_noise(model: Model) -> AnyArray:
     """The covariance of (w, v) where there is a `cross_cov`, of shape (*batch, T, n, n)."""
     blocks = {leaf.name: leaf for leaf in leaves(model) if leaf.name in _NAMES}
-    xp = np if checks.is_concrete([b.value for b in blocks.values()]) else jnp
+    xp = checks.array_module([b.value for b in blocks.values()])
     steps = min((b.value.shape[-3] for b in blocks.values() if b.varying), default=1)
     q, c, r = (
         xp.asarray(b.value)[..., slice(steps) if b.varying else None, :, :]

@@ -29,6 +29,7 @@ from .._pytrees.parameters import (
     first_steps,
     leaves,
     parts,
+    steps_covered,
     unchecked,
     varying_values,
     with_step,
@@ -129,8 +130,7 @@ class Described(LinearModel):
     def to_linear(self, inputs: ArrayLike | None = None) -> LinearGaussian:
         """The same model as matrices. Any `inputs` become time-varying ones."""
         u = read_inputs(inputs, self._input_dim, None)
-        lengths = [leaf.steps for leaf in leaves(self) if leaf.varying]
-        steps = u.shape[-2] if u is not None else min(lengths, default=1)
+        steps = steps_covered(self, u) or 1
         return compiled_map(_as_linear, first_steps(self, steps), Series.blank((), steps, u))
 
     def to_pairwise(self, timing: Timing = "aligned", inputs: ArrayLike | None = None) -> Pairwise:
@@ -155,7 +155,7 @@ class Described(LinearModel):
     def _at_one_step(self, u: Float[Array, " nu"] | None, structured: bool) -> Expanded:
         self._check_complete()
         matrices = self._matrices(u)
-        dtype = checks.float_type(*(x.dtype for x in jax.tree.leaves(self) if eqx.is_array(x)))
+        dtype = checks.type_of(self)
         fields = {
             name: x.dense(dtype) if isinstance(x, Patched) else x
             for name, x in matrices._asdict().items()

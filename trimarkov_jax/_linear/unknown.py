@@ -32,7 +32,7 @@ class Row(NamedTuple):
     variance: Float[Array, ""]
 
 
-class Outcome(NamedTuple):
+class Remainder(NamedTuple):
     """What is left of a row. If it met a direction that was still flat, `slope` is its weight on it."""
 
     rest: Row
@@ -65,10 +65,10 @@ class Unknown(NamedTuple):
         upper = jnp.eye(size, size + 1, dtype=like.dtype)
         return Unknown(upper, zero, zero > 0, zero, upper[:, :-1], zero[0], zero)
 
-    def given(self, row: Row) -> tuple["Unknown", Outcome]:
+    def given(self, row: Row) -> tuple["Unknown", Remainder]:
         noise = lax.stop_gradient(row.variance)
         information = self.information + row.terms[:-1] ** 2 * inverse_where(noise > 0, noise)
-        start = _Sweep(Outcome(row, jnp.array(False), jnp.ones_like(noise)), row.terms, row.terms)
+        start = _Sweep(Remainder(row, jnp.array(False), jnp.ones_like(noise)), row.terms, row.terms)
         end, (upper, variance, resolved) = _down(
             _rotate, start, self.upper, self.variance, self.resolved, information
         )
@@ -81,7 +81,7 @@ class Unknown(NamedTuple):
             upper, variance, resolved, information, flat, log_volume, exposure
         ), end.outcome
 
-    def _narrowed(self, slopes: Array, outcome: Outcome, is_last: Array) -> tuple[Array, Array]:
+    def _narrowed(self, slopes: Array, outcome: Remainder, is_last: Array) -> tuple[Array, Array]:
         if len(slopes) == 1:
             return self.flat, self.log_volume
         along, flat = (slopes / outcome.slope) @ self.flat, self.flat
@@ -148,7 +148,7 @@ def _down(
 class _Sweep(NamedTuple):
     """A row on its way down the triangle: its first terms, and the rounding that they may have spread."""
 
-    outcome: Outcome
+    outcome: Remainder
     first: Float[Array, " k+1"]
     spread: Float[Array, " k+1"]
 
@@ -177,5 +177,5 @@ def _rotate(sweep: _Sweep, now: Parts) -> tuple[_Sweep, Parts]:
 
     reach = lax.stop_gradient(abs(own))
     row = Row(rest, terms + lax.stop_gradient(abs(pivot)) * reach, total)
-    outcome = Outcome(row, done | resolves, jnp.where(resolves, pivot, slope))
+    outcome = Remainder(row, done | resolves, jnp.where(resolves, pivot, slope))
     return _Sweep(outcome, first, spread + first[i] * reach), (new, variance, resolved | resolves)

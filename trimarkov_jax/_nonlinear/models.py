@@ -124,10 +124,7 @@ class NonlinearModel(GaussianModel):
             )
             return model._move(hidden, y.input) + shock, (hidden, wrap(value, self._angles[1]))
 
-        series, mean = (
-            changed(Series.blank((), steps, inputs), key=key, complete=True),
-            self.initial_mean,
-        )
+        series, mean = Series.to_draw(steps, inputs, key), self.initial_mean
         first = mean + coloured(
             self.initial_cov, jax.random.normal(present(series.spare_key()), mean.shape, mean.dtype)
         )

@@ -14,7 +14,7 @@ from .._linear.system import LinearModel
 from .._numerics.algebra import diagonal, pivots, safe_sqrt, tolerance
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Affine, Gaussian
-from .._numerics.quadrature import gauss_hermite
+from .._numerics.quadrature import cubature, gauss_hermite
 from .._pytrees import checks
 from .filter import Approximate, Law
 
@@ -70,7 +70,7 @@ class Unscented(SigmaPoints):
     beta: float = eqx.field(static=True, default=0.0, converter=float)
 
     def _prepare(self, model: LinearModel, extent: Extent) -> tuple[Self, LinearModel]:
-        dtype = checks.float_type(*(x.dtype for x in jax.tree.leaves(model) if eqx.is_array(x)))
+        dtype = checks.type_of(model)
         if 0 < self.alpha**2 < 1e4 * jnp.finfo(dtype).eps and not isinstance(model, LinearModel):
             warn(
                 f"alpha={self.alpha:g} puts the points so close together that their differences are "
@@ -94,8 +94,8 @@ class Cubature(SigmaPoints):
     """The cubature filter and smoother, on 2n points of equal weight."""
 
     def _rule(self, size: int) -> Rule:
-        weights = np.full(2 * size, 0.5 / size)
-        return Rule(size**0.5 * np.vstack([np.eye(size), -np.eye(size)]), weights, weights)
+        points, weights = cubature(size)
+        return Rule(points, weights, weights)
 
 
 class GaussHermite(SigmaPoints):

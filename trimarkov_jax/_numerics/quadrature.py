@@ -13,3 +13,8 @@ def gauss_hermite(
     nodes, masses = np.polynomial.hermite_e.hermegauss(order)
     index = np.array(list(itertools.product(range(order), repeat=size)))
     return nodes[index], (masses / masses.sum())[index].prod(axis=1)
+
+
+def cubature(size: int) -> tuple[Float[np.ndarray, "points size"], Float[np.ndarray, " points"]]:
+    """Two points on each axis, of equal weight; exact to degree 3."""
+    return size**0.5 * np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, 0.5 / size)

@@ -137,7 +137,7 @@ def trajectory(
         )
         return (particle, seen(now, value)), (particle, value)
 
-    series = changed(Series.blank((), steps, inputs), key=key, complete=True)
+    series = Series.to_draw(steps, inputs, key)
     start = blank(at_time(model, 0), 0, None if inputs is None else inputs[0], float)
     first = dynamics.simulate(jax.random.fold_in(key, 0), None, start)
     return sweep(step, (first[0], seen(start, first[1])), model, series)[1]

@@ -22,7 +22,7 @@ from .._contracts.method import (
     forward,
     with_smoothed,
 )
-from .._contracts.model import Extent, Model
+from .._contracts.model import Extent, Model, check_proper_start
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.weights import normalise, pick
 from .._pytrees import checks
@@ -82,8 +82,7 @@ class ParticleMethod(Method[M, B]):
         self.resampling = as_scheme(resampling)
 
     def _prepare(self, model: M, extent: Extent) -> tuple[Self, M]:
-        if getattr(model, "_diffuse_states", ()):
-            raise ValueError("a diffuse state cannot be sampled: give it an initial_cov")
+        check_proper_start(model)
         return self, model
 
     def _survivors(self, key: PRNGKeyArray, cloud: Cloud) -> tuple[Particle, Array, Array]:

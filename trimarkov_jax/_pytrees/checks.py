@@ -3,8 +3,10 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import TypeAlias, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,16 @@ def float_type(*dtypes: DTypeLike) -> np.dtype:
     floating = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     widest = np.float64 if np.float64 in floating or not floating else np.float32
     return jax.dtypes.canonicalize_dtype(widest)
+
+
+def type_of(tree: PyTree) -> np.dtype:
+    """The common floating type of all its arrays."""
+    return float_type(*(x.dtype for x in jax.tree.leaves(tree) if eqx.is_array(x)))
+
+
+def array_module(tree: PyTree) -> ModuleType:
+    """NumPy if the values are concrete, since it compiles nothing; and else `jax.numpy`."""
+    return np if is_concrete(tree) else jnp
 
 
 def first_index(flags: AnyArray | np.bool_) -> str:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar, cast,
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
@@ -172,6 +173,13 @@ def array_of(model: object, name: str) -> Array:
 
 def varying_values(tree: PyTree) -> list[Array]:
     return [node.values for node in jax.tree.leaves(tree, _is_varying) if _is_varying(node)]
+
+
+def steps_covered(tree: PyTree, inputs: Array | np.ndarray | None = None) -> int:
+    """Those of the inputs, or else of the shortest time-varying parameter; 0 if nothing varies."""
+    if inputs is not None:
+        return inputs.shape[-2]
+    return min((leaf.steps for leaf in leaves(tree) if leaf.varying), default=0)
 
 
 def with_step(tree: Tree, step: Sequence[Array]) -> Tree:

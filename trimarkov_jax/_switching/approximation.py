@@ -23,7 +23,7 @@ from .._numerics.algebra import diagonal, safe_log
 from .._numerics.gaussian import Affine, Gaussian, collapse, predict, regress, residual_cov
 from .._numerics.weights import normalise
 from .._pytrees import checks
-from .._pytrees.parameters import TimeVarying, at_time, changed, first_steps, leaves
+from .._pytrees.parameters import TimeVarying, at_time, changed, first_steps, leaves, steps_covered
 from .._runtime.compiled import compiled_map
 from .._tables.arrays import read_inputs
 from .system import JumpModel
@@ -52,11 +52,7 @@ def decoupled_regimes(
 ) -> Sequence[Model] | Sequence[Sequence[Model]]:
     _check_linear(model, "decoupled")
     u = read_inputs(inputs, model._input_dim, None)
-    steps = (
-        u.shape[-2]
-        if u is not None
-        else min((x.steps for x in leaves(model) if x.varying), default=0)
-    )
+    steps = steps_covered(model, u)
     out = compiled_map(_decouple, first_steps(model, steps), Series.blank((), steps, u))
     _check_stable(out.stable, "decoupled")
     first, table = model._table[0][0], []

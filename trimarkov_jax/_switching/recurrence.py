@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._numerics.algebra import inverse_where, root
 from .._numerics.gaussian import Gaussian
-from .._numerics.quadrature import gauss_hermite
+from .._numerics.quadrature import cubature, gauss_hermite
 from .._numerics.weights import row
 
 _MOST_POINTS, _HIGHEST_ORDER = 256, 24
@@ -39,6 +39,4 @@ def tilted(
 def _rule(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite while it has three points an axis, and cubature for more states."""
     order = min(int(_MOST_POINTS ** (1 / size) + 1e-9), _HIGHEST_ORDER)
-    if order < 3:
-        return size**0.5 * np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, 0.5 / size)
-    return gauss_hermite(order, size)
+    return cubature(size) if order < 3 else gauss_hermite(order, size)

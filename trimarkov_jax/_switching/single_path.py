@@ -18,7 +18,6 @@ from .._discrete.hidden import HiddenMarkov
 from .._discrete.statistics import along
 from .._linear.kalman import Kalman
 from .._linear.method import PairMoments
-from .._numerics.weights import normalise
 from .._pytrees import checks
 from .._pytrees.parameters import Numbers, TimeVarying, changed, parameter, values_of
 from .._runtime.user_code import invoke
@@ -146,8 +145,7 @@ class RegimesFirst(SwitchingMethod[tuple[Path, PyTree]], Smoother):
 
     def _log_transition(self, own: tuple[Path, PyTree], arrival: Arrival) -> Float[Array, "K K"]:
         logs, axes = own[1][0].logs(), self.hidden_markov._axes
-        if not axes.is_plain:
-            logs = normalise(logs.reshape(axes).swapaxes(0, 1).reshape(axes.regimes, -1), axis=1)[1]
+        logs = logs if axes.is_plain else axes.log_marginal(logs)
         return jnp.broadcast_to(logs, arrival.log_transition.shape)
 
     def _advance(

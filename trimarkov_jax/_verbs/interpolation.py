@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Sequence
 from typing import cast
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -132,7 +131,7 @@ def _merged(known: list[np.ndarray], wanted: list[np.ndarray]) -> Float[np.ndarr
 
 def _rows(values: AnyArray, index: np.ndarray, rank: int = 1) -> AnyArray:
     """Along the time axis, which `rank` axes follow."""
-    xp = np if checks.is_concrete(values) else jnp
+    xp = checks.array_module(values)
     values, index = xp.asarray(values), index.reshape(index.shape + (1,) * rank)
     size = max(values.ndim, index.ndim)
     return xp.take_along_axis(

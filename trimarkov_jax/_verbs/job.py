@@ -131,8 +131,7 @@ def prepared(method: Method, model: Model, extent: Extent) -> tuple[Method, Mode
 
 
 def common_type(model: Model, series: Series) -> np.dtype:
-    own = jax.tree.leaves((model, series.y, series.inputs))
-    return checks.float_type(*(x.dtype for x in own if eqx.is_array(x)))
+    return checks.type_of((model, series.y, series.inputs))
 
 
 def in_one_type(other: Tree, model: M, series: Series) -> tuple[Tree, M, Series]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -82,9 +81,7 @@ def _sample(model: Model, y: Observations, inputs: Observations | None) -> tuple
     u = read_inputs(
         inputs_of(y, inputs, width), model._input_dim, data.values.shape[-2], data.needs(0)
     )
-    dtype = checks.float_type(
-        *(x.dtype for x in jax.tree.leaves((model, data.values, u)) if eqx.is_array(x))
-    )
+    dtype = checks.type_of((model, data.values, u))
     if not checks.is_concrete((data.values, u)):
         return Sample(
             np.full((1, present(width)), np.nan), None if u is None else np.zeros((1, u.shape[-1]))

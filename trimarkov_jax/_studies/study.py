@@ -143,7 +143,7 @@ def _threads(runs: int) -> int:
 def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int, threads: int) -> int:
     """That of one thread: a multiple of the devices, that leaves little of the last chunk unused."""
     if wanted is None:
-        state = getattr(case.truth, "state_dim", 2)
+        state: int = getattr(case.truth, "state_dim", 2)
         entries = math.prod(case.blank.y.shape[:-1]) * (
             state**2 + 2 * state + (case.truth.observation_dim or 16)
         )

@@ -5,7 +5,8 @@ with the user's code is known by its lowered text, which saves the compilation a
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,7 +22,8 @@ from .store import Store, key_of
 Trace = Callable[[list[Array]], tuple[Layout, list[Array]]]
 
 
-class Executable(NamedTuple):
+@dataclass(frozen=True)
+class Executable:
     """Both take the arrays and the functions of a call."""
 
     run: Callable[[list[Array], Sequence[Held]], PyTree]

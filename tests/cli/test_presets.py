@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import trimarkov_jax as tm
 from tests.reference.airline import PASSENGERS
@@ -65,3 +66,19 @@ def test_a_gps_track_with_irregular_stamps(run):
     trends = run("smooth local-trend track.csv --irregular")
     assert np.std(trends.signal_mean - truth.T.ravel()) < 5e-5
     assert "continuous time" in run("smooth ar:1 track.csv --irregular", 1)
+
+
+def test_a_switching_autoregression_agrees_with_statsmodels(run):
+    rng, regime, y = np.random.default_rng(1), 0, [0.0, 0.0]
+    laws = np.array([[-1, 0.5, -0.2], [2, 0.1, 0.3]])
+    for _ in range(1000):
+        regime = regime if rng.random() < 0.95 else 1 - regime
+        y.append(laws[regime] @ [1, y[-1], y[-2]] + 0.6 * rng.normal())
+    pd.DataFrame({"y": y}).to_csv("ar.csv", index=False)
+    assert "mean stays" in run("fit switching-ar:2:2 ar.csv -o ar.json")
+    peer = MarkovRegression(y[2:], 2, exog=np.c_[y[1:-1], y[:-2]], switching_variance=True).fit()
+    theirs = peer.params[2:].reshape(4, 2)
+    emission = tm.load("ar.json").emission
+    ours = np.c_[emission.offset, emission.coefficients.reshape(2, 2), emission.cov[:, 0]]
+    # The peer conditions on the first two values, which moves its estimates by about 1 / steps.
+    np.testing.assert_allclose(ours, theirs.T[np.argsort(theirs[0])], atol=0.01)

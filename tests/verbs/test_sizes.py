@@ -7,13 +7,18 @@ import weakref
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import trimarkov_jax as tm
 from tests.reference import dense
 from tests.reference.models import classical, close, everything, with_gaps
 from tests.reference.transforms import compilations
+from trimarkov_jax._contracts.series import Series
 from trimarkov_jax._runtime import compiled
 from trimarkov_jax._verbs import sizes
+from trimarkov_jax._verbs.padding import Padding
+from trimarkov_jax._verbs.work import WORK_OF_COMPILING
 
 CHAIN = tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]])
 LEVEL = tm.LinearGaussian(1, 1, 1, 1, diffuse=True)
@@ -109,9 +114,36 @@ def test_fits_of_other_sizes_and_their_errors_compile_nothing():
 
 
 def test_a_size_that_is_run_often_is_compiled_as_it_is():
-    sizes.size_to_compile("kind", sizes.Size(1000, 100), 5)
-    chosen = [sizes.size_to_compile("kind", sizes.Size(1000, 130), 5) for _ in range(200)]
+    cost = sizes.Cost(5, 5, WORK_OF_COMPILING)
+    sizes.size_to_compile("kind", sizes.Size(1000, 100), cost)
+    chosen = [sizes.size_to_compile("kind", sizes.Size(1000, 130), cost) for _ in range(200)]
     assert chosen[0] == (1000, 192) and chosen[-1] == (1000, 130)
+
+
+@pytest.mark.parametrize(
+    ("states", "count", "steps", "more"),
+    [(2, 64, 16, (0, 16)), (32, 4096, 16, (0, 0)), (32, 4096, 9, (0, 1)), (64, 2, 500, (0, 0))],
+)
+def test_costly_steps_are_padded_little(states, count, steps, more):
+    one = classical(np.random.default_rng(0), n=states, m=states // 2)
+
+    def padding(count, steps):
+        model = one.replace(initial_mean=np.zeros((count, states)))
+        return Padding.of("kind", tm.Kalman(), model, Series(np.zeros((count, steps, states // 2))))
+
+    assert padding(64, 500) is None
+    found = padding(count, steps)
+    assert ((0, 0) if found is None else (found.series, found.steps)) == more
+
+
+@given(st.integers(1, 10**5), st.integers(1, 10**5), st.integers(1, 10**5))
+def test_padding_wastes_little_time_or_a_small_share(count, steps, step):
+    sizes._histories.clear()
+    size, cost = sizes.Size(count, steps), sizes.Cost(step, 1, 10**20)
+    sizes.size_to_compile("kind", sizes.Size(7, 7), cost)
+    target = sizes.size_to_compile("kind", size, cost)
+    assert target.series >= count and target.steps >= steps
+    assert (target.area - size.area) * step <= 2**21 or target.area <= 1.25**2 * size.area
 
 
 def test_old_shapes_are_forgotten(monkeypatch):

@@ -22,11 +22,14 @@ from .._pytrees.transfer import on_device
 from .._runtime.compiled import is_eager
 from .dispatch import METHODS
 from .job import Job, common_type
-from .sizes import Size, size_to_compile
+from .sizes import Cost, Size, size_to_compile
+from .work import WORK_OF_COMPILING, width, work_of_a_step
 
 Tree = TypeVar("Tree")
 
 _PACKAGE = __name__.partition(".")[0]
+_FILTERS_TO_A_FIT = 8
+"""In time to compile."""
 
 
 class Padding(NamedTuple):
@@ -55,11 +58,13 @@ class Padding(NamedTuple):
             )
         except ValueError:  # the verb reports such shapes
             return None
-        width = getattr(model, "state_dim", 1) + series.y.shape[-1]
-        count = math.prod(batch)
+        count, observations = math.prod(batch), series.y.shape[-1]
         size = Size(count, series.steps) if by_series and len(batch) == 1 else Size(1, series.steps)
-        cost = passes * width * count // size.series
-        target = size_to_compile((kind, type(method), type(model), width, len(batch)), size, cost)
+        step = work_of_a_step(model, observations, count > 1 and not own and passes == 1)
+        values, together = width(model, observations), count // size.series
+        compiling = WORK_OF_COMPILING * (1 if passes == 1 else _FILTERS_TO_A_FIT)
+        cost = Cost(passes * step * together, values * together, compiling)
+        target = size_to_compile((kind, type(method), type(model), values, len(batch)), size, cost)
         if target == size or not _is_movable((model, series)):
             return None
         return Padding(batch, target.series - size.series, target.steps - size.steps)

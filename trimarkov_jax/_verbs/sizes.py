@@ -14,10 +14,10 @@ from .._runtime.store import current_store
 
 _LEAST_STEPS, _LEAST_SERIES = 32, 4
 _SMALL_WORK = 2**22
-"""In values of the state. Up to here, padding by a half costs nothing that a user would notice."""
+_SMALL_WASTE = _SMALL_WORK // 2
+"""In the units of `work.py`. A user would not notice so much."""
 
 _WORK_OF_A_CALL = 2**12
-_WORK_OF_COMPILING = 2**26
 _MAX_KINDS = _MAX_SIZES = 256
 
 
@@ -25,23 +25,33 @@ class Size(NamedTuple):
     series: int
     steps: int
 
+    @property
+    def area(self) -> int:
+        return self.series * self.steps
+
+
+class Cost(NamedTuple):
+    """The work to run one step of one series, to copy it in and out, and to compile the call."""
+
+    step: int
+    copy: int
+    compiling: int
+
 
 @dataclasses.dataclass
 class _History:
     first: Size
     exact: set[Size]
-    padded_work: dict[Size, int] = dataclasses.field(default_factory=dict)
+    wasted: dict[Size, int] = dataclasses.field(default_factory=dict)
 
 
 _histories: collections.OrderedDict[Hashable, _History] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def size_to_compile(kind: Hashable, size: Size, cost: int) -> Size:
-    """`cost` is the work of one step of one series."""
-    work = size.series * size.steps * cost
+def size_to_compile(kind: Hashable, size: Size, cost: Cost) -> Size:
     # On disk, the first size too should serve the next process, whose data may differ a little.
-    shared = work <= _SMALL_WORK and current_store() is not None
+    shared = size.area * cost.step <= _SMALL_WORK and current_store() is not None
     with _lock:
         history = _histories.get(kind)
         if history is None:
@@ -50,23 +60,32 @@ def size_to_compile(kind: Hashable, size: Size, cost: int) -> Size:
                 _histories.popitem(last=False)
         if size in history.exact:
             return size
-        spent = history.padded_work.get(size, 0) + work + _WORK_OF_A_CALL
-        if len(history.padded_work) + len(history.exact) > _MAX_SIZES:
-            history.padded_work.clear()
+        target = _padded(size, None if shared else history.first, cost)
+        waste = (target.area - size.area) * cost.step + size.area * cost.copy + _WORK_OF_A_CALL
+        wasted = history.wasted.get(size, 0) + waste
+        if len(history.wasted) + len(history.exact) > _MAX_SIZES:
+            history.wasted.clear()
             history.exact &= {history.first}
-        history.padded_work[size] = spent
-        if spent > _WORK_OF_COMPILING:
+        history.wasted[size] = wasted
+        if wasted > cost.compiling:
             history.exact.add(size)
             return size
-    grades = 2 if work <= _SMALL_WORK else 4
-    same_series, same_steps = (
-        not shared and a == b for a, b in zip(size, history.first, strict=True)
-    )
-    return Size(
-        size.series
-        if same_series or size.series == 1
-        else _rounded(size.series, _LEAST_SERIES, grades),
-        size.steps if same_steps else _rounded(size.steps, _LEAST_STEPS, grades),
+    return target
+
+
+def _padded(size: Size, first: Size | None, cost: Cost) -> Size:
+    """Coarsely if that wastes little, and else by a quarter at most. What is as in `first` stays."""
+
+    def graded(least: Size, grades: int) -> Size:
+        series, steps = (
+            count if count == kept else _rounded(count, floor, grades)
+            for count, kept, floor in zip(size, first or (0, 0), least, strict=True)
+        )
+        return Size(1 if size.series == 1 else series, steps)
+
+    coarse = graded(Size(_LEAST_SERIES, _LEAST_STEPS), 2)
+    return (
+        coarse if (coarse.area - size.area) * cost.step <= _SMALL_WASTE else graded(Size(1, 1), 4)
     )
 
 

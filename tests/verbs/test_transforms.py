@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import trimarkov_jax as tm
-from tests.reference import dense
+from tests.reference import dense, textbook
 from tests.reference.models import classical, close, everything, joint_model, with_gaps
 from tests.reference.transforms import check_gradient, compilations, lowers_for_cuda
 
@@ -72,6 +72,27 @@ def test_hessian_and_vmap():
     grid = np.array([[0.7, 1.3], [0.1, 2.0], [1.0, 0.5]])
     table = jax.vmap(loglik, (0, None))(grid, y[..., None])
     close(table, [[reference(p, one) for one in y] for p in grid])
+
+
+@pytest.mark.parametrize(
+    ("verb", "steps", "kernels"),
+    [
+        (tm.filter, 5, "1"),
+        pytest.param(tm.smooth, 5, "1", marks=pytest.mark.slow),
+        pytest.param(tm.smooth, 5, "0", marks=pytest.mark.slow),
+        pytest.param(tm.smooth, 8192, "1", marks=pytest.mark.slow),
+    ],
+)
+def test_the_gradient_of_the_means_through_a_callers_vmap(verb, steps, kernels, monkeypatch):
+    """A long series settles, under a derivative rule of its own."""
+    monkeypatch.setenv("TRIMARKOV_KERNELS", kernels)
+    rng = np.random.default_rng(0)
+    model, y = classical(rng, m=1, batch=(2,)), rng.normal(size=(2, steps, 1))
+    check_gradient(
+        lambda model: jax.vmap(verb)(model, y).mean.mean(),
+        lambda model: textbook.each(model, y)[verb is tm.smooth].mean(),
+        model,
+    )
 
 
 @pytest.mark.slow

@@ -7,6 +7,8 @@ docs/architecture.md gives the reasons.
 
 from .mapping import map_flat
 from .program import Flat, Program, package_settings, spec_of
+from .selections import unless_differentiated
+from .steady import steady
 from .support import fast_path, skips_branches
 
 __all__ = [
@@ -17,4 +19,6 @@ __all__ = [
     "package_settings",
     "skips_branches",
     "spec_of",
+    "steady",
+    "unless_differentiated",
 ]

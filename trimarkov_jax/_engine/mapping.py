@@ -1,19 +1,15 @@
-"""The engine's entry, and the derivative of a batch in which some series may have failed.
-
-A series whose cotangent is zero adds nothing to a gradient. Otherwise its failure shows as NaN.
-`jax.vmap` alone would multiply that zero by NaN, and spoil the parameters that the series share.
-"""
+"""The engine's entry, and its choice of how to differentiate a batch."""
 
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Bool, Float
 
 from .program import Batch, Flat, package_settings, spec_of
 from .support import fast_path
+from .tangents import is_inexact, nan_where, per_series, replaced, through_vmap
 
 _MAX_GRADIENT_ENTRIES = 2**25
 
@@ -44,14 +40,16 @@ def map_flat(
 
 def _run(batch: Batch, args: Sequence[Array]) -> list[Array]:
     fast = fast_path()
-    return batch.by_vmap(*args) if fast is None else fast.run(batch, args)
+    return (
+        fast.run(batch, args) if fast is not None and fast.covers(batch) else batch.by_vmap(*args)
+    )
 
 
 def _differentiable(
     batch: Batch, args: Sequence[Array], by_series: bool, checked: bool
 ) -> list[Array]:
     outputs = [spec_of(var) for var in batch.jaxpr.outvars]
-    inexact = [i for i, x in enumerate(outputs) if _is_inexact(x)]
+    inexact = [i for i, x in enumerate(outputs) if is_inexact(x)]
     scalar = len(inexact) == 1 and _is_real(outputs[inexact[0]]) and not outputs[inexact[0]].shape
     # A while loop has no reverse mode, and a custom VJP no forward mode.
     names = {eqn.primitive.name for eqn in batch.program.equations(closed=["custom_vjp_call"])}
@@ -59,6 +57,8 @@ def _differentiable(
     by_series = scalar and "while" not in names and (by_series or reverse_only)
     if not by_series and (not checked or reverse_only):
         return _run(batch, args)
+    if not by_series and (fast := fast_path()) is not None and fast.covers(batch):
+        return fast.run(batch._replace(checked=True), args)  # its own rule keeps the branches
 
     primal = batch.without_checkpoints()
 
@@ -73,7 +73,7 @@ def _differentiable(
         moving = {
             i: x
             for i, x in enumerate(tangents)
-            if not isinstance(x, SymbolicZero) and _is_inexact(x)
+            if not isinstance(x, SymbolicZero) and is_inexact(x)
         }
         repeated = batch.size * sum(x.size for i, x in moving.items() if not batch.mapped[i])
         fits = batch.size == 1 or repeated <= _MAX_GRADIENT_ENTRIES or reverse_only
@@ -85,7 +85,7 @@ def _differentiable(
             else:
                 out = run(*args)
                 ok = out[-1] if checked else jnp.isfinite(out[inexact[0]])
-                slopes = _through_vmap(batch, args, moving, ok)
+                slopes = through_vmap(batch, args, moving, ok, in_custom_rule=True)
         zeros = (SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in out)
         return out, [slopes.get(i, zero) for i, zero in enumerate(zeros)]
 
@@ -100,7 +100,7 @@ def _by_series(
 
     def with_gradients(*one: Array) -> list[Array]:
         def value(some: dict[int, Array]) -> tuple[Array, list[Array]]:
-            out = batch.program(*_replaced(one, some))
+            out = batch.program(*replaced(one, some))
             return out[output], out
 
         gradients, out = jax.grad(value, has_aux=True)({i: one[i] for i in moving})
@@ -112,63 +112,11 @@ def _by_series(
     gradients, out = results[: len(moving)], results[len(moving) :]
     failed, slope = ~jnp.isfinite(out[output]), jnp.zeros_like(out[output])
     for gradient, direction in zip(gradients, moving.values(), strict=True):
-        bad = _per_series(failed, gradient) | ~jnp.isfinite(gradient)
-        direction = _nan_where(bad, jnp.broadcast_to(direction, gradient.shape))
+        bad = per_series(failed, gradient) | ~jnp.isfinite(gradient)
+        direction = nan_where(bad, jnp.broadcast_to(direction, gradient.shape))
         terms = (jnp.where(bad, 1, gradient) * direction).real
         slope += terms.sum(axis=tuple(range(1, terms.ndim))).astype(slope.dtype)
     return out, {output: slope}
-
-
-def _through_vmap(
-    batch: Batch, args: Sequence[Array], moving: dict[int, Array], ok: Bool[Array, " size"]
-) -> dict[int, Array]:
-    """The tangents of `jax.vmap`, with a sound series standing in for each one that failed."""
-    if not batch.size:
-        return {}
-    sound = [
-        jnp.where(_per_series(ok, x), x, x[jnp.argmax(ok)]) if flag else x
-        for x, flag in zip(args, batch.mapped, strict=True)
-    ]
-    # If every series failed, so did the one that stands in, and nothing may pass through it.
-    directions = {i: jnp.where(ok.any(), x, 0) for i, x in moving.items()}
-    _, tangents = jax.jvp(
-        lambda some: batch.by_vmap(*_replaced(sound, some)),
-        ({i: sound[i] for i in moving},),
-        (directions,),
-    )
-    # A failed series gets NaN instead, from each of its own arguments and from the shared ones.
-    totals = (x.real.sum(axis=tuple(range(batch.mapped[i], x.ndim))) for i, x in moving.items())
-    lost = _nan_where(~ok, sum(totals, jnp.zeros(batch.size, jnp.float32)))
-    return {
-        i: jnp.where(_per_series(ok, x), x, _per_series(lost, x).astype(x.dtype))
-        for i, x in enumerate(tangents)
-        if _is_inexact(x)
-    }
-
-
-def _nan_where(bad: Bool[Array, "..."], tangent: Float[Array, "..."]) -> Array:
-    """`tangent` with NaN where `bad`, as a linear map whose transpose leaves a zero as it is.
-
-    A linear solve is the one public operation whose transpose can be chosen freely.
-    """
-    return lax.custom_linear_solve(
-        lambda x: x,
-        tangent,
-        solve=lambda _, x: jnp.where(bad, jnp.nan, x),
-        transpose_solve=lambda _, x: jnp.where(bad & (x != 0), jnp.nan, x),
-    )
-
-
-def _replaced(args: Sequence[Array], some: dict[int, Array]) -> list[Array]:
-    return [some.get(i, arg) for i, arg in enumerate(args)]
-
-
-def _per_series(values: Array, like: Array) -> Array:
-    return jnp.expand_dims(values, range(1, like.ndim))
-
-
-def _is_inexact(x: Array | jax.ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
 def _is_real(x: jax.ShapeDtypeStruct) -> bool:

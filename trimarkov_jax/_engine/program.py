@@ -10,6 +10,8 @@ from jax import Array
 from jax.core import Atom, eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
+from .selections import mapping_rules
+
 Flat = Callable[..., Sequence[Array]]
 """A function from arrays to a list of arrays."""
 
@@ -67,6 +69,8 @@ class Batch(NamedTuple):
     mapped: tuple[bool, ...]
     size: int
     x64: bool
+    checked: bool = False
+    """Whether the last output is False for a series that failed, which the derivative must spare."""
 
     @staticmethod
     def trace(
@@ -93,7 +97,7 @@ class Batch(NamedTuple):
 
     def by_vmap(self, *args: Array) -> list[Array]:
         axes = tuple(0 if flag else None for flag in self.mapped)
-        with package_settings(self.x64):
+        with package_settings(self.x64), mapping_rules(any(self.mapped)):
             return jax.vmap(lambda *one: self.program(*one), axes, axis_size=self.size)(*args)
 
 

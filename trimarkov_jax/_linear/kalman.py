@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 from jax import Array
-from jaxtyping import PyTree
 
 from .._contracts.estimates import Pass
 from .._contracts.method import Method, Smoother, backward_pass, forward
 from .._contracts.series import Series
+from .._engine import unless_differentiated
 from .._numerics.gaussian import Gaussian
 from .method import FilterStep, LinearMethod, PairMoments, SmootherStep
 from .recursions import LagOne, decorrelated, filter_step, no_evidence, smoother_step
@@ -59,19 +58,23 @@ class Kalman(CovarianceForm, Smoother):
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
         return self._settling(_both_passes, model, series)
 
+    def _settles(self, model: LinearModel, series: Series) -> bool:
+        return type(self) is Kalman and may_settle(model, series)  # a subclass has its own steps
+
     def _settling(self, run: Callable[..., Pass], model: LinearModel, series: Series) -> Pass:
-        if type(self) is not Kalman or not may_settle(
-            model, series
-        ):  # a subclass has its own steps
+        if not self._settles(model, series):
             return run(self, model, series)
+        # A covariance can be settled while its derivative is not.
+        return unless_differentiated(
+            lambda job: run(Settling(), *job), lambda job: run(self, *job), (model, series)
+        )
 
-        def derivative(jobs: PyTree, directions: PyTree) -> tuple[Pass, Pass]:
-            """A covariance can be settled while its derivative is not."""
-            return eqx.filter_jvp(lambda job: run(self, *job), jobs, directions)
 
-        quick = eqx.filter_custom_jvp(lambda job: run(Settling(), *job))
-        quick.def_jvp(derivative)
-        return quick((model, series))
+class InBulk(Kalman):
+    """For a large batch with a model for each series, which repays settling at smaller sizes."""
+
+    def _settles(self, model: LinearModel, series: Series) -> bool:
+        return may_settle(model, series, in_bulk=True)
 
 
 def _both_passes(method: Method, model: LinearModel, series: Series) -> Pass[PairMoments]:

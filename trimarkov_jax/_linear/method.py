@@ -101,6 +101,10 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
     @abc.abstractmethod
     def _gaussian(self, hidden: Hidden) -> Gaussian: ...
 
+    def _prior_cov(self, hidden: Hidden, observed: Array) -> Float[Array, "n n"]:
+        """The covariance from which `_filter_step` computes its gains."""
+        return self._gaussian(hidden).cov
+
     def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Belief[Hidden]:
         prior, unknown = model._prior(), None
         system = model._system(None)

@@ -4,7 +4,6 @@ With constant parameters, the covariance soon changes by no more than rounding. 
 mean alone, with the gains that they have, until another set of entries is observed.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,120 +11,109 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._contracts.series import Observation, Series
-from .._engine import skips_branches
-from .._numerics.algebra import Pivots, diagonal
-from .._numerics.control import rarely
-from .._numerics.gaussian import Gaussian, Innovation, Sensors
+from .._contracts.series import Series
+from .._engine import skips_branches, steady
+from .._numerics.algebra import diagonal
+from .._numerics.control import is_guarded
+from .._numerics.gaussian import Gaussian, Sensors
 from .._pytrees.parameters import varying_values
-from .method import FilterStep, LinearMethod, SmootherStep, equations
+from .method import FilterStep, LinearMethod, SmootherStep
 from .recursions import LagOne, filter_step, no_evidence, smoother_step
 from .system import LinearModel, System
 
 _ROUNDING = 32 * 2.0**-52
 
 
-def may_settle(model: LinearModel, series: Series) -> bool:
-    """Where it pays: until it settles, and at gaps, a small model's step takes twice as long.
+def may_settle(model: LinearModel, series: Series, in_bulk: bool = False) -> bool:
+    """Where it pays: it compiles longer, and until it settles, a small model's step takes a third more.
 
+    `in_bulk` says that the batch is large, and has a model for each series.
     Float32 is left out, since a slow drift could pass for its rounding.
     """
     if varying_values(model) or series.y.dtype != jnp.float64 or not skips_branches():
         return False
     move, measure, cross = jax.eval_shape(lambda: model._system(None))
     size = len(move.cov)
-    if isinstance(measure, Sensors):
+    if isinstance(measure, Sensors) or cross is not None:
         return False
-    return cross is None and series.steps >= (32 if size > 24 else 128 if size >= 16 else 8192)
+    if in_bulk and size >= 3 and series.steps >= (128 if size >= 8 else 256):
+        return True
+    return series.steps >= (32 if size > 24 else 128 if size >= 16 else 8192)
 
 
 class Gains(NamedTuple):
-    """All that a step computes from the covariance `prior` alone."""
+    """All that decides the gains of a step."""
 
-    prior: Float[Array, "n n"]
+    cov: Float[Array, "n n"]
     observed: Bool[Array, " m"]
-    expected: Float[Array, "m m"]
-    pivots: Pivots
-    gain: Float[Array, "n m"]
-    weighted: Float[Array, "n m"]
-    lag: LagOne
-    settled: Bool[Array, ""]
-
-    @staticmethod
-    def of(system: System, prior: Gaussian, y: Array, observed: Array) -> "Gains":
-        innovation, _, following = step = filter_step(system, prior, y, observed)
-        (loading, seen), size = innovation.loadings(prior.cov), _ROUNDING * diagonal(prior.cov)
-        return Gains(
-            prior.cov,
-            observed,
-            innovation.expected.cov,
-            innovation.pivots,
-            seen.T * innovation.pivots.precision,
-            loading.T * innovation.pivots.precision,
-            LagOne.after(system, prior, step),
-            ((following.cov - prior.cov) ** 2 <= size * size[:, None]).all(),
-        )
-
-    def renewed(
-        self, stale: Array, system: System, prior: Gaussian, y: Array, observed: Array
-    ) -> tuple["Gains", Array]:
-        """Also says whether they are new."""
-        stale |= (observed != self.observed).any()
-        gains = rarely(stale, lambda: Gains.of(system, prior, y, observed), self)
-        return gains, stale
-
-    def step(
-        self, is_new: Array, system: System, mean: Array, y: Array, observed: Array
-    ) -> FilterStep:
-        move, measure, _ = system
-        expected = Gaussian(measure.matrix @ mean + measure.offset, self.expected)
-        innovation = Innovation(mean, measure, y, observed, expected, self.pivots)
-        mean = jnp.where(is_new, self.lag.filtered.mean, mean + self.gain @ innovation.residual)
-        following = Gaussian(move.matrix @ mean + move.offset, self.lag.following.cov)
-        return FilterStep(innovation, Gaussian(mean, self.lag.filtered.cov), following)
 
 
-class Settling(LinearMethod[tuple[Gaussian, Gains], tuple[Gaussian, Gains]]):
-    """The belief and the backward message each carry the gains of their last step."""
+class Prediction(NamedTuple):
+    """`observed` is of the step before. `change` is zero if that left the covariance as it was."""
 
-    def _encode(self, model: LinearModel, gaussian: Gaussian) -> tuple[Gaussian, Gains]:
-        zero = jnp.zeros(model.observation_dim or 0, gaussian.cov.dtype)
-        y = Observation(zero, zero == 0, None, jnp.int32(0))
-        system, value = equations(model, y)
-        return gaussian, _zeros(lambda: Gains.of(system, gaussian, value, y.observed))
+    gaussian: Gaussian
+    observed: Bool[Array, " m"]
+    change: Float[Array, ""]
 
-    def _gaussian(self, hidden: tuple[Gaussian, Gains]) -> Gaussian:
-        return hidden[0]
+    def gains(self, observed: Array) -> Gains:
+        moved = (self.change != 0) | (observed != self.observed).any()
+        return steady(moved, Gains(self.gaussian.cov, observed))
+
+
+class Settling(LinearMethod[Prediction, tuple[Gaussian, Gains]]):
+    """It tells the engine at which steps the gains may have moved."""
+
+    def _encode(self, model: LinearModel, gaussian: Gaussian) -> Prediction:
+        observed = jnp.ones(model.observation_dim or 0, bool)
+        return Prediction(gaussian, observed, jnp.ones((), gaussian.cov.dtype))
+
+    def _gaussian(self, hidden: Prediction) -> Gaussian:
+        return hidden.gaussian
+
+    def _prior_cov(self, hidden: Prediction, observed: Array) -> Float[Array, "n n"]:
+        return hidden.gains(observed).cov
 
     def _filter_step(
-        self, system: System, hidden: tuple[Gaussian, Gains], y: Array, observed: Array
-    ) -> FilterStep:
-        prior, gains = hidden
-        gains, is_new = gains.renewed(~gains.settled, system, prior, y, observed)
-        step = gains.step(is_new, system, prior.mean, y, observed)
-        return FilterStep(step.innovation, step.filtered, (step.following, gains))
+        self, system: System, hidden: Prediction, y: Array, observed: Array
+    ) -> FilterStep[Prediction]:
+        cov, observed = hidden.gains(observed)
+        step = _split_step(system, Gaussian(hidden.gaussian.mean, cov), y, observed)
+        change = _beyond_rounding(cov, step.following.cov)
+        return FilterStep(*step[:2], Prediction(step.following, observed, change))
 
-    def _last_evidence(self, hidden: tuple[Gaussian, Gains]) -> tuple[Gaussian, Gains]:
-        blank = _zeros(lambda: hidden[1])
-        return no_evidence(hidden[0]), blank._replace(prior=blank.prior + jnp.nan)
+    def _last_evidence(self, hidden: Prediction) -> tuple[Gaussian, Gains]:
+        return no_evidence(hidden.gaussian), Gains(hidden.gaussian.cov, hidden.observed)
 
     def _smoother_step(
         self,
         system: System,
-        hidden: tuple[Gaussian, Gains],
+        hidden: Prediction,
         y: Array,
         observed: Array,
         evidence: tuple[Gaussian, Gains],
         later: Gaussian,
-    ) -> SmootherStep:
-        prior, (own, gains) = hidden[0], evidence
-        gains, is_new = gains.renewed((prior.cov != gains.prior).any(), system, prior, y, observed)
-        innovation, filtered, following = gains.step(is_new, system, prior.mean, y, observed)
-        carry = gains.lag.carry._replace(offset=gains.weighted @ innovation.residual)
-        lag = LagOne(filtered, following, gains.lag.cross, carry)
+    ) -> SmootherStep[tuple[Gaussian, Gains]]:
+        (mean, cov), (own, last) = hidden.gaussian, evidence
+        moved = (abs(cov - last.cov).sum() != 0) | (observed != last.observed).any()
+        gains = steady(moved, Gains(cov, observed))
+        prior = Gaussian(mean, gains.cov)
+        lag = LagOne.after(system, prior, _split_step(system, prior, y, gains.observed))
         back = smoother_step(lag, own, later, lambda: system.move)
         return SmootherStep((back.evidence, gains), back.smoothed, back.lag_cov)
 
 
-def _zeros(fn: Callable[[], Gains]) -> Gains:
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fn))
+def _split_step(system: System, prior: Gaussian, y: Array, observed: Array) -> FilterStep[Gaussian]:
+    """A guard's branch would tie the covariances to the data, so they come from a step without any."""
+    step = filter_step(system, prior, y, observed)
+    if not is_guarded():
+        return step
+    blank = Gaussian(jnp.zeros_like(prior.mean), prior.cov)
+    pairs = zip(step[1:], filter_step(system, blank, jnp.zeros_like(y), observed)[1:], strict=True)
+    return FilterStep(step.innovation, *(Gaussian(own.mean, other.cov) for own, other in pairs))
+
+
+def _beyond_rounding(before: Float[Array, "n n"], after: Float[Array, "n n"]) -> Float[Array, ""]:
+    """A sum of positive parts, which vectorises where a comparison of each entry does not."""
+    size = jnp.sqrt(_ROUNDING * abs(diagonal(before)))
+    excess = abs(after - before) - size * size[:, None]
+    return (excess + abs(excess)).sum()

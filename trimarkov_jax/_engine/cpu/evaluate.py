@@ -1,13 +1,14 @@
 """Run a program traced for one series on a block of series.
 
-This is `jax.vmap` with four differences. The series can lie along the last axis. A loop reads its
+This is `jax.vmap` with five differences. The series can lie along the last axis. A loop reads its
 input and writes its result in place, one step at a time. Work that a loop repeats unchanged is done
 once before it. A `cond` on a per-series flag runs its true branch only at the steps where some
-series needs it.
+series needs it. Work on `steady` values is done once for each run of steps that share them.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,15 +20,11 @@ from ..program import Program, spec_of
 from . import graph, lane_rules
 from .block import Block
 from .kernel import fence, one_kernel
+from .loops import Loop, Output, Places, Run
 from .stages import Stage, hoist, stages
-from .values import Lanes, Steps, Value, Window, is_laned, laned_flags, wrap
+from .values import Lanes, Value, Window, is_laned, laned_flags, wrap
 
 Known = dict[Var, Value]
-_LoopState = tuple[Array, list[Array], dict[int, Array]]
-"""The time, the carry, and the arrays that are filled in place."""
-
-Places = Mapping[Var, Window | None]
-"""The variables that a program returns, each with the place for it if there is one."""
 
 
 def run(
@@ -107,57 +104,57 @@ def _cond(block: Block, eqn: JaxprEqn, values: Sequence[Value]) -> list[Value]:
 class _Body(NamedTuple):
     """One step of a scan. `known` holds its constants, and what was computed before the loop."""
 
+    block: Block
     eqns: list[JaxprEqn]
     inputs: list[Var]
     outputs: list[Atom]
     known: Known
 
     @staticmethod
-    def of(block: Block, program: Program, constants: Sequence[Value]) -> "_Body":
-        inputs, known = program.jaxpr.invars, {}
-        eqns, outputs = graph.inline(program, inputs, known)
+    def of(
+        block: Block, program: Program, constants: Sequence[Value]
+    ) -> tuple["_Body", graph.Marks]:
+        inputs, known, marks = program.jaxpr.invars, {}, {}
+        eqns, outputs = graph.inline(program, inputs, known, marks)
         laned = laned_flags(constants)
         known.update(zip(inputs, wrap(block.arrays(constants, laned), laned), strict=False))
         changing = inputs[len(constants) :]
         before, within = hoist(eqns, set(changing))
-        return _Body(within, changing, outputs, _evaluate(block, before, known, {}))
-
-    def step(self, block: Block, values: Sequence[Value]) -> list[Value]:
-        known = self.known | dict(zip(self.inputs, values, strict=True))
-        returned = dict.fromkeys(graph.variables(self.outputs).values())
         inner = dataclasses.replace(block, looping=True)
-        return _read(_evaluate(inner, self.eqns, known, returned), self.outputs)
+        return _Body(inner, within, changing, outputs, _evaluate(block, before, known, {})), marks
 
+    def __call__(self, values: Sequence[Value]) -> list[Value]:
+        known = self.known | dict(zip(self.inputs, values, strict=True))
+        return _read(_evaluate(self.block, self.eqns, known, self._used_by(())), self.outputs)
 
-class _Output(NamedTuple):
-    """How a scan keeps one of its outputs.
+    def run_from(self, marks: graph.Marks, carried: int, values: Sequence[Value]) -> Run:
+        """The steps for which the marked values stay those of the step with these inputs."""
+        marked = list(graph.variables([x for own in marks.values() for x in own]).values())
+        found = self._towards(marked, {})(values)
+        held = self._towards(self.outputs, dict(zip(marked, found, strict=True)))._hoisted()
+        renewed = {
+            i: held.known[var]
+            for i, var in graph.variables(self.outputs[:carried]).items()
+            if var in held.known and var not in self.known
+        }
+        outputs = [self.inputs[i] if i in renewed else x for i, x in enumerate(self.outputs)]
+        moved = self._towards(list(marks), {self.inputs[i]: x for i, x in renewed.items()})
+        return Run(held._replace(outputs=outputs), moved._hoisted(), renewed)
 
-    Steps that only the caller reads are kept series first, and in the caller's array, `target`, if
-    it has one.
-    """
+    def _towards(self, outputs: Sequence[Atom], given: Known) -> "_Body":
+        """The part that gives `outputs`, with some variables fixed."""
+        inputs = [Var(var.aval) if var in given else var for var in self.inputs]
+        eqns = graph.needed(self.eqns, outputs, given)
+        return _Body(self.block, eqns, inputs, list(outputs), self.known | given)
 
-    laned: bool
-    series_first: bool
-    target: Window | None
+    def _hoisted(self) -> "_Body":
+        before, within = hoist(self.eqns, set(self.inputs))
+        known = _evaluate(self.block, before, self.known, self._used_by(within))
+        return self._replace(eqns=within, known=known)
 
-    @staticmethod
-    def of(block: Block, var: Var, laned: bool, stacked: bool, places: Places) -> "_Output":
-        returned = var in places and not block.looping
-        series_first = laned and stacked and (not block.packed or returned)
-        return _Output(
-            laned, series_first, places.get(var) if block.packed and series_first else None
-        )
-
-    def rows(self, block: Block, value: Value) -> Array:
-        """What one step gives."""
-        array = block.array(value, self.laned)
-        return jnp.moveaxis(array, block.axis, 0) if self.series_first else array
-
-    def held(self, array: Array) -> Value:
-        """What the whole loop gives."""
-        if self.target is not None:
-            return Window(array, self.target.start, self.target)
-        return Steps(array) if self.series_first else Lanes(array) if self.laned else array
+    def _used_by(self, later: Sequence[JaxprEqn]) -> Places:
+        atoms = [*self.outputs, *(atom for eqn in later for atom in eqn.invars)]
+        return dict.fromkeys(graph.variables(atoms).values())
 
 
 def _scan(block: Block, eqn: JaxprEqn, values: Sequence[Value], places: Places) -> list[Value]:
@@ -168,46 +165,17 @@ def _scan(block: Block, eqn: JaxprEqn, values: Sequence[Value], places: Places) 
     fixed, carried = graph.scan_arity(eqn)
     laned = graph.spread(eqn, laned_flags(values))
     outputs = [
-        _Output.of(block, var, laned[i], i >= carried, places) for i, var in enumerate(eqn.outvars)
+        Output.of(block, var, laned[i], i >= carried, places) for i, var in enumerate(eqn.outvars)
     ]
-    body = _Body.of(block, program, values[:fixed])
-
-    def loop(carry: list[Array]) -> list[Array]:
-        return _loop(block, eqn, body, carry, values[fixed + carried :], outputs)
-
+    loop = Loop(block, eqn, values[fixed + carried :], outputs)
+    body, marks = _Body.of(block, program, values[:fixed])
+    if marks:
+        whole = functools.partial(loop.in_runs, functools.partial(body.run_from, marks, carried))
+    else:
+        whole = functools.partial(loop.throughout, body)
     first = block.arrays(values[fixed : fixed + carried], laned[:carried])
-    results = (one_kernel(loop) if block.packed and not block.looping else loop)(first)
+    results = (one_kernel(whole) if block.packed and not block.looping else whole)(first)
     return [output.held(array) for output, array in zip(outputs, results, strict=True)]
-
-
-def _loop(
-    block: Block,
-    eqn: JaxprEqn,
-    body: _Body,
-    carry: list[Array],
-    sequences: Sequence[Value],
-    outputs: Sequence[_Output],
-) -> list[Array]:
-    """The last carry, then the stacked steps. Those with a target are carried, and filled in place."""
-    length, reverse, carried = eqn.params["length"], eqn.params["reverse"], len(carry)
-    laned = [output.laned for output in outputs[:carried]]
-    targets = {i: output.target for i, output in enumerate(outputs) if output.target is not None}
-
-    def step(state: _LoopState, _: None) -> tuple[_LoopState, list[Array | None]]:
-        time, carry, filled = state
-        now = [*wrap(carry, laned), *(block.at(sequence, time) for sequence in sequences)]
-        pairs = zip(outputs, body.step(block, now), strict=True)
-        rows = [output.rows(block, value) for output, value in pairs]
-        filled = {
-            i: Window(x, targets[i].start).with_step(time, rows[i]) for i, x in filled.items()
-        }
-        stacked = [None if i in targets else x for i, x in enumerate(rows)][carried:]
-        return (time + (-1 if reverse else 1), rows[:carried], filled), stacked
-
-    time = jnp.int32(length - 1 if reverse else 0)
-    start = (time, carry, {i: target.source for i, target in targets.items()})
-    (_, carry, filled), stacked = lax.scan(step, start, length=length, reverse=reverse)
-    return [filled[i] if x is None else x for i, x in enumerate([*carry, *stacked])]
 
 
 def _as_kernel(block: Block, eqn: JaxprEqn, values: Sequence[Value]) -> list[Value]:

@@ -1,13 +1,14 @@
 """Questions about a traced program: what it contains and what depends on what."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import numpy as np
 from jax.core import Atom
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from ..program import Program, spec_of
+from ..steady import is_steady
 from .values import Value
 
 CALLS = {
@@ -21,6 +22,10 @@ CALLS = {
 }
 
 
+Marks = dict[Atom, list[Atom]]
+"""The calls of `steady`: each flag, with its values."""
+
+
 def callee(eqn: JaxprEqn) -> Program | None:
     """The program that an equation merely calls on the CPU, if that is all it does."""
     if eqn.primitive.name in CALLS:
@@ -29,11 +34,15 @@ def callee(eqn: JaxprEqn) -> Program | None:
 
 
 def inline(
-    program: Program, inputs: Sequence[Atom], constants: dict[Var, Value]
+    program: Program,
+    inputs: Sequence[Atom],
+    constants: dict[Var, Value],
+    marks: Marks | None = None,
 ) -> tuple[list[JaxprEqn], list[Atom]]:
     """The program's equations, with calls expanded and none repeated, and its outputs.
 
-    `inputs` name its arguments. The values of its constants are added to `constants`.
+    `inputs` name its arguments. The values of its constants are added to `constants`, and its
+    calls of `steady` to `marks`.
     """
     eqns, seen = [], {}
 
@@ -64,6 +73,8 @@ def inline(
         for eqn in jaxpr.eqns:
             if (called := callee(eqn)) is not None:
                 outputs = expand(called, renamed(eqn.invars))
+                if marks is not None and is_steady(eqn) and outputs:
+                    marks.setdefault(renamed(eqn.invars)[0], []).extend(outputs)
             else:
                 fresh = [Var(var.aval) for var in eqn.outvars]
                 outputs = once(eqn.replace(invars=renamed(eqn.invars), outvars=fresh))
@@ -71,6 +82,18 @@ def inline(
         return renamed(jaxpr.outvars)
 
     return eqns, expand(program, inputs)
+
+
+def needed(
+    eqns: Sequence[JaxprEqn], outputs: Sequence[Atom], given: Container[Var] = ()
+) -> list[JaxprEqn]:
+    """The equations that lead to `outputs` from the inputs and from what is `given`."""
+    wanted, kept = set(variables(outputs).values()), []
+    for eqn in reversed(eqns):
+        if any(var in wanted and var not in given for var in eqn.outvars):
+            wanted.update(variables(eqn.invars).values())
+            kept.append(eqn)
+    return kept[::-1]
 
 
 def branches(eqn: JaxprEqn) -> list[Program]:

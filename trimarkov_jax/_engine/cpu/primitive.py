@@ -20,6 +20,7 @@ from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
 from ..program import Batch, package_settings, spec_of
+from ..tangents import is_inexact, replaced, through_vmap
 from .coverage import PRIMITIVE, is_covered
 from .schedule import run_blocks
 
@@ -38,11 +39,15 @@ def pruned(batch: Batch) -> Batch:
     return batch._replace(jaxpr=dce_jaxpr(batch.jaxpr, wanted, instantiate=True)[0])
 
 
+def covers(batch: Batch) -> bool:
+    """Whether the fast path is known to handle it."""
+    return batch.size > 0 and is_covered(batch.jaxpr)
+
+
 def run(batch: Batch, args: Sequence[Array]) -> list[Array]:
-    """On the fast path if that is known to handle the program, and else through `jax.vmap`."""
-    if batch.size and is_covered(batch.jaxpr):
-        return _map.bind(*args, **batch._asdict())
-    return batch.by_vmap(*args)
+    if not batch.size:  # a caller's `vmap` is empty
+        return batch.by_vmap(*args)
+    return _map.bind(*args, **batch._asdict())
 
 
 def _eagerly(*args: Array, **params: Any) -> list[Array]:
@@ -59,7 +64,7 @@ def _shapes(*_: ShapedArray, **params: Any) -> list[ShapedArray]:
 def _lower(context: mlir.LoweringRuleContext, *args: Any, cpu: bool = False, **params: Any) -> Any:
     # XLA cannot split a kernel between devices, which it would do for sharded arguments.
     partitioned = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    batch = Batch(**params)
+    batch = Batch(**params).without_checkpoints()
     fn = functools.partial(run_blocks, batch) if cpu and not partitioned else batch.by_vmap
     with package_settings(batch.x64):
         return mlir.lower_fun(fn)(context, *args)
@@ -87,15 +92,20 @@ def _merge(
 
 def _derivative(
     args: Sequence[Array], tangents: Sequence[Array | ad.Zero], **params: Any
-) -> tuple[list[Array], list[Array]]:
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     batch = Batch(**params)
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
     def whole(some: dict[int, Array]) -> list[Array]:
-        return batch.by_vmap(*(some.get(i, arg) for i, arg in enumerate(args)))
+        return batch.by_vmap(*replaced(args, some))
 
     with package_settings(batch.x64):
-        return jax.jvp(whole, ({i: args[i] for i in moving},), (moving,))
+        if not batch.checked:
+            return jax.jvp(whole, ({i: args[i] for i in moving},), (moving,))
+        out, moving = run(batch, args), {i: x for i, x in moving.items() if is_inexact(x)}
+        slopes = through_vmap(batch, args, moving, out[-1], in_custom_rule=False)
+    zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in out)
+    return out, [slopes.get(i, zero) for i, zero in enumerate(zeros)]
 
 
 def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
@@ -104,6 +114,7 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn 
     if not any(used):
         return [False] * len(eqn.invars), None
     batch = Batch(**eqn.params)
+    used = [*used[:-1], used[-1] or batch.checked]
     jaxpr, needed = dce_jaxpr(batch.jaxpr, used)
     smaller = batch._replace(jaxpr=jaxpr, mapped=tuple(itertools.compress(batch.mapped, needed)))
     return needed, eqn.replace(

@@ -3,6 +3,7 @@
 Outside a transformation, the second is not compiled until some series needs it.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Literal, TypeAlias, TypeVar
 
@@ -29,8 +30,9 @@ from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
 from .._linear.fixed_lag import FixedLag
 from .._linear.folding import folding_for
-from .._linear.kalman import Kalman
+from .._linear.kalman import InBulk, Kalman
 from .._linear.lean import Lean
+from .._linear.means import Means
 from .._linear.square_root import SquareRoot
 from .._linear.structure import Structure, Structured, structure_of
 from .._pytrees import checks
@@ -40,6 +42,7 @@ from .._pytrees.parameters import changed, varying_values
 from .._runtime.compiled import is_eager
 from .job import Job
 from .padding import at_a_compiled_size
+from .work import work_of_a_step
 
 Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
@@ -49,8 +52,9 @@ _LEAN, _KALMAN, _SCALED = Lean(), Kalman(), Scaled()
 _SCORERS = {Kalman: Differenced(), ForwardBackward: KnownLags()}
 _MIN_SETTLING_STATES = 16
 _MAX_TAME_RATIO = 300
+_MIN_LARGE_WORK = 2**22
 
-_needed_guards: set[Hashable] = set()
+_doubted: set[Hashable] = set()
 """The kinds of call for which both attempts are compiled. From then on they go straight to the second."""
 
 
@@ -103,8 +107,8 @@ def _in_order(verb: Callable[[Job], Out], job: Job, wanted: Wanted, kind: Hashab
     # A caller's `vmap` gets one flag for all its entries, so that the branch stays a branch.
     failed = ~np.asarray(ok).all() if checks.is_concrete(ok) else unvmap_any(~ok)
     if checks.is_concrete(failed):
-        if failed and not first.guarded:
-            _needed_guards.add(kind)
+        if failed and (not first.guarded or isinstance(first.method, Means)):
+            _doubted.add(kind)
         return merged(ok, out, verb(second)) if failed else out
     return lax.cond(failed, lambda: merged(ok, out, verb(second)), lambda: out)
 
@@ -138,19 +142,37 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
         return changed(job, method=_LEAN, model=own), job
     if wanted != "disturbances" and (folding := folding_for(model, job.series)) is not None:
         return changed(job, method=folding), job
-    if (
-        wanted != "disturbances"
-        and isinstance(model, LinearGaussian)
-        and _spares_guards(model, kind)
-    ):
-        return changed(job, guarded=False), job
-    return job, None
+    if wanted == "disturbances" or not isinstance(model, LinearGaussian):
+        return job, None
+    return _dense_jobs(job, model, wanted, kind)
+
+
+def _dense_jobs(
+    job: Job, model: LinearGaussian, wanted: Wanted, kind: Hashable
+) -> tuple[Job, Job | None]:
+    """A large job repays what takes longer to compile."""
+    is_usual = job.model is model and not model._diffuse_states and model.cross_cov is None
+    is_large = is_usual and _work(job) >= _MIN_LARGE_WORK
+    method = _KALMAN
+    if is_large and math.prod(model.batch_shape) > 1 and (job.complete is None or job.complete):
+        method, series = InBulk(), changed(job.series, complete=job.complete is not None)
+        job = changed(job, method=method, series=series)
+    spares = _spares_guards(model, kind)
+    if is_usual and wanted == "means" and (spares or (is_large and kind not in _doubted)):
+        return changed(job, method=Means(method), guarded=not spares), job
+    return (changed(job, guarded=False), job) if spares else (job, None)
+
+
+def _work(job: Job) -> int:
+    *batch, steps, observations = job.series.y.shape
+    count = max(math.prod(batch), math.prod(job.model.batch_shape))
+    return count * steps * work_of_a_step(job.model, observations)
 
 
 def _spares_guards(model: LinearGaussian, kind: Hashable) -> bool:
     """Whether to try without them: to compile less, or because every step would pay for them."""
     if skips_branches():
-        return is_eager() and kind not in _needed_guards and _seems_tame(model)
+        return is_eager() and kind not in _doubted and _seems_tame(model)
     return _seems_tame(model) if checks.is_concrete(model) else not model._diffuse_states
 
 

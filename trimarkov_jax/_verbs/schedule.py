@@ -71,7 +71,7 @@ def run_batch(
     size = math.prod(batch_shape(model=model, method=method, y=series))
 
     def by(method: Method, complete: bool) -> tuple[Out, Outcome]:
-        marked = dataclasses.replace(series, complete=complete)
+        marked = dataclasses.replace(series, complete=complete or series.complete)
         if _loops_by_itself(method, complete):
             return vmap_batch(task, method, model, marked, mesh=mesh)
         by_series = not complete or size < _MIN_SHARED_GRADIENT

@@ -1,0 +1,84 @@
+"""The smoothed means without their covariances: a first attempt, which `Kalman` backs up.
+
+This is the fast state smoother of Durbin and Koopman. The states that it gives are the exact answer
+for the data `H x + d + R w`, so it checks itself by comparing those with `y`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from .._contracts.estimates import Estimates, Outcome, Pass
+from .._contracts.series import Observation, Series, sweep
+from .._numerics.algebra import diagonal, symmetric
+from .._numerics.gaussian import log_density
+from .._numerics.summation import Total
+from .._pytrees.parameters import at_time
+from .kalman import Kalman
+from .method import LinearMethod
+from .system import LinearModel
+
+
+class Means(Kalman):
+    """For a model with a proper start and uncorrelated noises. A series in any doubt is not `ok`."""
+
+    filter: Kalman
+
+    def _smooth(self, model: LinearModel, series: Series) -> Pass:
+        return self.filter._settling(_smoothed, model, series)
+
+
+class _Stored(NamedTuple):
+    """`S⁻¹ H P` and `S⁻¹ e`, with zero rows for the missing entries."""
+
+    gain: Float[Array, "m n"]
+    error: Float[Array, " m"]
+
+
+class _Multipliers(NamedTuple):
+    """The smoothed shock is `Q r`, and the smoothed noise `R w`."""
+
+    r: Float[Array, " n"]
+    w: Float[Array, " m"]
+
+
+def _smoothed(method: LinearMethod, model: LinearModel, series: Series) -> Pass:
+    def filtered(
+        model: LinearModel, carry: tuple[PyTree, Total], y: Observation, extra: None
+    ) -> tuple[tuple[PyTree, Total], _Stored]:
+        (hidden, total), system = carry, model._system(y.input)
+        innovation, _, following = method._filter_step(system, hidden, y.value, y.observed)
+        _, seen = innovation.loadings(method._prior_cov(hidden, y.observed))
+        weights = innovation.pivots.decorrelate.T * innovation.pivots.precision
+        stored = _Stored(weights @ seen, weights @ innovation.residual)
+        return (following, total.add(log_density(innovation))), stored
+
+    start, zero = method.init(at_time(model, 0), None).hidden, jnp.zeros((), series.y.dtype)
+    (last, total), stored = sweep(filtered, (start, Total(zero, zero)), model, series)
+    mean, cov = method._gaussian(start)
+    r, multipliers = sweep(_back, jnp.zeros_like(mean), model, series, stored, reverse=True)
+    (end, excess), steps = sweep(_onward, (mean + cov @ r, zero), model, series, multipliers)
+    ok, loglik, _ = Outcome.of(total.value, (last, end))
+    return Pass(steps, Outcome(ok & (excess == 0), loglik))
+
+
+def _back(model: LinearModel, r: Array, y: Observation, now: _Stored) -> tuple[Array, _Multipliers]:
+    move, measure, _ = model._system(y.input)
+    moved = r @ move.matrix
+    w = now.error - now.gain @ moved
+    return moved + w @ measure.matrix, _Multipliers(r, w)
+
+
+def _onward(
+    model: LinearModel, carry: tuple[Array, Array], y: Observation, now: _Multipliers
+) -> tuple[tuple[Array, Array], Estimates]:
+    """Rounding grows along the way where F does not damp it. `excess` sums what goes beyond bounds."""
+    (state, excess), (move, measure, _) = carry, model._system(y.input)
+    signal, eps = measure.matrix @ state + measure.offset, float(jnp.finfo(state.dtype).eps)
+    allowed = eps ** (2 / 3) * jnp.sqrt(diagonal(measure.cov)) + 32 * eps * abs(y.value)
+    beyond = abs(y.value - signal - symmetric(measure.cov) @ now.w) - allowed
+    excess += jnp.where(y.observed, beyond + abs(beyond), 0).sum()
+    following = move.matrix @ state + move.offset + symmetric(move.cov) @ now.r
+    return (following, excess), Estimates(state, signal_mean=signal)

@@ -19,7 +19,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.particles
 	$(BIN)/python -m benchmarks --write $(ROWS)
 
 # With SAVE=--inplace, the notebooks keep their new pictures.
@@ -34,6 +34,11 @@ wheel:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# This peer pins a NumPy that is too old for JAX, but runs on the new one.
+$(VENV)/.particles: $(VENV)/.bench
+	$(BIN)/python -m pip install --quiet --no-deps particles
+	touch $@
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -51,7 +51,7 @@ def bootstrap(count: int = 10_000, steps: int = 200) -> Race:
 
 
 def _particles(y: Any, count: int) -> dict[str, Any]:
-    """The `particles` package, if it is installed; it pins a NumPy too old for JAX, so use --no-deps."""
+    """The `particles` package, which `make bench` installs apart from the extra."""
     try:
         import particles
         from particles import collectors, state_space_models

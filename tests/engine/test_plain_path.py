@@ -31,6 +31,14 @@ def test_the_step_lowered_for_cuda_is_lean(name):
 
 
 @pytest.mark.slow
+def test_the_bootstrap_step_lowered_for_cuda_does_not_grow():
+    """Its draws are not the textbook's, so only the counts compare. Its one branch is the first step."""
+    job = operations.jobs()["bootstrap"]
+    ours, textbook = (operations.count(fn, *job.args) for fn in job[:2])
+    assert ours.inner <= 1 and 1 < ours.operations / textbook.operations < 1.85
+
+
+@pytest.mark.slow
 def test_a_series_that_needs_a_guard_gets_it_inside_jit():
     """A constant level, whose law after n values is known."""
     prior, y = np.array([1, 1e17]), np.array([1.0, 2, 6])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import trimarkov_jax as tm
 
 from . import discrete, kalman_peers, linear
-from .harness import Race, batched, jit, mesh
+from .harness import Race, as_called, batched, jit, mesh
 
 _EM_STEPS = 20
 
@@ -53,12 +53,12 @@ def em(
         start = (params, peer.initialize_m_step_state(params, properties))
         return read(jax.lax.scan(step, start, length=_EM_STEPS)[0][0])
 
-    def ours() -> Any:
+    def ours(y: Any) -> Any:
         return tm.fit(model, y, free=free, method=tm.EM(_EM_STEPS, tolerance=0)).params[field]
 
     return Race(
         _EM_STEPS * y.shape[0] * y.shape[1],
-        ours,
+        as_called(ours, y),
         {"dynamax": partial(dynamax, params, y)},
         tolerance=1e-3,
     )

@@ -211,7 +211,7 @@ def pose(
         series,
         method,
         prior,
-        bool(job.complete),
+        None if job.complete is None else bool(job.complete),
         gaps,
         None,
         valid,

@@ -53,7 +53,8 @@ class Problem(eqx.Module):
     series: Series
     inference: Method
     log_prior: Callable[[Params], Array] | None
-    complete: bool = eqx.field(static=True)
+    complete: bool | None = eqx.field(static=True)
+    """Whether the data have no gaps; None if they are traced, so that each pass looks."""
     gaps: int = eqx.field(static=True)
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
     valid: Bool[Array, "*batch"] | None = parameter(default=None)

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._contracts.estimates import Outcome
@@ -108,11 +109,14 @@ def _loops_by_itself(method: Method, complete: bool) -> bool:
 
 
 def _has_no_gaps(y: Array) -> Array:
-    """True if y has no NaN. Scans in chunks, so it allocates no mask."""
+    """True if y has no NaN. Scans in chunks, so it allocates no mask.
+
+    A caller's `vmap` gets one answer for all its entries, or it would run both versions.
+    """
     flat = lax.stop_gradient(y).reshape(-1)
     size = min(flat.size, 2**14)
 
     def look(i: Array, found: Array) -> Array:
         return found | jnp.isnan(lax.dynamic_slice_in_dim(flat, i * size, size)).any()
 
-    return ~lax.fori_loop(0, -(-flat.size // size), look, False)
+    return ~unvmap_any(lax.fori_loop(0, -(-flat.size // size), look, False))

@@ -5,6 +5,7 @@ A posterior has one entry for each step. It comes from a smoother, or from one p
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Generic, TypeAlias, TypeVar
 
 import jax
@@ -13,9 +14,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._numerics.regression import Pseudo, added
+from .._numerics.regression import Pseudo, added, joined
 from .._pytrees.parameters import at_time
-from .estimates import Draw
+from .estimates import Draw, Estimates, Outcome
+from .method import Method, smooth_series
 from .model import Model
 from .results import Trajectories
 from .series import Observation, Series, sweep
@@ -89,11 +91,54 @@ class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
             memory, term = self.of_step(model, carry[0], y, now, series.end)
             return (memory, added(carry[1], term)), None
 
-        first, now = at_time(model, 0), jax.tree.map(lambda x: x[0], posterior)
-        y, memory = series.first(), self.first_memory(first)
-        shapes = jax.eval_shape(lambda: self.of_step(first, memory, y, now, series.end)[1])
-        zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return sweep(step, (memory, zero), model, series, posterior)[0][1]
+        first, memory = at_time(model, 0), self.first_memory(at_time(model, 0))
+        zero = _zeros(
+            lambda: self.of_step(first, memory, series.first(), _first(posterior), series.end)[1]
+        )
+        return joined(sweep(step, (memory, zero), model, series, posterior)[0][1])
+
+    def expected(self, method: Method, model: M, series: Series) -> tuple[Sums, Outcome]:
+        """The E-step of one series."""
+        steps, outcome = smooth_series(method, model, series)
+        if steps.detail is None:
+            raise ValueError(
+                f"inference: {type(method).__name__} gives no posterior moments for EM; use LBFGS"
+            )
+        return self.total(model, series, steps.detail), outcome
+
+    def total_backward(
+        self,
+        backward: Callable[[M, PyTree, Observation, Value], tuple[Value, Estimates[Posterior]]],
+        message: Value,
+        model: M,
+        series: Series,
+        stored: PyTree,
+    ) -> Sums:
+        """`total` within a smoother's backward pass, so that no posterior is stored.
+
+        `backward` is as `Method.backward`, on what is `stored` of a step. The terms must need no memory.
+        """
+
+        def terms(model: M, message: Value, y: Observation, now: PyTree) -> tuple[Value, Sums]:
+            message, estimates = backward(model, now, y, message)
+            return message, self.of_step(model, None, y, estimates.detail, series.end)[1]
+
+        def step(
+            model: M, carry: tuple[Value, Sums], y: Observation, now: PyTree
+        ) -> tuple[tuple[Value, Sums], None]:
+            message, term = terms(model, carry[0], y, now)
+            return (message, added(carry[1], term)), None
+
+        zero = _zeros(lambda: terms(at_time(model, 0), message, series.first(), _first(stored))[1])
+        return joined(sweep(step, (message, zero), model, series, stored, reverse=True)[0][1])
+
+
+def _first(steps: Value) -> Value:
+    return jax.tree.map(lambda x: x[0], steps)
+
+
+def _zeros(like: Callable[[], Value]) -> Value:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(like))
 
 
 class RegimeStatistics(Statistics[M, Posterior, Sums]):

@@ -99,13 +99,13 @@ class PoissonStatistics(EmissionStatistics[PoissonEmission, Regression]):
 
 
 class GaussianStatistics(EmissionStatistics[GaussianEmission, Regression]):
-    """A regression on a constant."""
+    """A regression on a constant, which the sums leave out: it would be most of their work."""
 
     def of_step(
         self, emission: GaussianEmission, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Regression]:
         return None, regression_terms(
-            y.value - emission.mean, emission.moments(None)[1], jnp.ones(1, probs.dtype), y, probs
+            y.value - emission.mean, emission.moments(None)[1], jnp.ones(0, probs.dtype), y, probs
         )
 
     def maximise(
@@ -113,12 +113,16 @@ class GaussianStatistics(EmissionStatistics[GaussianEmission, Regression]):
     ) -> tuple[GaussianEmission, Regression]:
         free = np.broadcast_to(self.masks.get("mean", False), emission.mean.shape)[..., None]
         if (prior := priors.get("mean")) is not None:
-            error = jnp.pad(prior.centre - emission.mean, ((0, 0), (0, 1)), constant_values=1)
-            weight = jnp.full_like(sums.weight, prior.weight)
+            error, weight = prior.centre - emission.mean, jnp.full_like(sums.weight, prior.weight)
             sums = sums.plus(Regression(weight, error, 0 * sums.scatter, 0 * sums.of_covs))
-        change, cov, sums = solve_each(
-            sums, emission.cov, free, self.masks.get("cov"), priors.get("cov")
+        whole = sums._replace(
+            mean=jnp.pad(sums.mean, ((0, 0), (0, 1)), constant_values=1),
+            scatter=jnp.pad(sums.scatter, ((0, 0), (0, 1), (0, 1))),
         )
+        change, cov, whole = solve_each(
+            whole, emission.cov, free, self.masks.get("cov"), priors.get("cov")
+        )
+        sums = whole._replace(mean=whole.mean[:, :-1], scatter=whole.scatter[:, :-1, :-1])
         return changed(emission, mean=emission.mean + change[..., 0], cov=cov), sums
 
 

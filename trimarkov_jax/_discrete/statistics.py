@@ -9,18 +9,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from .._contracts.estimates import Draw, present
+from .._contracts.estimates import Draw, Estimates, Outcome, present
+from .._contracts.method import Method, forward
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
 from .._numerics.weights import one_hot
-from .._pytrees.parameters import changed
+from .._pytrees.parameters import at_time, changed
 from . import structured
 from .chain_statistics import Counts, check_closed_form, fit_chain
 from .combined_statistics import emission_statistics
 from .emissions import Emission
 from .filtered import Bridge, Filtered
-from .forward_backward import PairProbs
+from .forward_backward import ForwardBackward, PairProbs
 from .hidden import DiscreteModel, WithEmission
 from .kernels import Bands
 from .pairwise import SymbolChain
@@ -108,11 +109,14 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         return probs, Counts(probs.reshape(-1, count).sum(axis=0), pairs)
 
     def total(self, model: Discrete, series: Series, posterior: Posterior) -> Sums:
-        """Bands are one call's view of a matrix, so their counts go back into one."""
-        sums = super().total(model, series, posterior)
-        if isinstance(pairs := sums.chain.pairs, Bands):
-            return sums._replace(chain=Counts(sums.chain.first, pairs.changes()))
-        return sums
+        return _without_bands(super().total(model, series, posterior))
+
+    def expected(self, method: Method, model: Discrete, series: Series) -> tuple[Sums, Outcome]:
+        if type(method) is not ForwardBackward or self.first_memory(at_time(model, 0)) is not None:
+            return super().expected(method, model, series)
+        (steps, outcome), _, (last, _) = forward(method, model, series)
+        end, filtered = jnp.exp(last.logs()), steps.detail.filtered
+        return _without_bands(self.total_backward(_back, end, model, series, filtered)), outcome
 
     def maximise(self, model: Discrete, sums: Sums, priors: Priors) -> tuple[Discrete, Sums]:
         model = changed(model, chain=fit_chain(model.chain, sums.chain, self.masks, priors))
@@ -153,6 +157,23 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
             return state
         # A missing symbol makes an index that is no state, which leaves its step out.
         return state * symbols + jnp.nan_to_num(series.y[:, 0], nan=-(2**20)).astype(jnp.int32)
+
+
+def _back(
+    model: Discrete, filtered: Filtered, y: Observation, later: Array
+) -> tuple[Array, Estimates[Posterior]]:
+    if (kernel := model._kernel(y)) is None:
+        pair = PairProbs(*filtered.smoothed(model._move(y), later))
+        return pair.probs, Estimates().with_detail(pair)
+    smoothed = structured.smoothed(kernel, filtered, later)[0]
+    return smoothed, Estimates().with_detail(Bridge(filtered, later))
+
+
+def _without_bands(sums: Sums) -> Sums:
+    """Bands are one call's view of a matrix, so their counts go back into one."""
+    if isinstance(pairs := sums.chain.pairs, Bands):
+        return sums._replace(chain=Counts(sums.chain.first, pairs.changes()))
+    return sums
 
 
 def _emission_of(model: Discrete) -> Emission:

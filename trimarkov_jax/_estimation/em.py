@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Outcome, present
-from .._contracts.method import Method, Sampler, smooth_series
+from .._contracts.method import Method, Sampler
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._contracts.statistics import Statistics, statistics_of
@@ -44,16 +44,7 @@ def statistics_for(problem: Problem) -> Statistics:
 
 def expected(problem: Problem, params: Params) -> tuple[PyTree, Array]:
     """The E-step: the statistics of all series, and their log-likelihood."""
-
-    def task(method: Method, model: Model, series: Series) -> tuple[PyTree, Outcome]:
-        steps, outcome = smooth_series(method, model, series)
-        if steps.detail is None:
-            raise ValueError(
-                f"inference: {type(method).__name__} gives no posterior moments for EM; use LBFGS"
-            )
-        return statistics_for(problem).total(model, series, steps.detail), outcome
-
-    sums, (ok, loglik, _) = problem.job(params).run(task)
+    sums, (ok, loglik, _) = problem.job(params).run(statistics_for(problem).expected)
     return pooled(sums, ok.ndim), jnp.where(ok.all(), present(loglik).sum(), jnp.nan)
 
 

@@ -8,6 +8,7 @@ from .._contracts.series import Observation
 from .._contracts.statistics import Masks, Priors
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.regression import Regression, complete_noise
+from .._numerics.running import Running
 from .._pytrees.parameters import TimeVarying, changed, values_of
 from .classical import LinearGaussian
 from .method import PairMoments
@@ -28,27 +29,29 @@ def regressors(y: Observation) -> Array:
     return one if y.input is None else jnp.concatenate([one, y.input])
 
 
-def of_move(move: Affine, moments: PairMoments, y: Observation, weight: Array) -> Regression:
+def of_move(move: Affine, moments: PairMoments, y: Observation, weight: Array) -> Running:
     now, later, lag_cov = moments
     cross = lag_cov - move.matrix @ now.cov
     own = later.cov - move.matrix @ lag_cov.T - cross @ move.matrix.T
-    mean = jnp.concatenate([later.mean - move.matrix @ now.mean - move.offset, now.mean])
-    return Regression.of(
-        Gaussian(mean, jnp.block([[own, cross], [cross.T, now.cov]])), regressors(y), weight
-    )
+    residual = Gaussian(later.mean - move.matrix @ now.mean - move.offset, own)
+    return _term(residual, cross, now, y, weight)
 
 
-def of_measure(measure: Affine, now: Gaussian, y: Observation, weight: Array) -> Regression:
+def of_measure(measure: Affine, now: Gaussian, y: Observation, weight: Array) -> Running:
     error = y.value - measure.matrix @ now.mean - measure.offset
     spread, noise = complete_noise(error, measure.cov, y.observed)
     slope = spread @ measure.matrix
     cross = -slope @ now.cov
-    cov = jnp.block([[noise.cov - cross @ slope.T, cross], [cross.T, now.cov]])
-    return Regression.of(
-        Gaussian(jnp.concatenate([noise.mean, now.mean]), cov),
-        regressors(y),
-        weight * y.observed.any(),
-    )
+    residual = Gaussian(noise.mean, noise.cov - cross @ slope.T)
+    return _term(residual, cross, now, y, weight * y.observed.any())
+
+
+def _term(
+    residual: Gaussian, cross: Array, now: Gaussian, y: Observation, weight: Array
+) -> Running:
+    """`cross` is the covariance of the residual with the state. The `regressors` follow those two."""
+    means = [residual.mean, now.mean, None] + ([] if y.input is None else [y.input])
+    return Running.of(means, {(0, 0): residual.cov, (0, 1): cross, (1, 1): now.cov}, weight)
 
 
 def of_start(model: LinearModel, now: Gaussian, weight: Array) -> Regression:

@@ -1,6 +1,7 @@
 """The Kalman filter and smoother."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 from jax import Array
 
@@ -13,6 +14,8 @@ from .method import FilterStep, LinearMethod, PairMoments, SmootherStep
 from .recursions import LagOne, decorrelated, filter_step, no_evidence, smoother_step
 from .settling import Settling, may_settle
 from .system import LinearModel, System
+
+Out = TypeVar("Out")
 
 
 class CovarianceForm(LinearMethod[Gaussian, Gaussian]):
@@ -61,7 +64,7 @@ class Kalman(CovarianceForm, Smoother):
     def _settles(self, model: LinearModel, series: Series) -> bool:
         return type(self) is Kalman and may_settle(model, series)  # a subclass has its own steps
 
-    def _settling(self, run: Callable[..., Pass], model: LinearModel, series: Series) -> Pass:
+    def _settling(self, run: Callable[..., Out], model: LinearModel, series: Series) -> Out:
         if not self._settles(model, series):
             return run(self, model, series)
         # A covariance can be settled while its derivative is not.

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._contracts.estimates import Draw, present
+from .._contracts.estimates import Draw, Outcome, present
+from .._contracts.method import Method, forward
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, Statistics, statistics_of
 from .._numerics.gaussian import Gaussian, Sensors
 from .._numerics.regression import Regression, added
-from .._pytrees.parameters import changed
+from .._pytrees.parameters import at_time, changed
 from . import by_sensor, correlated, equations, stationary_em
 from .classical import LinearGaussian
 from .described import Described
-from .method import PairMoments
+from .kalman import Kalman
+from .method import LinearMethod, PairMoments
 from .pairwise import JointModel
 from .system import LinearModel
 
@@ -34,6 +36,19 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
                 f"{next(iter(self.masks))} has no closed-form estimate; use LBFGS, or fit the matrices "
                 "of model.to_linear()"
             )
+
+    def expected(self, method: Method, model: LinearModel, series: Series) -> tuple[Sums, Outcome]:
+        if type(method) is not Kalman:
+            return super().expected(method, model, series)
+
+        def both_passes(
+            own: LinearMethod, model: LinearModel, series: Series
+        ) -> tuple[Sums, Outcome]:
+            filtered, beliefs, last = forward(own, model, series)
+            end = own.end(at_time(model, -1), last)
+            return self.total_backward(own.backward, end, model, series, beliefs), filtered.outcome
+
+        return method._settling(both_passes, model, series)
 
     def of_step(
         self,

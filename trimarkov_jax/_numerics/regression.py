@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 
 from .algebra import diagonal, inverse_where, pivots, safe_log, symmetric, tolerance
 from .gaussian import Gaussian
+from .running import Running, moved_mean, outer
 
 Sums = TypeVar("Sums")
 
@@ -45,11 +46,8 @@ class Regression(NamedTuple):
         """Chan, Golub and LeVeque's update. Both may have leading axes."""
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / jnp.where(weight > 0, weight, 1)
-        # As a product, its factors are stored; a broadcast would compute them again for each entry.
-        between = jnp.einsum("...i,...j->...ij", (self.weight * share)[..., None] * gap, gap)
-        # From the heavier of the two, the mean moves least and so rounds least.
-        heavier = (share > 0.5)[..., None]
-        mean = jnp.where(heavier, other.mean, self.mean) + (share[..., None] - heavier) * gap
+        between = outer((self.weight * share)[..., None] * gap, gap)
+        mean = moved_mean(self.mean, other.mean, share)
         return Regression(
             weight, mean, self.scatter + other.scatter + between, self.of_covs + other.of_covs
         )
@@ -143,7 +141,16 @@ def _centred(mean: Array, scatter: Array, free: np.ndarray) -> tuple[Array, Arra
 
 
 def _is_regression(node: PyTree) -> bool:
-    return isinstance(node, Regression)
+    return isinstance(node, Regression | Running)
+
+
+def joined(sums: Sums) -> Sums:
+    """Once the last term is added: with a `Regression` for each `Running`."""
+    return jax.tree.map(
+        lambda x: Regression(*x.joined()) if isinstance(x, Running) else x,
+        sums,
+        is_leaf=_is_regression,
+    )
 
 
 def added(a: Sums, b: Sums) -> Sums:

@@ -36,12 +36,15 @@ def plan(batch: Batch) -> Block:
     loop_free = size >= _LANES // 2 and not any(eqn.primitive.name == "scan" for eqn in top)
     steps = [eqn for eqn, _ in equations] if loop_free else looped
     packed = lane_rules.all_fit(steps)
-    own, shared = _step_sizes(top, graph.dependents(program.jaxpr.invars, top, mapped))
+    each, common = _step_sizes(top, graph.dependents(program.jaxpr.invars, top, mapped))
+    own, shared = max(each), max(common)
     order = max(map(_product_order, looped), default=0)
     entries = _PRODUCT_ENTRIES if order > 24 else _CACHE_ENTRIES
     width = _lanes(own, order) if packed else entries // max(own, 1)
     # Work common to all series is paid once a block, so the more of it, the wider the block.
     width = max(width, _LANES * min(shared // max(own, 1) // 4, 16))
+    if packed and 0 < own <= _SMALL_ENTRIES and sum(common) >= sum(each):
+        width = max(width, 2 * _LANES)
     stored = sum(
         graph.entries(var) for eqn, inside in equations if not inside for var in eqn.outvars
     )
@@ -94,8 +97,8 @@ def _has_avx512() -> bool:
     return any(name == "X86_V4" or name.startswith("AVX512") for name in found)
 
 
-def _step_sizes(eqns: Sequence[JaxprEqn], varying: set[Var]) -> tuple[int, int]:
-    """The largest array that a step computes for each series, and the largest that series share."""
+def _step_sizes(eqns: Sequence[JaxprEqn], varying: set[Var]) -> tuple[list[int], list[int]]:
+    """Of the arrays that a step computes for each series, and of those that the series share."""
     own, shared = [0], [0]
     for loop in (eqn for eqn in eqns if eqn.primitive.name == "scan"):
         body = Program.of(loop.params["jaxpr"])
@@ -107,4 +110,4 @@ def _step_sizes(eqns: Sequence[JaxprEqn], varying: set[Var]) -> tuple[int, int]:
         for eqn in hoist(step, set(body.jaxpr.invars[fixed:]))[1]:
             for var in eqn.outvars if eqn.primitive.name not in lane_rules.VIEWS else ():
                 (own if var in found else shared).append(graph.entries(var))
-    return max(own), max(shared)
+    return own, shared

@@ -71,7 +71,7 @@ class Search(NamedTuple):
         """Also gives the problem as it was solved, by the lean pass if that was enough."""
         first = problem if isinstance(self.fitter, ClosedForm) else lean(problem)
         start = self.begin(first, key)
-        if not checks.is_concrete(start):
+        if checks.is_traced(problem) or not checks.is_concrete(start):
             carry = _advance(self.fitter, problem, start, jnp.int32(2**30), self.per_series)
             return problem, _finish(problem, carry[0], self.per_series)
         with progress_bar(progress, "fit", "iterations") as bar:

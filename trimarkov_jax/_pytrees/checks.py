@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
@@ -33,12 +34,16 @@ RANGES: dict[Kind, tuple[Callable[[AnyArray], AnyArray], str]] = {
 """For the kinds that restrict each entry by itself: the test, and its words."""
 
 
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_concrete(tree: PyTree) -> bool:
     """Whether this process can read every value: none is traced, or held by another host."""
     if type(tree) is np.ndarray:
         return True
     return not any(
-        isinstance(leaf, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+        isinstance(leaf, Tracer)
         or (isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated))
         for leaf in jax.tree.leaves(tree)
     )

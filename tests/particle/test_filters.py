@@ -168,3 +168,15 @@ def test_a_million_particles_need_little_memory():
         )
     )
     assert run.lower(jnp.zeros(1000), KEY).compile().memory_analysis().temp_size_in_bytes < 2**28
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threshold", [0.5, 1])
+def test_the_gradient_of_a_batch_is_the_same_when_the_means_are_kept(threshold):
+    y, options = np.stack([Y, -Y])[..., None], {"method": tm.Bootstrap(20, threshold=threshold)}
+
+    def slope(verb):
+        return jax.grad(lambda q: verb(tm.LinearGaussian(0.8, q, 1, 0.5, 0, 1)).sum())(1.0)
+
+    expected = slope(lambda model: tm.loglik(model, y, key=KEY, **options))
+    close(slope(lambda model: tm.filter(model, y, key=KEY, **options).loglik), expected)

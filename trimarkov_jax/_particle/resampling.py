@@ -79,7 +79,8 @@ def _from_ends(ends: Int[Array, " N"]) -> Int[Array, " N"]:
 @jax.custom_jvp
 def zero_with_slope(x: Array) -> Array:
     """Zero, with the derivative of `x`: the score term of a discrete draw (Ścibior and Wood)."""
-    return jnp.zeros_like(x)
+    # `vmap` would leave plain zeros without the batch axis, which their derivative has.
+    return jnp.where(False, x, 0)
 
 
 @zero_with_slope.defjvp

@@ -50,9 +50,8 @@ def _smoothed(method: LinearMethod, model: LinearModel, series: Series) -> Pass:
     ) -> tuple[tuple[PyTree, Total], _Stored]:
         (hidden, total), system = carry, model._system(y.input)
         innovation, _, following = method._filter_step(system, hidden, y.value, y.observed)
-        _, seen = innovation.loadings(method._prior_cov(hidden, y.observed))
-        weights = innovation.pivots.decorrelate.T * innovation.pivots.precision
-        stored = _Stored(weights @ seen, weights @ innovation.residual)
+        cross = system.measure.matrix @ method._prior_cov(hidden, y.observed)
+        stored = _Stored(*map(innovation.pivots.solve, (cross, y.value - innovation.expected.mean)))
         return (following, total.add(log_density(innovation))), stored
 
     start, zero = method.init(at_time(model, 0), None).hidden, jnp.zeros((), series.y.dtype)

@@ -39,6 +39,7 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered
 from .._pytrees.parameters import changed, varying_values
+from .._runtime.batching import batch_shape
 from .._runtime.compiled import is_eager
 from .job import Job
 from .padding import at_a_compiled_size
@@ -164,8 +165,8 @@ def _dense_jobs(
 
 
 def _work(job: Job) -> int:
-    *batch, steps, observations = job.series.y.shape
-    count = max(math.prod(batch), math.prod(job.model.batch_shape))
+    steps, observations = job.series.y.shape[-2:]
+    count = math.prod(batch_shape(model=job.model, y=job.series))
     return count * steps * work_of_a_step(job.model, observations)
 
 

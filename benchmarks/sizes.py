@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from . import linear, page
-from .harness import measure
+from .harness import INSIDE_JIT, measure
 
 STATES, BATCHES, LENGTHS = (1, 2, 4, 8, 16, 32, 64), (1, 64, 4096), (10, 100, 1000, 10_000)
 
@@ -42,7 +42,10 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=1, help="time spent repeating each case")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     parser.add_argument("--picture", action="store_true", help="also draw docs/performance.png")
+    parser.add_argument("--inside-jit", action="store_true", help="call ours inside a caller's jit")
     arguments = parser.parse_args()
+    if arguments.inside_jit:
+        os.environ[INSIDE_JIT] = "1"
     # Two batched LAPACK calls of dynamax at once deadlock a pool of two threads, from 16 states up.
     os.environ.setdefault("PJRT_NPROC", str(max(os.cpu_count() or 1, 4)))
     jax.config.update("jax_enable_x64", True)
@@ -53,7 +56,8 @@ def main() -> None:
         row = [str(n), *(f"{ours:,.0f} ns, **{peer / ours:.1f}×**" for ours, peer in found[n])]
         print(page.lines(header, [row])[-1], flush=True)
         if arguments.write:
-            page.write("sizes", header, [row], [str(n) for n in STATES])
+            kind = "sizes --inside-jit" if arguments.inside_jit else "sizes"
+            page.write(kind, header, [row], [str(n) for n in STATES])
     if arguments.picture:
         draw(
             {

@@ -49,7 +49,7 @@ def count(fn: Callable[..., Any], *args: Any) -> Count:
                 pass
             elif depth and name not in _FREE and not _converts_nothing(op):
                 yield name
-            if name == "while" and (depth or any(STEPS in x.type.shape for x in op.operands)):
+            if name == "while" and (depth or _runs_over_time(op)):
                 yield from walk(op.regions[1], depth + 1)
             elif name == "case":
                 for way in list(op.regions)[: None if depth else 1]:
@@ -57,6 +57,11 @@ def count(fn: Callable[..., Any], *args: Any) -> Count:
 
     found = collections.Counter(walk(functions["main"].regions[0], 0))
     return Count(found.total(), found["dot_general"], found["while"] + found["case"])
+
+
+def _runs_over_time(loop: Any) -> bool:
+    """The first step may come before the loop."""
+    return any(size in (STEPS, STEPS - 1) for x in loop.operands for size in x.type.shape)
 
 
 def _converts_nothing(op: Any) -> bool:

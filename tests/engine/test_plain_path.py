@@ -6,9 +6,9 @@ import pytest
 
 import trimarkov_jax as tm
 from benchmarks import operations
-from tests.reference.models import close
+from tests.reference.models import close, everything, with_gaps
 
-MOST_OPERATIONS = {"filter": 1.65, "smoother": 2.4, "gradient": 1.9, "hidden chain": 2.45}
+MOST_OPERATIONS = {"filter": 1.51, "smoother": 2.25, "gradient": 1.8, "hidden chain": 1.75}
 """Over the textbook's: just above the figures of docs/performance.md, so that none grows."""
 
 
@@ -31,11 +31,45 @@ def test_the_step_lowered_for_cuda_is_lean(name):
 
 
 @pytest.mark.slow
-def test_the_bootstrap_step_lowered_for_cuda_does_not_grow():
-    """Its draws are not the textbook's, so only the counts compare. Its one branch is the first step."""
+def test_the_bootstrap_step_lowered_for_cuda_is_lean():
+    """Its draws are not the textbook's, so only the counts compare."""
     job = operations.jobs()["bootstrap"]
     ours, textbook = (operations.count(fn, *job.args) for fn in job[:2])
-    assert ours.inner <= 1 and 1 < ours.operations / textbook.operations < 1.85
+    assert ours.inner == 0 and 0.5 < ours.operations / textbook.operations < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [tm.Bootstrap(20, resampling="multinomial"), tm.AuxiliaryParticle(20)],
+    ids=["bootstrap", "auxiliary"],
+)
+@pytest.mark.parametrize("steps", [1, 2, 7])
+def test_particles_are_those_of_the_cpu_with_the_first_step_apart(method, steps, monkeypatch):
+    rng = np.random.default_rng(steps)
+    model, u = everything(rng, steps), rng.normal(size=(steps, 1))
+    y = with_gaps(rng, rng.normal(size=(3, steps, 2)))
+    keep = ("mean", "cov", "observation_mean", "step_loglik", "loglik", "particles", "ancestors")
+
+    def results():
+        def run(u):
+            out = tm.filter(model, y, inputs=u, method=method, key=jax.random.key(1), keep=keep)
+            return out.loglik.sum(), out
+
+        return jax.tree.leaves(jax.jit(jax.grad(run, has_aux=True))(u))
+
+    plain = results()
+    monkeypatch.delenv("TRIMARKOV_KERNELS")
+    for actual, expected in zip(plain, results(), strict=True):
+        close(actual, expected)
+
+
+@pytest.mark.slow
+def test_a_particle_filter_names_the_step_that_failed_be_it_the_first():
+    model = tm.HiddenMarkov(tm.MarkovChain([[1.0]], [1.0]), tm.CategoricalEmission([[1.0, 0]]))
+    y = np.eye(4)[:, :3, None]
+    out = tm.filter(model, y, method=tm.Bootstrap(5), key=jax.random.key(0))
+    assert out.failed_step.tolist() == [0, 1, 2, -1] and out.ok.tolist() == [False] * 3 + [True]
 
 
 @pytest.mark.slow

@@ -102,8 +102,9 @@ def sweep(
     series: Series,
     extra: Extra = None,
     reverse: bool = False,
+    skip: int = 0,
 ) -> tuple[Carry, Out]:
-    """Scan `step(model at t, carry, y[t], extra[t]) -> (carry, output)` over one series."""
+    """Scan `step(model at t, carry, y[t], extra[t]) -> (carry, output)` over the steps from `skip` on."""
 
     def body(state: tuple[Array, Carry], now: PyTree) -> tuple[tuple[Array, Carry], Out]:
         (index, carry), (parameters, y, u, extra) = state, now
@@ -113,10 +114,17 @@ def sweep(
 
     # Reverse mode then stores the carry alone, and computes each step again.
     body = jax.checkpoint(body, prevent_cse=False)
-    first = jnp.int32(series.steps - 1 if reverse else 0)
+    first = jnp.int32(series.steps - 1 if reverse else skip)
     sequences = (varying_values(model), series.y, series.inputs, extra)
-    (_, carry), outputs = _scan(body, (first, carry), sequences, series.steps, reverse)
+    sequences = jax.tree.map(lambda x: x[skip:], sequences) if skip else sequences
+    (_, carry), outputs = _scan(body, (first, carry), sequences, series.steps - skip, reverse)
     return carry, outputs
+
+
+def runs_in_chunks(carry: PyTree, steps: int) -> bool:
+    """Whether a carry is so large that reverse mode stores it at only about √T of the steps."""
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
+    return size >= 1000 and size * steps >= 2**25
 
 
 def _scan(
@@ -126,11 +134,9 @@ def _scan(
     steps: int,
     reverse: bool,
 ) -> tuple[Carry, Out]:
-    """`lax.scan`. A large carry is stored for reverse mode at only about √T of the steps."""
-    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
-    chunk = max(d for d in range(1, math.isqrt(steps) + 1) if steps % d == 0)
-    if size < 1000 or size * steps < 2**25:
+    if not runs_in_chunks(carry, steps):
         return lax.scan(body, carry, sequences, reverse=reverse)
+    chunk = max(d for d in range(1, math.isqrt(steps) + 1) if steps % d == 0)
     chunks = jax.tree.map(lambda x: x.reshape(steps // chunk, chunk, *x.shape[1:]), sequences)
     inner = jax.checkpoint(lambda c, xs: lax.scan(body, c, xs, reverse=reverse), prevent_cse=False)
     carry, outputs = lax.scan(inner, carry, chunks, reverse=reverse)

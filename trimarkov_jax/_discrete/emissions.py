@@ -223,6 +223,9 @@ def distances(
     error: Float[Array, "K ny"], cov: Float[Array, "K ny ny"], observed: Array
 ) -> Distances:
     """A singular covariance gives NaN."""
+    if len(observed) == 1:
+        variance = jnp.where(cov[:, 0, 0] > 0, cov[:, 0, 0], jnp.nan)
+        return Distances(LOG_2PI + jnp.log(variance), error[:, 0] ** 2 * (1 / variance))
 
     def one(error: Array, cov: Array, wanted: Array) -> Distances:
         found = pivots(symmetric(cov), wanted)

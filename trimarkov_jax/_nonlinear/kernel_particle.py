@@ -14,7 +14,7 @@ from .._linear.method import Belief
 from .._linear.system import GaussianModel, LinearModel
 from .._numerics.algebra import root
 from .._numerics.gaussian import Gaussian
-from .._particle.filter import Cloud, ParticleMethod
+from .._particle.method import Cloud, ParticleMethod
 from .._particle.resampling import Scheme, effective_size
 from .._particle.summary import average, moments
 from .._pytrees import checks

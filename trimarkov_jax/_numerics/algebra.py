@@ -96,7 +96,7 @@ def pivots(
 
 
 def _by_rows(cov: Array, transform: Array, wanted: Array, scale: Array, unroll: bool) -> Pivots:
-    """`cov` is the covariance of `transform` times the variables."""
+    """`cov` is the covariance of `transform` times the variables. To `unroll`, that is the identity."""
     size = len(cov)
 
     def eliminate(
@@ -104,7 +104,8 @@ def _by_rows(cov: Array, transform: Array, wanted: Array, scale: Array, unroll: 
     ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         rest, transform = state
         column, row = rest[i], transform[i]
-        floor = (lax.stop_gradient(row) ** 2 * scale).sum()
+        is_first = isinstance(i, int) and i == 0
+        floor = scale[0] if is_first else (lax.stop_gradient(row) ** 2 * scale).sum()
         precision = inverse_where(wanted[i] & (column[i] > floor), column[i])
         found = (column[i], precision, floor)
         if isinstance(i, int) and i == size - 1:

@@ -33,6 +33,13 @@ def rarely(flag: Array, special: Callable[[], Out], usual: Out) -> Out:
     )
 
 
+def branch(flag: Array | bool, chosen: Callable[[], Out], other: Callable[[], Out]) -> Out:
+    """`lax.cond`, which for a Python bool traces one way alone."""
+    if isinstance(flag, bool):
+        return chosen() if flag else other()
+    return lax.cond(flag, chosen, other)
+
+
 @contextlib.contextmanager
 def guards(wanted: bool) -> Generator[None]:
     """Without them, a step compiles in half the time, and gives NaN where it would need one."""

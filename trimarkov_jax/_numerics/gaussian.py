@@ -209,7 +209,8 @@ def log_density(innovation: Residuals) -> Float[Array, ""]:
     An entry that the others determine adds nothing if it agrees with them, and -inf if it does not.
     """
     found, residual = innovation.pivots, innovation.residual
-    constant = (found.used * LOG_2PI + jnp.log(jnp.where(found.used, found.variance, 1))).sum()
+    used = found.used
+    constant = (used * LOG_2PI + jnp.log(jnp.where(used, found.variance, 1))).sum()
     density = -0.5 * (constant + (residual**2 * found.precision).sum())
 
     def with_skipped() -> Array:

@@ -14,7 +14,8 @@ from .._numerics.weights import normalise
 from .._pytrees.returned import shaped
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Moment, Origin, Particle, dynamics_of, with_gaps
-from .filter import Bootstrap, Cloud
+from .filter import Bootstrap
+from .method import Cloud
 
 _BLIND_SHARE = 0.1
 

@@ -1,62 +1,39 @@
 """The bootstrap and guided particle filters, and smoothing by backward sampling."""
 
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._contracts.estimates import Draw, Estimates, Pass, present
+from .._contracts.estimates import Draw, Estimates, Outcome, Pass, present
 from .._contracts.method import (
-    Forward,
-    Method,
     Sampler,
     Smoother,
     StartsFromData,
     Verb,
-    forward,
+    first_belief,
     with_smoothed,
 )
-from .._contracts.model import Extent, Model, check_proper_start
-from .._contracts.series import Observation, Series, sweep
+from .._contracts.model import Model
+from .._contracts.series import Observation, Series, runs_in_chunks, sweep
+from .._engine import skips_branches
+from .._numerics.control import branch
+from .._numerics.summation import Total
 from .._numerics.weights import normalise, pick
 from .._pytrees import checks
+from .._pytrees.parameters import at_time
 from .._pytrees.returned import like, shaped
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, with_gaps
-from .resampling import Scheme, ancestors, as_scheme, effective_size, is_due, zero_with_slope
+from .method import Cloud, ParticleMethod, with_failed_step
+from .resampling import Scheme, effective_size
 from .summary import moments, summarise
 
-M = TypeVar("M", bound=Model)
-B = TypeVar("B")
 Out = TypeVar("Out")
-
-
-class Cloud(NamedTuple):
-    """Weighted particles. The weights sum to one; their logarithms keep what underflows."""
-
-    particles: Particle
-    log_weights: Float[Array, " N"]
-    weights: Float[Array, " N"]
-
-    @staticmethod
-    def even(particles: Particle, dtype: DTypeLike) -> "Cloud":
-        size = len(jax.tree.leaves(particles)[0])
-        return Cloud(
-            particles, jnp.full(size, -math.log(size), dtype), jnp.full(size, 1 / size, dtype)
-        )
-
-    @staticmethod
-    def weighed(particles: Particle, prior: Array, evidence: Array) -> tuple["Cloud", Array]:
-        """With the log-likelihood. If every weight is zero, the particles go on with equal ones."""
-        weights, loglik = normalise(prior + evidence)
-        logs = jnp.where(loglik == -jnp.inf, -math.log(len(weights)), prior + evidence - loglik)
-        return Cloud(particles, logs, weights), loglik
 
 
 class Swarm(NamedTuple):
@@ -68,52 +45,6 @@ class Swarm(NamedTuple):
     def essential(self) -> Array:
         """A particle of weight zero may hold NaN."""
         return self.cloud.weights
-
-
-class ParticleMethod(Method[M, B]):
-    random: ClassVar[bool] = True
-    particles: int = eqx.field(static=True)
-    threshold: float = eqx.field(static=True)
-    resampling: Scheme = eqx.field(static=True)
-
-    def _configure(self, particles: int, threshold: float, resampling: Scheme) -> None:
-        self.particles = checks.as_count("particles", particles)
-        self.threshold = checks.as_fraction("threshold", threshold)
-        self.resampling = as_scheme(resampling)
-
-    def _prepare(self, model: M, extent: Extent) -> tuple[Self, M]:
-        check_proper_start(model)
-        return self, model
-
-    def _survivors(self, key: PRNGKeyArray, cloud: Cloud) -> tuple[Particle, Array, Array]:
-        """The particles that go on, their log-weights and their indices."""
-
-        def resampled() -> tuple[Particle, Array, Array]:
-            index = ancestors(key, cloud.weights, self.resampling)
-            particles, logs = jax.tree.map(
-                lambda x: x.at[index].get(mode="promise_in_bounds"), cloud[:2]
-            )
-            # The weights are equal, but keep their derivative: the gradient of the likelihood needs it.
-            return particles, zero_with_slope(logs) - math.log(self.particles), index
-
-        def untouched() -> tuple[Particle, Array, Array]:
-            return cloud.particles, cloud.log_weights, jnp.arange(self.particles, dtype=jnp.int32)
-
-        due = is_due(cloud.weights, self.threshold)
-        return (
-            (resampled if due else untouched)()
-            if isinstance(due, bool)
-            else lax.cond(due, resampled, untouched)
-        )
-
-    def _filter(self, model: M, series: Series) -> Pass:
-        return self._forward(model, series).result
-
-    def _forward(self, model: M, series: Series) -> Forward[B]:
-        (steps, outcome), beliefs, last = forward(self, model, series)
-        failed = ~jnp.isfinite(present(steps.step_loglik))
-        outcome = outcome._replace(failed_step=jnp.where(failed.any(), jnp.argmax(failed), -1))
-        return Forward(Pass(steps, outcome), beliefs, last)
 
 
 class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler):
@@ -175,6 +106,11 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
         return None
 
     def step(self, model: Model, belief: Swarm, y: Observation) -> tuple[Swarm, Estimates[Cloud]]:
+        return self._step(model, belief, y, y.index == 0)
+
+    def _step(
+        self, model: Model, belief: Swarm, y: Observation, is_first: Array | bool
+    ) -> tuple[Swarm, Estimates[Cloud]]:
         assert y.key is not None
         dynamics, now, (cloud, stored) = _dynamics(model), Moment(model, y), belief
         for_ancestors, for_particles = jax.random.split(y.key)
@@ -184,8 +120,8 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
         def keys() -> PRNGKeyArray:
             return jax.random.split(for_particles, self.particles)
 
-        particles, evidence = lax.cond(
-            y.index == 0,
+        particles, evidence = branch(
+            is_first,
             lambda: jax.vmap(lambda key: dynamics.draw(key, None, now))(keys()),
             lambda: self._propose(dynamics, keys(), survivors, before, now),
         )
@@ -201,8 +137,8 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
             },
         )
         if dynamics.simulates():
-            drawn = lax.cond(
-                y.index == 0,
+            drawn = branch(
+                is_first,
                 lambda: jax.vmap(lambda key: dynamics.simulate(key, None, now)[1])(keys()),
                 lambda: jax.vmap(lambda key, x: dynamics.simulate(key, Origin(x, before), now)[1])(
                     keys(), survivors
@@ -212,6 +148,31 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
                 drawn, normalise(prior)[0], dynamics.angles().observations
             )
         return Swarm(cloud, now.stored()), estimates.with_detail(cloud)
+
+    def _filter(self, model: Model, series: Series) -> Pass:
+        """An accelerator waits for the host at each branch, so there the first step precedes the loop."""
+        if skips_branches() or series.steps == 1 or type(self).step is not Bootstrap.step:
+            return super()._filter(model, series)
+        method, first = at_time((self, model), 0)
+        belief = first_belief(method, first, series)
+        if runs_in_chunks(belief, series.steps):  # one step less may have no divisor to cut it by
+            return super()._filter(model, series)
+
+        def step(
+            now: tuple[Bootstrap, Model],
+            carry: tuple[Swarm, Total],
+            y: Observation,
+            _: None,
+            is_first: bool = False,
+        ) -> tuple[tuple[Swarm, Total], Estimates[Cloud]]:
+            belief, estimates = now[0]._step(now[1], carry[0], y, is_first)
+            return (belief, carry[1].add(present(estimates.step_loglik))), estimates
+
+        zero = jnp.zeros((), series.y.dtype)
+        carry, head = step((method, first), (belief, Total(zero, zero)), series.first(), None, True)
+        (last, total), rest = sweep(step, carry, (self, model), series, skip=1)
+        steps = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest)
+        return with_failed_step(steps, Outcome.of(total.value, last))
 
     def _backward(
         self, model: Model, series: Series, count: int, use: Callable[[Particle], Out]

@@ -161,6 +161,29 @@ def test_inverse_error_function():
     np.testing.assert_allclose(jax.jit(erf_inv)(x), erfinv(x), rtol=1e-13)
 
 
+@pytest.mark.parametrize("size", [257, 4096, 5003])
+def test_long_sums_of_one_series(size):
+    rng = np.random.default_rng(size)
+    w, counts = rng.random((2, size)), rng.integers(-9, 9, (2, size))
+
+    def sums(w, counts):
+        def step(total, _):
+            own = w + total
+            running = jnp.cumsum(own), jnp.cumsum(counts), lax.cumsum(counts, reverse=True)
+            return total + 1, [*running, own @ w[:, None]]
+
+        return lax.scan(step, 0.0, length=2)[1]
+
+    for rows in (1, 2):
+        out = jax.jit(lambda *args, n=rows: map_flat(sums, args, (True, True), n))(
+            w[:rows], counts[:rows]
+        )
+        own, whole = w[rows - 1], counts[rows - 1]
+        expected = (own + 1).cumsum(), whole.cumsum(), whole[::-1].cumsum()[::-1], [(own + 1) @ own]
+        for actual, right in zip(out, expected, strict=True):
+            close(actual[-1, 1], right, 1e-12)
+
+
 def test_the_largest_kernel_on_a_full_block():
     """XLA would split a product of this size across threads."""
     rng = np.random.default_rng(0)

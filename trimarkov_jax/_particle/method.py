@@ -56,6 +56,10 @@ class ParticleMethod(Method[M, B]):
     threshold: float = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
 
+    @property
+    def _effort(self) -> int:
+        return max(1, self.particles // 16)
+
     def _configure(self, particles: int, threshold: float, resampling: Scheme) -> None:
         self.particles = checks.as_count("particles", particles)
         self.threshold = checks.as_fraction("threshold", threshold)

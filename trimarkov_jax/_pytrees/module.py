@@ -14,3 +14,8 @@ class Definition(Module):
 
     The user's code in it is traced again only when a call brings a new object.
     """
+
+    @property
+    def _effort(self) -> int:
+        """How many times longer than a Kalman filter it takes over the same data, if that is many."""
+        return 1

@@ -182,8 +182,9 @@ class Compiled(Generic[Arguments, Out]):
                 while versions:  # in place, so that a call under way sees it too
                     versions.pop().programs.clear()
 
-    def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
-        is_small = sum(x.size for x in arrays) < _SMALL_ENTRIES
+    def _options(self, parts: Split) -> CompilerOptions:
+        effort = max((x._effort for x in parts.definitions), default=1)
+        is_small = effort * sum(x.size for x in parts.arrays) < _SMALL_ENTRIES
         return wide_vectors() | (_older_generator() if is_small else {})
 
     def _with_program(self, parts: Split, use: Callable[[Executable], Result]) -> Result:
@@ -200,7 +201,7 @@ class Compiled(Generic[Arguments, Out]):
         if program is None:
             room.make()
             with notice("trimarkov: compiling..."), _without_collection():
-                program = version.program(parts, self._options(parts.arrays) if outermost else None)
+                program = version.program(parts, self._options(parts) if outermost else None)
         out = use(program)
         with self._lock:
             version.programs[shapes] = version.programs.pop(shapes, program)  # now the newest
@@ -243,19 +244,19 @@ def _choose(versions: Sequence[_Version], parts: Split) -> _Version | None:
 class OptimiserJit(Compiled[Arguments, Out]):
     """For a program with hundreds of small operations around its loops, such as an optimiser."""
 
-    def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
+    def _options(self, parts: Split) -> CompilerOptions:
         return wide_vectors() | _older_generator()
 
 
 class RunOnce(Compiled[Arguments, Out]):
     """For a program with no loop over time, whose machine code is not worth optimising."""
 
-    def _options(self, arrays: Sequence[Array]) -> CompilerOptions:
+    def _options(self, parts: Split) -> CompilerOptions:
         return _option("xla_backend_optimization_level", 0) | _older_generator()
 
 
 def _older_generator() -> CompilerOptions:
-    """Where XLA still has it, this code generator compiles in a third less time."""
+    """Where XLA still has it, this code generator compiles in a third less time. Its code is slower."""
     return _option("xla_cpu_use_fusion_emitters", False)
 
 

@@ -9,14 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from . import lane_rules, threefry
+from . import lane_rules, long_sums, threefry
 from .elementary import FUNCTIONS
-from .kernel import fence, running_sum
+from .kernel import fence
 from .values import Lanes, Steps, Value, Window, laned_flags, wrap
-
-_MIN_RUNNING_SUM = 256
-_MAX_FLOAT64_RUNNING_SUM = 2**14
-"""Added in order, this many terms lose under 1e-12 of their size."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,14 +108,7 @@ class Block:
         if (function := _elementary(eqn, args, laned)) is not None:
             return fence(function)(*args)
         if not self.packed:
-            if eqn.primitive.name != "cumsum":
-                return None
-            (x,), axis = args, eqn.params["axis"] + laned[0]
-            accurate = jnp.issubdtype(x.dtype, jnp.integer) or (
-                x.dtype == jnp.float64 and x.shape[axis] <= _MAX_FLOAT64_RUNNING_SUM
-            )
-            worthwhile = accurate and x.size >= _MIN_RUNNING_SUM
-            return running_sum(x, axis, eqn.params["reverse"]) if worthwhile else None
+            return long_sums.rule(eqn, args, laned)
         if lane_rules.terms(eqn) and lane_rules.fits_kernel(eqn):
             return lane_rules.written_out(eqn, args, laned)
         return lane_rules.apply(eqn, args, laned, self.width) if any(laned) else None

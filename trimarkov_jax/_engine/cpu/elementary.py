@@ -11,7 +11,7 @@ import statistics
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from .kernel import fence
 
@@ -60,23 +60,23 @@ def atan2(y: Array, x: Array) -> Array:
 
 
 def erf_inv(x: Array) -> Array:
-    """`x` times a Chebyshev series in `(3 - log(1 - x²)) ** -0.5`. XLA's has three and keeps one."""
+    """`x` times a polynomial in `(3 - log(1 - x²)) ** -0.5`. XLA's has three and keeps one."""
     # In one loop with the series, the logarithm stops LLVM from vectorising either for AVX2.
-    t = fence(lambda x: (lax.rsqrt(3 - log((1 - x) * (1 + x))) - _CENTRE) * (1 / _RADIUS))(x)
-    (constant, *rest), value, last = _erf_inv_series(), 0.0, 0.0
-    for coefficient in rest[::-1]:
-        value, last = 2 * t * value + (coefficient - last), value
-    return x * jnp.where(abs(x) == 1, jnp.inf, t * value + (constant - last))
+    root = fence(lambda x: lax.sqrt(3 - log((1 - x) * (1 + x))))(x)
+    value = _polynomial((1 / root - _CENTRE) * (1 / _RADIUS), _erf_inv_series())
+    return x * jnp.where(abs(x) == 1, jnp.inf, value)
 
 
 def _polynomial(x: Array, coefficients: list[float]) -> Array:
-    """Horner's rule on the even and the odd terms apart: two short chains that the CPU overlaps."""
+    """Horner's rule on the even and the odd terms apart: short chains, which the CPU overlaps."""
     square = x * x
-    even, odd = (
-        functools.reduce(lambda total, term: total * square + term, reversed(coefficients[i::2]))
-        for i in (0, 1)
-    )
-    return even + x * odd
+
+    def half(terms: list[float]) -> Array | float:
+        if len(terms) > 10:
+            return _polynomial(square, terms)
+        return functools.reduce(lambda total, term: total * square + term, reversed(terms))
+
+    return half(coefficients[::2]) + x * half(coefficients[1::2])
 
 
 @functools.cache
@@ -90,12 +90,13 @@ def _exp_series() -> list[float]:
 
 @functools.cache
 def _erf_inv_series(terms: int = 40) -> list[float]:
+    """Chebyshev's, as powers. Its terms fall fast enough that no coefficient of those exceeds 2."""
     angles = np.pi * (np.arange(terms) + 0.5) / terms
     w = (_CENTRE + _RADIUS * np.cos(angles)) ** -2 - 3
     x = np.sqrt(-np.expm1(-w))
     quantiles = [statistics.NormalDist().inv_cdf(p) for p in np.exp(-w) / (2 + 2 * x)]
     series = np.cos(np.outer(np.arange(terms), angles)) @ (quantiles / x) * -(2**0.5) / terms
-    return [series[0].item() / 2, *series[1:].tolist()]
+    return chebyshev.cheb2poly([series[0] / 2, *series[1:]]).tolist()
 
 
 FUNCTIONS = {"atan2": atan2, "erf_inv": erf_inv, "exp": exp, "log": log}

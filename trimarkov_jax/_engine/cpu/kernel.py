@@ -51,17 +51,3 @@ def fence(fn: Callable[..., Out]) -> Callable[..., Out]:
         lambda *args: (fn(*args), jax.numpy.int32(0)), inlineable="false"
     )
     return lambda *args: call(*args)[0]
-
-
-def running_sum(x: jax.Array, axis: int, reverse: bool) -> jax.Array:
-    """`cumsum` as one loop. XLA's is a tree of windows: several times slower, but it rounds less."""
-
-    def loop(x: jax.Array) -> list[jax.Array]:
-        zero = jax.numpy.zeros_like(x[0])
-        return [
-            jax.lax.scan(
-                lambda total, term: (total + term, total + term), zero, x, reverse=reverse
-            )[1]
-        ]
-
-    return jax.numpy.moveaxis(one_kernel(loop)(jax.numpy.moveaxis(x, axis, 0))[0], 0, axis)

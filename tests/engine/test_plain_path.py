@@ -35,7 +35,7 @@ def test_the_bootstrap_step_lowered_for_cuda_is_lean():
     """Its draws are not the textbook's, so only the counts compare."""
     job = operations.jobs()["bootstrap"]
     ours, textbook = (operations.count(fn, *job.args) for fn in job[:2])
-    assert ours.inner == 0 and 0.5 < ours.operations / textbook.operations < 1.5
+    assert ours.inner == 0 and 1 < ours.operations / textbook.operations < 1.5
 
 
 @pytest.mark.slow

@@ -84,18 +84,8 @@ class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
 
     def total(self, model: M, series: Series, posterior: Posterior) -> Sums:
         """The statistics of one series."""
-
-        def step(
-            model: M, carry: tuple[PyTree, Sums], y: Observation, now: Posterior
-        ) -> tuple[tuple[PyTree, Sums], None]:
-            memory, term = self.of_step(model, carry[0], y, now, series.end)
-            return (memory, added(carry[1], term)), None
-
-        first, memory = at_time(model, 0), self.first_memory(at_time(model, 0))
-        zero = _zeros(
-            lambda: self.of_step(first, memory, series.first(), _first(posterior), series.end)[1]
-        )
-        return joined(sweep(step, (memory, zero), model, series, posterior)[0][1])
+        terms = functools.partial(self.of_step, end=series.end)
+        return _summed(terms, self.first_memory(at_time(model, 0)), model, series, posterior)
 
     def expected(self, method: Method, model: M, series: Series) -> tuple[Sums, Outcome]:
         """The E-step of one series."""
@@ -123,22 +113,31 @@ class Statistics(abc.ABC, Generic[M, Posterior, Sums]):
             message, estimates = backward(model, now, y, message)
             return message, self.of_step(model, None, y, estimates.detail, series.end)[1]
 
-        def step(
-            model: M, carry: tuple[Value, Sums], y: Observation, now: PyTree
-        ) -> tuple[tuple[Value, Sums], None]:
-            message, term = terms(model, carry[0], y, now)
-            return (message, added(carry[1], term)), None
-
-        zero = _zeros(lambda: terms(at_time(model, 0), message, series.first(), _first(stored))[1])
-        return joined(sweep(step, (message, zero), model, series, stored, reverse=True)[0][1])
+        return _summed(terms, message, model, series, stored, reverse=True)
 
 
-def _first(steps: Value) -> Value:
-    return jax.tree.map(lambda x: x[0], steps)
+def _summed(
+    terms: Callable[[M, Value, Observation, PyTree], tuple[Value, Sums]],
+    carry: Value,
+    model: M,
+    series: Series,
+    stored: PyTree,
+    reverse: bool = False,
+) -> Sums:
+    """`terms` gives the next carry and the terms of a step, from what is `stored` of it."""
 
+    def step(
+        model: M, both: tuple[Value, Sums], y: Observation, now: PyTree
+    ) -> tuple[tuple[Value, Sums], None]:
+        carry, term = terms(model, both[0], y, now)
+        return (carry, added(both[1], term)), None
 
-def _zeros(like: Callable[[], Value]) -> Value:
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(like))
+    def first_term() -> Sums:
+        now = jax.tree.map(lambda x: x[0], stored)
+        return terms(at_time(model, 0), carry, series.first(), now)[1]
+
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(first_term))
+    return joined(sweep(step, (carry, zero), model, series, stored, reverse)[0][1])
 
 
 class RegimeStatistics(Statistics[M, Posterior, Sums]):

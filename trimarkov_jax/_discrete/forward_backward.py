@@ -4,7 +4,7 @@ A step works on probabilities, which is fast, unless one of them comes near unde
 works on logarithms, so that a state that an outlier made unlikely can still come back.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,10 @@ from .._pytrees.parameters import at_time
 from . import structured
 from .filtered import Bridge, Evidence, Filtered
 from .hidden import DiscreteModel
+from .kernels import Kernel
 from .paths import extend_best, trace_back
+
+Pairs = TypeVar("Pairs", bound=Array | Kernel)
 
 
 class Law(NamedTuple):
@@ -70,11 +73,20 @@ class Belief(NamedTuple):
     memory: PyTree
 
 
-class PairProbs(NamedTuple):
-    """The smoothed law of the state, and that of the pair with the next one."""
+class PairProbs(NamedTuple, Generic[Pairs]):
+    """The smoothed law of the state, and that of the pair with the next one.
+
+    Under a kernel, `pairs` is the expected use of each of its entries.
+    """
 
     probs: Float[Array, " S"]
-    pairs: Float[Array, "S S"]
+    pairs: Pairs
+
+    @staticmethod
+    def of(model: DiscreteModel, y: Observation, bridge: Bridge) -> "PairProbs[Array | Kernel]":
+        if (kernel := model._kernel(y)) is not None:
+            return PairProbs(*structured.smoothed(kernel, *bridge))
+        return PairProbs(*bridge.filtered.smoothed(model._move(y), bridge.later))
 
 
 class ForwardBackward(
@@ -118,16 +130,14 @@ class ForwardBackward(
         def step(
             model: DiscreteModel, later: Array, y: Observation, filtered: Filtered
         ) -> tuple[Array, Estimates[Bridge]]:
-            if (kernel := model._kernel(y)) is not None:
-                smoothed, counts = structured.smoothed(kernel, filtered, later)
-                by_regime = structured.pair_probs(
-                    counts.changes(), present(model._marginals(smoothed).regime_probs)
-                )
+            smoothed, pairs = PairProbs.of(model, y, bridge := Bridge(filtered, later))
+            estimates = model._marginals(smoothed)
+            if isinstance(pairs, Array):
+                estimates.pair_probs = model._axes.by_regime(pairs)
             else:
-                smoothed, pairs = filtered.smoothed(model._move(y), later)
-                by_regime = model._axes.by_regime(pairs)
-            estimates = model._marginals(smoothed) | Estimates(pair_probs=by_regime)
-            return smoothed, estimates.with_detail(Bridge(filtered, later))
+                probs = present(estimates.regime_probs)
+                estimates.pair_probs = structured.pair_probs(pairs.changes(), probs)
+            return smoothed, estimates.with_detail(bridge)
 
         result, _, (last, _) = forward(self, model, series)
         filtered = result.steps.detail.filtered

@@ -16,7 +16,6 @@ from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, RegimeStatistics, statistics_of, within
 from .._numerics.weights import one_hot
 from .._pytrees.parameters import at_time, changed
-from . import structured
 from .chain_statistics import Counts, check_closed_form, fit_chain
 from .combined_statistics import emission_statistics
 from .emissions import Emission
@@ -82,31 +81,12 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         posterior: Posterior,
         end: Array | int,
     ) -> tuple[PyTree, Sums]:
-        kernel = model._kernel(y)
-        if kernel is None:
-            probs, (first, pairs) = self._dense(model, y, posterior)
-        else:
-            assert isinstance(posterior, Bridge | Neighbours)
-            law = posterior.filtered if isinstance(posterior, Bridge) else Filtered(posterior.probs)
-            first, pairs = structured.smoothed(kernel, law, posterior.later)
-            first = first if isinstance(posterior, Bridge) else posterior.probs
-            probs = present(model._marginals(first).regime_probs)
-            first = probs if model.chain._axes.is_plain else first
+        probs, (first, pairs) = _counts(model, _joint(model, y, posterior))
         moves = jax.tree.map(lambda x: x * (y.index + 1 < end), pairs)
         counts, terms = Counts(first * (y.index == 0), moves), None
         if self._emission is not None:
             memory, terms = self._emission.of_step(_emission_of(model), memory, y, probs)
         return memory, Sums(counts, terms)
-
-    def _dense(self, model: Discrete, y: Observation, posterior: Posterior) -> tuple[Array, Counts]:
-        """The law of the state, and those of the chain's own state and pair."""
-        if isinstance(posterior, Bridge):
-            posterior = PairProbs(*posterior.filtered.smoothed(model._move(y), posterior.later))
-        elif isinstance(posterior, Neighbours):
-            posterior = posterior.joint()
-        (probs, pairs), count = posterior, model.chain.regime_count
-        pairs = pairs.reshape(-1, count, len(probs) // count, count).sum(axis=(0, 2))
-        return probs, Counts(probs.reshape(-1, count).sum(axis=0), pairs)
 
     def total(self, model: Discrete, series: Series, posterior: Posterior) -> Sums:
         return _without_bands(super().total(model, series, posterior))
@@ -159,14 +139,33 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         return state * symbols + jnp.nan_to_num(series.y[:, 0], nan=-(2**20)).astype(jnp.int32)
 
 
+def _joint(model: Discrete, y: Observation, posterior: Posterior) -> PairProbs:
+    if isinstance(posterior, PairProbs):
+        return posterior
+    if isinstance(posterior, Bridge):
+        return PairProbs.of(model, y, posterior)
+    if not model._has_kernel:
+        return posterior.joint()
+    bridge = Bridge(Filtered(posterior.probs), posterior.later)
+    return PairProbs.of(model, y, bridge)._replace(probs=posterior.probs)
+
+
+def _counts(model: Discrete, joint: PairProbs) -> tuple[Array, Counts]:
+    """The law of the emission's components, and those of the chain's own state and pair."""
+    probs, pairs = joint
+    if not isinstance(pairs, Array):
+        regimes = present(model._marginals(probs).regime_probs)
+        return regimes, Counts(regimes if model.chain._axes.is_plain else probs, pairs)
+    count = model.chain.regime_count
+    pairs = pairs.reshape(-1, count, len(probs) // count, count).sum(axis=(0, 2))
+    return probs, Counts(probs.reshape(-1, count).sum(axis=0), pairs)
+
+
 def _back(
     model: Discrete, filtered: Filtered, y: Observation, later: Array
 ) -> tuple[Array, Estimates[Posterior]]:
-    if (kernel := model._kernel(y)) is None:
-        pair = PairProbs(*filtered.smoothed(model._move(y), later))
-        return pair.probs, Estimates().with_detail(pair)
-    smoothed = structured.smoothed(kernel, filtered, later)[0]
-    return smoothed, Estimates().with_detail(Bridge(filtered, later))
+    joint = PairProbs.of(model, y, Bridge(filtered, later))
+    return joint.probs, Estimates().with_detail(joint)
 
 
 def _without_bands(sums: Sums) -> Sums:

@@ -13,6 +13,7 @@ from .._contracts.method import Method, forward
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._contracts.statistics import Masks, Priors, Statistics, statistics_of
+from .._numerics.control import is_guarded
 from .._numerics.gaussian import Gaussian, Sensors
 from .._numerics.regression import Regression, added
 from .._pytrees.parameters import at_time, changed
@@ -40,6 +41,7 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
     def expected(self, method: Method, model: LinearModel, series: Series) -> tuple[Sums, Outcome]:
         if type(method) is not Kalman:
             return super().expected(method, model, series)
+        assert is_guarded()  # or else the last message would have to be judged
 
         def both_passes(
             own: LinearMethod, model: LinearModel, series: Series

@@ -46,7 +46,7 @@ class Pairs(NamedTuple):
 class SwitchingPosterior(NamedTuple):
     """The laws of the regime and of the pair of regimes, and the hidden vector given each."""
 
-    regimes: PairProbs
+    regimes: PairProbs[Array]
     states: Gaussian
     moves: PairMoments
 

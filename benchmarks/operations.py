@@ -4,10 +4,11 @@ No GPU is needed, and no time is measured. Views, such as reshapes and slices, a
 """
 
 import collections
-import os
+import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 import trimarkov_jax as tm
+from trimarkov_jax._runtime import compiled
 
 from . import discrete, linear, page
 
@@ -34,9 +36,28 @@ class Count(NamedTuple):
     inner: int
 
 
+@contextlib.contextmanager
+def as_on_a_gpu() -> Iterator[None]:
+    """The verbs choose the programs that they do on an accelerator."""
+    _forget_programs()
+    try:
+        with mock.patch("jax.default_backend", lambda: "gpu"):
+            yield
+    finally:
+        _forget_programs()
+
+
+def _forget_programs() -> None:
+    """They are not kept apart by device."""
+    for member in compiled.room.members:
+        member.forget()
+    jax.clear_caches()
+
+
 def count(fn: Callable[..., Any], *args: Any) -> Count:
     """Of a branch outside the loops, only the first way counts: it is the ordinary one."""
-    lowered = jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",))
+    with as_on_a_gpu():
+        lowered = jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",))
     module = lowered.compiler_ir("stablehlo")
     functions = {op.attributes["sym_name"].value: op for op in module.body if op.regions}
 
@@ -191,7 +212,6 @@ def jobs() -> dict[str, Job]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    os.environ["TRIMARKOV_KERNELS"] = "0"  # the verbs then choose as they do on an accelerator
     header, rows = (
         ("job", "operations: ours, textbook", "ratio", "products", "inner loops and branches"),
         [],

@@ -4,19 +4,22 @@ A method says what is computed for one series. `_verbs/schedule.py` decides how 
 """
 
 import abc
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._numerics.control import is_guarded
 from .._numerics.summation import Total
 from .._pytrees.module import Definition
 from .._pytrees.parameters import at_time
 from .._runtime.user_code import invoke
 from .estimates import Decoded, Draw, Estimates, JudgesItself, Outcome, Pass, present
 from .model import Extent, Model
-from .series import Observation, Series, sweep
+from .series import Observation, Series, runs_in_chunks, sweep
 
 M = TypeVar("M", bound=Model)
 B = TypeVar("B")
@@ -138,17 +141,33 @@ class Forward(NamedTuple, Generic[B]):
     last: B
 
 
-def forward(method: Method[M, B], model: M, series: Series) -> Forward[B]:
+Step: TypeAlias = Callable[..., tuple[B, Estimates]]
+"""With the arguments of `take_step`."""
+
+
+def forward(
+    method: Method[M, B], model: M, series: Series, apart: tuple[Step[B], Step[B]] | None = None
+) -> Forward[B]:
+    """`apart` are the first step and a later one, to take the first before the loop where it can be."""
+
     def step(
-        now: tuple[Method[M, B], M], carry: tuple[B, Total], y: Observation, _: None
+        take: Step[B], now: tuple[Method[M, B], M], carry: tuple[B, Total], y: Observation, _: None
     ) -> tuple[tuple[B, Total], tuple[B, Estimates]]:
         belief, total = carry
-        following, estimates = take_step(*now, belief, y)
+        following, estimates = take(*now, belief, y)
         return (following, total.add(present(estimates.step_loglik))), (belief, estimates)
 
-    zero = jnp.zeros((), series.y.dtype)
-    start = (first_belief(*at_time((method, model), 0), series), Total(zero, zero))
-    (last, total), (beliefs, steps) = sweep(step, start, (method, model), series)
+    zero, both = jnp.zeros((), series.y.dtype), (method, model)
+    first = at_time(both, 0)
+    carry = (first_belief(*first, series), Total(zero, zero))
+    # One step less may have no divisor to cut the chunks by.
+    if apart is None or series.steps == 1 or runs_in_chunks(carry, series.steps):
+        carry, outputs = sweep(functools.partial(step, take_step), carry, both, series)
+    else:
+        carry, head = step(apart[0], first, carry, series.first(), None)
+        carry, rest = sweep(functools.partial(step, apart[1]), carry, both, series, skip=1)
+        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest)
+    (last, total), (beliefs, steps) = carry, outputs
     return Forward(Pass(steps, Outcome.of(total.value, last)), beliefs, last)
 
 
@@ -184,4 +203,6 @@ def smooth_series(method: Method[M, B], model: M, series: Series) -> Pass:
 def likelihood(method: Method[M, B], model: M, series: Series) -> Outcome:
     if isinstance(method, Scorer):
         return method._likelihood(model, series)
-    return Outcome(*method._filter(model, series).outcome[:2])
+    ok, loglik, _ = method._filter(model, series).outcome
+    # Without guards, a doubt at the last step leaves the likelihood but spoils its gradient.
+    return Outcome(ok, loglik if is_guarded() else jnp.where(ok, present(loglik), jnp.nan))

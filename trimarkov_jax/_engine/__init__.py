@@ -9,12 +9,13 @@ from .mapping import map_flat
 from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
 from .steady import steady
-from .support import fast_path, skips_branches
+from .support import fast_path, is_on_cpu, skips_branches
 
 __all__ = [
     "Flat",
     "Program",
     "fast_path",
+    "is_on_cpu",
     "map_flat",
     "package_settings",
     "skips_branches",

@@ -30,9 +30,13 @@ def fast_path() -> FastPath | None:
     return None if os.environ.get("TRIMARKOV_KERNELS") == "0" else _imported()
 
 
+def is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def skips_branches() -> bool:
     """Whether a branch that no series of a batch takes is free. Under `jax.vmap` it is a selection."""
-    return fast_path() is not None and jax.default_backend() == "cpu"
+    return fast_path() is not None and is_on_cpu()
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """The bootstrap and guided particle filters, and smoothing by backward sampling."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,27 +10,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._contracts.estimates import Draw, Estimates, Outcome, Pass, present
+from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import (
     Sampler,
     Smoother,
     StartsFromData,
     Verb,
-    first_belief,
     with_smoothed,
 )
 from .._contracts.model import Model
-from .._contracts.series import Observation, Series, runs_in_chunks, sweep
-from .._engine import skips_branches
+from .._contracts.series import Observation, Series, sweep
+from .._engine import is_on_cpu
 from .._numerics.control import branch
-from .._numerics.summation import Total
 from .._numerics.weights import normalise, pick
 from .._pytrees import checks
-from .._pytrees.parameters import at_time
 from .._pytrees.returned import like, shaped
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, with_gaps
-from .method import Cloud, ParticleMethod, with_failed_step
+from .method import Cloud, ParticleMethod
 from .resampling import Scheme, effective_size
 from .summary import moments, summarise
 
@@ -150,29 +148,15 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
         return Swarm(cloud, now.stored()), estimates.with_detail(cloud)
 
     def _filter(self, model: Model, series: Series) -> Pass:
-        """An accelerator waits for the host at each branch, so there the first step precedes the loop."""
-        if skips_branches() or series.steps == 1 or type(self).step is not Bootstrap.step:
-            return super()._filter(model, series)
-        method, first = at_time((self, model), 0)
-        belief = first_belief(method, first, series)
-        if runs_in_chunks(belief, series.steps):  # one step less may have no divisor to cut it by
-            return super()._filter(model, series)
+        """An accelerator waits for the host at each branch, so there the first step precedes the loop.
 
-        def step(
-            now: tuple[Bootstrap, Model],
-            carry: tuple[Swarm, Total],
-            y: Observation,
-            _: None,
-            is_first: bool = False,
-        ) -> tuple[tuple[Swarm, Total], Estimates[Cloud]]:
-            belief, estimates = now[0]._step(now[1], carry[0], y, is_first)
-            return (belief, carry[1].add(present(estimates.step_loglik))), estimates
-
-        zero = jnp.zeros((), series.y.dtype)
-        carry, head = step((method, first), (belief, Total(zero, zero)), series.first(), None, True)
-        (last, total), rest = sweep(step, carry, (self, model), series, skip=1)
-        steps = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest)
-        return with_failed_step(steps, Outcome.of(total.value, last))
+        The CPU gains by the branch: it keeps the gather of the ancestors out of the loop that moves
+        the particles, which with it runs at under half the speed.
+        """
+        if is_on_cpu() or type(self).step is not Bootstrap.step:
+            return super()._filter(model, series)
+        first, later = (functools.partial(Bootstrap._step, is_first=x) for x in (True, False))
+        return self._forward(model, series, (first, later)).result
 
     def _backward(
         self, model: Model, series: Series, count: int, use: Callable[[Particle], Out]

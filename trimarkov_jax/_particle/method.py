@@ -10,12 +10,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
-from .._contracts.estimates import Estimates, Outcome, Pass, present
-from .._contracts.method import (
-    Forward,
-    Method,
-    forward,
-)
+from .._contracts.estimates import Pass, present
+from .._contracts.method import Forward, Method, Step, forward
 from .._contracts.model import Extent, Model, check_proper_start
 from .._contracts.series import Series
 from .._numerics.control import branch
@@ -88,13 +84,10 @@ class ParticleMethod(Method[M, B]):
     def _filter(self, model: M, series: Series) -> Pass:
         return self._forward(model, series).result
 
-    def _forward(self, model: M, series: Series) -> Forward[B]:
-        (steps, outcome), beliefs, last = forward(self, model, series)
-        return Forward(with_failed_step(steps, outcome), beliefs, last)
-
-
-def with_failed_step(steps: Estimates, outcome: Outcome) -> Pass:
-    failed = ~jnp.isfinite(present(steps.step_loglik))
-    return Pass(
-        steps, outcome._replace(failed_step=jnp.where(failed.any(), jnp.argmax(failed), -1))
-    )
+    def _forward(
+        self, model: M, series: Series, apart: tuple[Step[B], Step[B]] | None = None
+    ) -> Forward[B]:
+        (steps, outcome), beliefs, last = forward(self, model, series, apart)
+        failed = ~jnp.isfinite(present(steps.step_loglik))
+        outcome = outcome._replace(failed_step=jnp.where(failed.any(), jnp.argmax(failed), -1))
+        return Forward(Pass(steps, outcome), beliefs, last)

@@ -13,33 +13,40 @@ from trimarkov_jax._linear.structure import Structure, Structured, structure_of
 STEPS = 6
 
 
-def direction(rng, model):
-    """Symmetric for the covariances, and diagonal for that of the sensors."""
+def direction(rng, model, independent):
+    """Symmetric for the covariances, and diagonal for that of independent sensors."""
 
     def one(path, x):
         name, d = jax.tree_util.keystr(path), rng.normal(size=x.shape)
         d = d + d.swapaxes(-1, -2) if "cov" in name else d
-        return d * np.eye(x.shape[-1]) if "observation_cov" in name else d
+        return d * np.eye(x.shape[-1]) if independent and "observation_cov" in name else d
 
     return jax.tree_util.tree_map_with_path(one, model)
 
 
 @pytest.mark.parametrize(
-    ("varies", "sensors", "diffuse"),
-    [(True, 2, [True, False]), (False, 3, True), (False, 1, False)],
+    ("varies", "sensors", "diffuse", "independent"),
+    [
+        (True, 2, [True, False], True),
+        (False, 3, True, True),
+        (False, 1, False, True),
+        pytest.param(True, 2, False, False, marks=pytest.mark.slow),
+        pytest.param(False, 5, False, False, marks=pytest.mark.slow),
+    ],
 )
-def test_every_parameter_in_both_modes(varies, sensors, diffuse):
+def test_every_parameter_in_both_modes(varies, sensors, diffuse, independent):
     rng = np.random.default_rng(0)
     options = {"observation_cov": np.diag(rng.uniform(0.5, 2, sensors)), "diffuse": diffuse}
+    options = options if independent else {}
     if varies:
         model, u = everything(rng, STEPS, cross_cov=None, **options), rng.normal(size=(STEPS, 1))
     else:
         model, u = classical(rng, 2, sensors, transition_offset=np.ones(2), **options), None
     y = with_gaps(rng, rng.normal(size=(STEPS, sensors)))
-    point, way = (model, y), (direction(rng, model), rng.normal(size=y.shape))
+    point, way = (model, y), (direction(rng, model, independent), rng.normal(size=y.shape))
 
     def lean(model, y):
-        own = Structured.of(model, Structure(independent_sensors=True))
+        own = Structured.of(model, Structure(independent_sensors=independent))
         return tm.loglik(own, y, method=Lean(), inputs=u)
 
     def right(length):

@@ -72,7 +72,7 @@ class Series(Module):
     def observation(self, index: Array, y: Array, u: Array | None) -> Observation:
         # A mask that does not come from the data lets a batch share its covariances.
         if not self.complete:
-            observed = ~jnp.isnan(y)
+            observed = y == y  # not NaN
         elif self.horizon or self.padded:
             observed = jnp.full(
                 y.shape, index < (self.end if self.padded else self.steps - self.horizon)

@@ -108,7 +108,8 @@ class Emission(Parameterised):
 
     def _observe(self, memory: PyTree, y: Observation) -> Emitted:
         moments = invoke(self.moments, y.input)
-        density = jnp.where(y.observed.any(), invoke(self.log_density, y), 0).astype(y.value.dtype)
+        seen = y.observed[0] if len(y.observed) == 1 else y.observed.any()
+        density = jnp.where(seen, invoke(self.log_density, y), 0).astype(y.value.dtype)
         return Emitted(density, None if moments is None else Gaussian(*moments))
 
     def _mix(self, memory: PyTree, weights: Callable[[], Array]) -> PyTree:

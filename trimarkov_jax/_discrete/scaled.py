@@ -88,16 +88,16 @@ def _back(
     if isinstance(kernel, Countdown) and is_precise:
         # From the flows between regimes (Guédon, 2003), so that only `aux_probs` needs every state stored.
         moves = now.ending[:, None] * kernel.transition * kernel.on_entering(later.gain)
-        out.regime_probs = later.regime_probs + (moves.sum(axis=1) - moves.sum(axis=0))
+        probs = later.regime_probs + (moves.sum(axis=1) - moves.sum(axis=0))
+        out.regime_probs = probs * (ratio > 0)  # an impossible regime gets no rounding
     else:
+        probs = present(out.regime_probs)
         slopes = jax.grad(lambda own: own.push(now.filtered, PROBABILITIES) @ later.gain)(kernel)
         moves = jax.tree.map(jnp.multiply, kernel, slopes).changes()
-    probs = present(out.regime_probs)
     out.pair_probs = moves if isinstance(kernel, Dense) else pair_probs(moves, probs)
-    # The sum stays one but for rounding, which adds up only in float32. What the floors add is taken out.
-    scale, possible = 1 if is_precise else 1 / probs.sum(), ratio > 0
-    out.regime_probs = probs * possible
-    out = jax.tree.map(lambda x: jnp.where(x > tiny * steps, x * scale, 0), out)
+    out = jax.tree.map(lambda x: jnp.where(x > tiny * steps, x, 0), out)  # less what the floors add
+    if not is_precise:  # the sum stays one but for rounding, which adds up only in float32
+        out = jax.tree.map(functools.partial(jnp.multiply, 1 / probs.sum()), out)
     largest = jnp.maximum(later.largest, pulled.sum() * ratio.sum())
     return _Message(for_states(ratio, axes) * pulled + tiny, probs, largest), out
 
@@ -106,7 +106,8 @@ def _scaled(model: DiscreteModel, y: Observation) -> tuple[Float[Array, " K"], F
     """The densities over the largest, and its logarithm. Only an impossible y gives zero."""
     logs = model._observe(None, y).log_density
     top = lax.stop_gradient(logs.max())
-    return jnp.where(logs == -jnp.inf, 0, jnp.exp(logs - top) + _tiny(logs)), top
+    # Within a selection, the exponential is much slower on the CPU.
+    return jnp.exp(logs - top) + _tiny(logs) * (logs != -jnp.inf), top
 
 
 def _kernel(model: DiscreteModel, y: Observation) -> Kernel:

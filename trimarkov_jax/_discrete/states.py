@@ -36,6 +36,8 @@ class StateAxes(NamedTuple):
         return Trajectories(regimes=self.regime(states), aux=aux)
 
     def marginals(self, probs: Float[Array, " S"]) -> Estimates[None]:
+        if self.is_plain:
+            return Estimates(regime_probs=probs)
         table = probs.reshape(self)
         aux = table.sum(axis=(0, 1, 3)) if self.labels > 1 else None
         return Estimates(regime_probs=table.sum(axis=(0, 2, 3)), aux_probs=aux)

@@ -28,7 +28,10 @@ SMOOTHED = ("mean", "signal_mean", "loglik", "ok")
 
 
 class Lean(Kalman, Scorer):
-    """For a `Structured` model with independent sensors. A series in any doubt is not `ok`."""
+    """For a `Structured` model with no `cross_cov`. A series in any doubt is not `ok`.
+
+    The smoother and a diffuse start need independent sensors.
+    """
 
     def _likelihood(self, model: LinearModel, series: Series) -> Outcome:
         posed = _Posed.of(cast(Structured, model), series)
@@ -66,6 +69,7 @@ class Lean(Kalman, Scorer):
             estimates = Estimates(state, signal_mean=measure.matrix @ state + measure.offset)
             return move.matrix @ state + move.offset + shock, estimates
 
+        assert isinstance(filtered.updates, Update)
         mean, cov = posed.prior
         r, (shocks, flat) = sweep(
             back, jnp.zeros_like(mean), terms, series, filtered.updates, reverse=True
@@ -126,7 +130,7 @@ class _Posed(NamedTuple):
             covariance("transition_cov", structure.independent_shocks),
             offset("transition"),
             model.observation,
-            covariance("observation_cov", True),
+            covariance("observation_cov", structure.independent_sensors),
             None if flat is None else cast(Array, TimeVarying(flat.gain)),
         )
         if (shift := offset("observation")) is not None:

@@ -80,8 +80,10 @@ class LagOne(NamedTuple):
         if system.cross is not None:
             shared, gain = cast(Innovation, innovation).weigh(system.cross.T)
             toward, cross = toward + shared, cross - gain @ seen
+        back = dense(matrix).T - weighted @ toward
         # After a long gap, an unstable model would multiply the rounding of L by a huge factor.
-        back = without_rounding(dense(matrix).T - weighted @ toward, abs(dense(matrix).T))
+        # Without guards, the update that ends such a gap has given NaN.
+        back = without_rounding(back, abs(dense(matrix).T)) if is_guarded() else back
         carry = Affine(back, weighted @ innovation.residual, weighted @ loading)
         return LagOne(filtered, following, cross, carry)
 

@@ -18,6 +18,7 @@ from .._numerics.control import in_turn
 from .._numerics.gaussian import Gaussian
 from .._numerics.sparse import Matrix, as_matrix
 from .._pytrees.parameters import TimeVarying, array_of, changed, values_of
+from .multivariate import JointUpdate, slopes_before
 from .recursions import no_evidence
 from .structure import Structure
 from .univariate import Filtered, Terms, Update, evidence_before, forward, rows_of
@@ -83,7 +84,10 @@ def _gradients(
         return evidence, slopes
 
     def step(
-        terms: Terms, carry: tuple[Gaussian, Sums], y: Observation, stored: tuple[Update, Gaussian]
+        terms: Terms,
+        carry: tuple[Gaussian, Sums],
+        y: Observation,
+        stored: tuple[Update | JointUpdate, Gaussian],
     ) -> tuple[tuple[Gaussian, Sums], Sums]:
         ((r, curvature), sums), (updates, state) = carry, stored
         transition = as_matrix(terms.transition, structure.transition)
@@ -96,9 +100,11 @@ def _gradients(
             slopes["transition"] = r[:, None] * smoothed - _open_rows(
                 curvature, structure, transition @ state.cov
             )
-        evidence, own = in_turn(
-            sensor, evidence, (rows_of(terms, structure), updates), reverse=True
-        )
+        if isinstance(updates, JointUpdate):
+            evidence, own = slopes_before(evidence, terms.observation, updates, state)
+        else:
+            rows = rows_of(terms, structure)
+            evidence, own = in_turn(sensor, evidence, (rows, updates), reverse=True)
         slopes |= own
         sums = {name: total + slopes[name] for name, total in sums.items()}
         return (evidence, sums), {name: slopes[name] for name in (*moving, "y") if name not in sums}

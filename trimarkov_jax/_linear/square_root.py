@@ -90,7 +90,7 @@ def _rotate(
     own = Pivots(found.decorrelate[:count, :count], *(x[:count] for x in found[1:]))
 
     expected = Factored(measure.matrix @ prior.mean + measure.offset, rows[:count]).gaussian()
-    innovation = Innovation(prior.mean, measure, y, observed, expected, own)
+    innovation = Innovation.of(prior.mean, measure, y, observed, expected, own)
     shift = (seen.T * safe_sqrt(own.precision)) @ innovation.residual
     white = Factored(shift[:size], _without(jnp.eye(size, rows.shape[1], dtype=rows.dtype), seen))
     state = jnp.pad(prior.root, ((0, 0), (0, len(noise))))

@@ -2,6 +2,7 @@
 
 This is the univariate treatment of Durbin and Koopman, *Time Series Analysis by State Space Methods*,
 §6.4. It has no guard against rounding. It only watches for it, and gives NaN where it is in doubt.
+Sensors that may be correlated are left to `multivariate.py`.
 """
 
 from typing import NamedTuple
@@ -18,20 +19,21 @@ from .._numerics.gaussian import LOG_2PI, Gaussian
 from .._numerics.sparse import Matrix, Sparse, as_matrix, dense
 from .._numerics.summation import Total
 from .._pytrees.parameters import TimeVarying
+from .multivariate import JointUpdate, condition
 from .structure import Structure
 
 
 class Terms(NamedTuple):
     """The model as a pass reads it. Each is `TimeVarying`, or else the same at all steps.
 
-    `shocks` is Q, or its diagonal if the structure says so, and `noises` the diagonal of R.
+    `shocks` is Q and `noises` is R, or the diagonal of each if the structure says so.
     """
 
     transition: Float[Array, "n n"]
     shocks: Float[Array, "n ..."]
     drift: Float[Array, " n"] | None
     observation: Float[Array, "m n"]
-    noises: Float[Array, " m"]
+    noises: Float[Array, "m ..."]
     flat_gain: Float[Array, "m n"] | None
 
 
@@ -53,7 +55,7 @@ class Filtered(NamedTuple):
     """`peak` is the largest variance that each state has had."""
 
     loglik: Float[Array, ""]
-    updates: Update
+    updates: Update | JointUpdate
     states: Gaussian
     last: Gaussian
     peak: Float[Array, " n"]
@@ -75,48 +77,67 @@ def forward(
     structure: Structure,
 ) -> Filtered:
     """`series` holds y less its offsets."""
-    least = jnp.finfo(series.y.dtype).eps ** 0.5
-    # With a constant H, the sensors themselves show any variance that has lost its digits.
-    watches_states = isinstance(terms.observation, TimeVarying)
 
     def step(
         terms: Terms, carry: tuple[Gaussian, Array, Total], y: Observation, resolves: Array | None
-    ) -> tuple[tuple[Gaussian, Array, Total], tuple[Update, Gaussian]]:
+    ) -> tuple[tuple[Gaussian, Array, Total], tuple[Update | JointUpdate, Gaussian]]:
         state, peak, total = carry
         peak = jnp.maximum(peak, diagonal(state.cov))
-        fell = (diagonal(state.cov) < least * peak).any() if watches_states else False
-        sensors = (
-            rows_of(terms, structure),
-            terms.noises,
-            y.value,
-            y.observed,
-            terms.flat_gain,
-            resolves,
-        )
-
-        def observe(
-            carry: tuple[Gaussian, Array], sensor: PyTree
-        ) -> tuple[tuple[Gaussian, Array], Update]:
-            state, update, variance = _condition(carry[0], *sensor)
-            row, _, _, observed, _, is_diffuse = sensor
-            weighs = update.precision != 0
-            cost = jnp.log(jnp.where(weighs, variance, 1)) + update.error**2 * update.precision
-            lost = ~(variance > least * (abs(row) @ jnp.sqrt(peak))[0] ** 2)
-            lost &= observed if is_diffuse is None else observed & ~is_diffuse
-            return (state, carry[1] + jnp.where(lost, jnp.nan, observed * LOG_2PI + cost)), update
-
-        (state, cost), updates = in_turn(observe, (state, jnp.zeros_like(peak[0])), sensors)
+        if structure.independent_sensors:
+            fell = (diagonal(state.cov) < _least(peak) * peak).any() if watches_states else False
+            state, updates, density = _one_by_one(terms, structure, state, peak, y, resolves)
+            density = jnp.where(fell, jnp.nan, density)
+        else:
+            assert resolves is None
+            state, updates, density = condition(state, terms.observation, terms.noises, y)
         transition = as_matrix(terms.transition, structure.transition)
         shocks = jnp.diag(terms.shocks) if structure.independent_shocks else terms.shocks
         mean = transition @ state.mean
         cov = transition @ state.cov @ transition.T + shocks
+        cov = cov if structure.independent_sensors else symmetric(cov)
         following = Gaussian(mean if terms.drift is None else mean + terms.drift, cov)
-        return (following, peak, total.add(jnp.where(fell, jnp.nan, -0.5 * cost))), (updates, state)
+        return (following, peak, total.add(density)), (updates, state)
 
+    # With a constant H, the sensors themselves show any variance that has lost its digits.
+    watches_states = isinstance(terms.observation, TimeVarying)
     zero = jnp.zeros((), series.y.dtype)
     start = (prior, jnp.zeros_like(prior.mean), Total(zero, zero))
     (last, peak, total), (updates, states) = sweep(step, start, terms, series, resolves)
-    return Filtered(total.value, updates, states, last, peak)
+    # The doubt of a joint update reaches the likelihood at the next step, and the last has none.
+    in_doubt = False if structure.independent_sensors else jnp.isnan(last.cov).any()
+    return Filtered(jnp.where(in_doubt, jnp.nan, total.value), updates, states, last, peak)
+
+
+def _one_by_one(
+    terms: Terms,
+    structure: Structure,
+    state: Gaussian,
+    peak: Float[Array, " n"],
+    y: Observation,
+    resolves: Bool[Array, " m"] | None,
+) -> tuple[Gaussian, Update, Float[Array, ""]]:
+    """The state given a step's values, their updates and their log-density."""
+
+    def observe(
+        carry: tuple[Gaussian, Array], sensor: PyTree
+    ) -> tuple[tuple[Gaussian, Array], Update]:
+        state, update, variance = _condition(carry[0], *sensor)
+        row, _, _, observed, _, is_diffuse = sensor
+        weighs = update.precision != 0
+        cost = jnp.log(jnp.where(weighs, variance, 1)) + update.error**2 * update.precision
+        lost = ~(variance > _least(peak) * (abs(row) @ jnp.sqrt(peak))[0] ** 2)
+        lost &= observed if is_diffuse is None else observed & ~is_diffuse
+        return (state, carry[1] + jnp.where(lost, jnp.nan, observed * LOG_2PI + cost)), update
+
+    rows = rows_of(terms, structure)
+    sensors = (rows, terms.noises, y.value, y.observed, terms.flat_gain, resolves)
+    (state, cost), updates = in_turn(observe, (state, jnp.zeros_like(peak[0])), sensors)
+    return state, updates, -0.5 * cost
+
+
+def _least(like: Array) -> float:
+    """The share of its peak under which a variance is in doubt."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.5
 
 
 def _condition(

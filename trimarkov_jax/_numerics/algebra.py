@@ -110,7 +110,8 @@ def _by_rows(cov: Array, transform: Array, wanted: Array, scale: Array, unroll: 
         found = (column[i], precision, floor)
         if isinstance(i, int) and i == size - 1:
             return state, found
-        share = jnp.where(jnp.arange(size) > i, column * precision, 0)[:, None]
+        below = np.arange(size) > i if isinstance(i, int) else jnp.arange(size) > i
+        share = jnp.where(below, column * precision, 0)[:, None]
         return (rest - share * column, transform - share * row), found
 
     state = (cov, transform)

@@ -44,10 +44,14 @@ class Innovation(NamedTuple):
     observed: Bool[Array, " m"]
     expected: Gaussian
     pivots: Pivots
+    residual: Float[Array, "m ..."]
 
-    @property
-    def residual(self) -> Float[Array, "m ..."]:
-        return self.pivots.decorrelate @ (self.y - self.expected.mean)
+    @staticmethod
+    def of(
+        prior_mean: Array, law: Affine, y: Array, observed: Array, expected: Gaussian, found: Pivots
+    ) -> "Innovation":
+        residual = found.decorrelate @ (y - expected.mean)
+        return Innovation(prior_mean, law, y, observed, expected, found, residual)
 
     @property
     def skipped(self) -> Bool[Array, " m"]:
@@ -119,7 +123,8 @@ def innovate(prior: Gaussian, law: Affine, y: Array, observed: Array) -> tuple[I
     cov = cross @ law.matrix.T + symmetric(law.cov)
     expected = Gaussian(law.matrix @ prior.mean + law.offset, cov)
     scale = (law.matrix**2 * abs(diagonal(prior.cov))).sum(axis=1) + diagonal(law.cov)
-    return Innovation(prior.mean, law, y, observed, expected, pivots(cov, observed, scale)), cross
+    found = pivots(cov, observed, scale)
+    return Innovation.of(prior.mean, law, y, observed, expected, found), cross
 
 
 def update(
@@ -217,7 +222,7 @@ def log_density(innovation: Residuals) -> Float[Array, ""]:
         wrong = innovation.skipped & contradicts(residual, found.floor, innovation.magnitude())
         return jnp.where(innovation.sound(), jnp.where(wrong.any(), -jnp.inf, density), jnp.nan)
 
-    return guard(innovation.skipped.any(), with_skipped, density)
+    return guard((innovation.observed > used).any(), with_skipped, density)
 
 
 def contradicts(residual: Array, floor: Array, magnitude: Array) -> Array:
@@ -250,7 +255,7 @@ def invert(now: Gaussian, move: Affine) -> Affine:
     move = move._replace(matrix=dense(move.matrix))
     later, cross = predict(now, move), move.matrix @ now.cov
     everything = jnp.ones(len(cross), bool)
-    innovation = Innovation(
+    innovation = Innovation.of(
         now.mean, move, later.mean, everything, later, pivots(later.cov, unroll=False)
     )
     (kept, offset, cov), gain, _ = _joseph(now.cov, innovation, innovation.weigh(cross)[1])

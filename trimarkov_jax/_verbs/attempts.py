@@ -34,6 +34,7 @@ from .._linear.kalman import InBulk, Kalman
 from .._linear.lean import Lean
 from .._linear.means import Means
 from .._linear.square_root import SquareRoot
+from .._linear.stored_gains import StoredGains
 from .._linear.structure import Structure, Structured, structure_of
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -49,9 +50,10 @@ Out = TypeVar("Out", bound=Array | Estimate)
 Tree = TypeVar("Tree")
 Wanted: TypeAlias = Literal["loglik", "means", "probabilities", "moments", "disturbances"]
 
-_LEAN, _KALMAN, _SCALED = Lean(), Kalman(), Scaled()
+_LEAN, _KALMAN, _SCALED, _STORED_GAINS = Lean(), Kalman(), Scaled(), StoredGains()
 _SCORERS = {Kalman: Differenced(), ForwardBackward: KnownLags()}
 _MIN_SETTLING_STATES = 16
+_FEW_SENSORS = 4
 _MAX_TAME_RATIO = 300
 _MIN_LARGE_WORK = 2**22
 
@@ -161,7 +163,19 @@ def _dense_jobs(
     spares = _spares_guards(model, kind)
     if is_usual and wanted == "means" and (spares or (is_large and kind not in _doubted)):
         return changed(job, method=Means(method), guarded=not spares), job
-    return (changed(job, guarded=False), job) if spares else (job, None)
+    if not spares:
+        return job, None
+    first = changed(job, guarded=False)
+    return (_storing(first, model, wanted) if is_usual and not skips_branches() else first), job
+
+
+def _storing(job: Job, model: LinearGaussian, wanted: Wanted) -> Job:
+    """Under `jax.vmap`, a backward pass had better read the gains of a step than compute them again."""
+    if wanted != "loglik":
+        return changed(job, method=_STORED_GAINS)
+    if model.observation_dim > max(model.state_dim, _FEW_SENSORS):  # it stores their number squared
+        return job
+    return changed(job, method=_LEAN, model=Structured.of(model, Structure()))
 
 
 def _work(job: Job) -> int:

@@ -4,8 +4,6 @@ import argparse
 import contextlib
 import json
 import os
-import subprocess
-import sys
 from collections.abc import Generator
 
 import jax
@@ -25,7 +23,7 @@ from . import (
     structural,
     switching,
 )
-from .harness import INSIDE_JIT, measure
+from .harness import INSIDE_JIT, measure, row_of_a_process
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
 ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS | ensemble.ROWS
@@ -80,7 +78,7 @@ def _on_one_core(wanted: bool) -> Generator[None]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"some of: {', '.join(ROWS)}")
-    parser.add_argument("--seconds", type=float, default=6, help="time spent repeating each row")
+    parser.add_argument("--seconds", type=float, default=4, help="time spent repeating each row")
     parser.add_argument("--float32", action="store_true", help="the headline rows in float32")
     parser.add_argument("--devices", type=int, help="the headline rows on so many CPU devices")
     parser.add_argument("--inside-jit", action="store_true", help="those inside a caller's jit")
@@ -110,22 +108,12 @@ def main() -> None:
     usual = HEADLINE if options else [name for name in ROWS if not name.endswith("-slow")]
     if arguments.devices:
         usual = [name for name in usual if name not in OF_ONE_SERIES]
-    # These pin OpenBLAS to old kernels, which would slow the NumPy peers.
-    env = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
     print(page.caption(), "", *page.lines(HEADER, []), sep="\n")
     for name in arguments.rows or usual:
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks",
-            "--child",
-            f"--seconds={arguments.seconds}",
-            *options,
-            name,
-        ]
         with _on_one_core(name in ON_ONE_CORE):
-            output = subprocess.run(command, stdout=subprocess.PIPE, env=env, check=True).stdout
-        cells = json.loads(output.splitlines()[-1])
+            cells = row_of_a_process(
+                "benchmarks", "--child", f"--seconds={arguments.seconds}", *options, name
+            )
         print(page.lines(HEADER, [cells])[-1], flush=True)
         if arguments.write:
             shown = [i for i in range(len(HEADER)) if i != 1 or not options]

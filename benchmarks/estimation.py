@@ -1,5 +1,6 @@
 """Gradients and EM."""
 
+import os
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import trimarkov_jax as tm
 
 from . import discrete, kalman_peers, linear
-from .harness import Race, as_called, batched, jit, mesh
+from .harness import INSIDE_JIT, Race, as_called, batched, jit, mesh
 
 _EM_STEPS = 20
 
@@ -22,7 +23,7 @@ def gradient() -> Race:
     def one(model: Any, y: Any) -> Any:
         return lgssm_filter(kalman_peers.dynamax_params(model), y).marginal_loglik
 
-    def timed(loglik: Any) -> Any:
+    def timed(loglik: Any, compiled: Any = jit) -> Any:
         def run(model: Any, y: Any) -> Any:
             value, slope = jax.value_and_grad(lambda m: loglik(m, y).sum())(model)
             # Only the symmetric part of the gradient of a covariance has a meaning.
@@ -31,9 +32,10 @@ def gradient() -> Race:
             ]
             return value, slope.transition, slope.observation, slope.initial_mean, covs
 
-        return partial(jit(run), model, y)
+        return partial(compiled(run), model, y)
 
-    ours, theirs = timed(partial(tm.loglik, mesh=mesh())), timed(batched(one, (0, 0)))
+    ours = timed(partial(tm.loglik, mesh=mesh()), jax.jit if os.environ.get(INSIDE_JIT) else jit)
+    theirs = timed(batched(one, (0, 0)))
     return Race(256 * 500, ours, {"dynamax": theirs}, tolerance=1e-5, data=y)
 
 

@@ -3,9 +3,11 @@
 import contextlib
 import ctypes
 import itertools
+import json
 import os
 import re
 import statistics
+import subprocess
 import sys
 import threading
 import time
@@ -126,6 +128,15 @@ def measure(race: Race, seconds: float) -> dict[str, Timing]:
             timings[name].rounds.append(1e9 * statistics.median(turn) / units)
         rounds += 1
     return timings
+
+
+def row_of_a_process(module: str, *arguments: str) -> list[str]:
+    """The cells that a fresh process prints last, as JSON."""
+    # These pin OpenBLAS to old kernels, which would slow the NumPy peers.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
+    command = [sys.executable, "-m", module, *arguments]
+    output = subprocess.run(command, stdout=subprocess.PIPE, env=env, check=True).stdout
+    return json.loads(output.splitlines()[-1])
 
 
 @contextlib.contextmanager

@@ -1,11 +1,15 @@
 """The time and the peak memory of very large jobs, each in a fresh process."""
 
+import argparse
+import json
 import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,8 +17,8 @@ import numpy as np
 
 import trimarkov_jax as tm
 
-from . import linear
-from .harness import added_memory
+from . import linear, page
+from .harness import added_memory, row_of_a_process
 
 
 def study(runs: int, cores: int, particles: bool = False) -> Any:
@@ -59,6 +63,26 @@ def many_regimes(peer: bool) -> Any:
     return lambda: other.fit(y).means_
 
 
+def command_line(series: int, fits: bool = False) -> Any:
+    """Smooth a CSV file of ten million rows to another, with no compiled program on disk."""
+    import polars as pl
+
+    folder, random, steps = tempfile.TemporaryDirectory(), np.random.default_rng(0), 10**7 // series
+    data, saved, out = (Path(folder.name) / name for name in ("in.csv", "level.json", "out.csv"))
+    y = random.normal(size=(series, steps)).cumsum(axis=1) + 3 * random.normal(size=(series, steps))
+    ids, times = np.indices(y.shape).reshape(2, -1)
+    pl.DataFrame({"id": ids, "time": times, "y": y.ravel()}).write_csv(data, float_precision=3)
+    tm.save(saved, tm.LinearGaussian(1, 1, 1, 9, diffuse=True))
+    command = [sys.executable, "-m", "trimarkov_jax", "smooth", "local-level" if fits else saved]
+    command += [data, "--series", "id", "--time", "time", "-o", out]
+
+    def run() -> None:
+        env = os.environ | {"XDG_CACHE_HOME": folder.name}
+        subprocess.run(command, env=env, check=True, capture_output=True)
+
+    return run
+
+
 JOBS = {
     "study, 100,000 runs of 100 steps, one core": partial(study, 10**5, 1),
     "the same on two cores": partial(study, 10**5, 2),
@@ -68,17 +92,43 @@ JOBS = {
     "1,000,000 particles over 1,000 steps": particles,
     "gradient of one series of 1,000,000 steps": gradient,
     "long memory, 20,000 steps": long_memory,
-    "EM, 200 regimes and 5,000 steps": partial(many_regimes, False),
-    "the same in hmmlearn": partial(many_regimes, True),
+    "three iterations of EM, 200 regimes and 5,000 steps": partial(many_regimes, False),
+    "the same in hmmlearn, with JAX loaded": partial(many_regimes, True),
+    "`trimarkov smooth`, a saved local level, ten million rows": partial(command_line, 1),
+    "the same rows as 10,000 series": partial(command_line, 10**4),
+    "those with a fit of each first": partial(command_line, 10**4, True),
 }
 
-if __name__ == "__main__":
+HEADER = ("job", "seconds", "GiB", "MiB added by a second call")
+REPEATED = [name for name, job in JOBS.items() if getattr(job, "func", None) is many_regimes]
+
+
+def run_job(name: str) -> list[str]:
+    job, start = JOBS[name](), time.perf_counter()
+    jax.block_until_ready(job())
+    seconds = time.perf_counter() - start
+    whose = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    peak = max(resource.getrusage(who).ru_maxrss for who in whose) / 2**20
+    added = added_memory(job) if name in REPEATED else None
+    return [name, f"{seconds:.1f}", f"{peak:.2f}", "" if added is None else f"{added:.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.limits", description=__doc__)
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name in sys.argv[1:]:
-        job, start = JOBS[name](), time.perf_counter()
-        jax.block_until_ready(job())
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        seconds = time.perf_counter() - start
-        print(f"| {name} | {seconds:.1f} | {peak:.2f} | {added_memory(job) or 0:.0f} |")
-    for name in () if sys.argv[1:] else JOBS:
-        subprocess.run([sys.executable, "-m", "benchmarks.limits", name], check=True)
+    if arguments.child:
+        print(json.dumps(run_job(arguments.child)))
+        return
+    print(page.caption(), "", *page.lines(HEADER, []), sep="\n")
+    for name in JOBS:
+        cells = row_of_a_process("benchmarks.limits", f"--child={name}")
+        print(page.lines(HEADER, [cells])[-1], flush=True)
+        if arguments.write:
+            page.write("limits", HEADER, [cells], list(JOBS))
+
+
+if __name__ == "__main__":
+    main()

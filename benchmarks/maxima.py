@@ -1,6 +1,7 @@
 """How often, and how soon, the preset of a hidden chain finds the best maximum that hmmlearn finds."""
 
 import logging
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -89,6 +90,8 @@ def main() -> None:
         f"{first / len(compiled):.1f}",
     ]
     print(page.caption(), "", *page.lines(header, [row]), sep="\n")
+    if "--write" in sys.argv:
+        page.write("maxima", header, [row], row[:1])
 
 
 if __name__ == "__main__":

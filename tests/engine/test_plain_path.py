@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import trimarkov_jax as tm
 from benchmarks import operations
 from tests.reference import dense
+from tests.reference.enumeration import hidden_chain
 from tests.reference.models import classical, close, everything, with_gaps
+from trimarkov_jax._discrete.scaled import Scaled
 
 
 @pytest.fixture(autouse=True)
@@ -171,3 +174,26 @@ def test_a_guard_at_the_last_step_leaves_the_gradient(sensors):
         )
 
     close(jax.jit(jax.grad(loglik))(1.0), prior / (prior + 1) * (9 / (prior + 1) - 1))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "most", "tol"), [(np.float64, 400, 1e-9), (np.float32, 36, 2e-3)]
+)
+def test_a_chain_that_underflows_is_right_or_in_doubt(dtype, most, tol):
+    """Many moves are impossible, and the outliers grow from one series to the next."""
+    rng, count, means = np.random.default_rng(0), 200, np.array([-1.0, 0.5, 2])
+    moves = np.eye(3) + rng.uniform(size=(count, 3, 3)) * (rng.uniform(size=(count, 3, 3)) < 0.3)
+    moves, first = moves / moves.sum(axis=-1, keepdims=True), [0.5, 0.5, 0]
+    y = (rng.normal(size=(count, 5, 1)) * np.geomspace(1, most, count)[:, None, None]).astype(dtype)
+    emission = tm.GaussianEmission(means[:, None], [[[1.0]]])
+    model = tm.HiddenMarkov(tm.MarkovChain(moves, first), emission)
+    model = jax.tree.map(lambda x: x.astype(dtype), model)
+    with operations.as_on_a_gpu():
+        quick, final = tm.smooth(model, y, method=Scaled()), tm.smooth(model, y)
+    logs = norm.logpdf(y.astype(float), means)
+    right = np.array(
+        [hidden_chain(tm.MarkovChain(a, first), b).probs for a, b in zip(moves, logs, strict=True)]
+    )
+    assert quick.ok[:20].all() and not quick.ok.all() and final.ok.all()
+    close(quick.regime_probs[quick.ok], right[quick.ok], tol)
+    close(final.regime_probs, right, tol)

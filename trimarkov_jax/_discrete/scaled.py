@@ -5,6 +5,7 @@ backward variable. That is kept an upper bound, so while it stays moderate nothi
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Float
 from .._contracts.estimates import Estimates, Outcome, Pass, present
 from .._contracts.model import Model
 from .._contracts.series import Observation, Series, sweep
+from .._engine import skips_branches
 from .._numerics.summation import Total
 from .._pytrees.parameters import at_time
 from .forward_backward import ForwardBackward
@@ -42,11 +44,15 @@ class Scaled(ForwardBackward):
         zero = jnp.zeros((), series.y.dtype)
         start = (at_time(model, 0)._first(), Total(zero, zero))
         (last, loglik), stored = sweep(_onward, start, model, series)
-        end = _Message(jnp.ones_like(last), present(model._marginals(last).regime_probs), zero)
+        probs = present(model._marginals(last).regime_probs)
+        end = _Message(
+            jnp.ones_like(last), probs, _factors(jnp.zeros_like(last), jnp.zeros_like(probs))
+        )
         message, steps = sweep(
             functools.partial(_back, series.steps), end, model, series, stored, reverse=True
         )
-        ok = (message.largest < _tiny(zero) ** -0.5) & jnp.isfinite(loglik.value)
+        bound = math.prod(x.sum() for x in message.largest)
+        ok = (bound < _tiny(zero) ** -0.5) & jnp.isfinite(loglik.value)
         return Pass(steps, Outcome(ok, loglik.value))
 
 
@@ -63,8 +69,8 @@ class _Message(NamedTuple):
 
     gain: Float[Array, " S"]
     regime_probs: Float[Array, " K"]
-    largest: Float[Array, ""]
-    """A bound on what any loss of the forward pass was multiplied by."""
+    largest: tuple[Array, ...]
+    """The most that each of the `_factors` has been."""
 
 
 def _onward(
@@ -98,8 +104,16 @@ def _back(
     out = jax.tree.map(lambda x: jnp.where(x > tiny * steps, x, 0), out)  # less what the floors add
     if not is_precise:  # the sum stays one but for rounding, which adds up only in float32
         out = jax.tree.map(functools.partial(jnp.multiply, 1 / probs.sum()), out)
-    largest = jnp.maximum(later.largest, pulled.sum() * ratio.sum())
+    largest = tuple(map(jnp.maximum, later.largest, _factors(pulled, ratio)))
     return _Message(for_states(ratio, axes) * pulled + tiny, probs, largest), out
+
+
+def _factors(pulled: Float[Array, " S"], ratio: Float[Array, " K"]) -> tuple[Array, ...]:
+    """The product of their sums bounds what any loss of the forward pass was multiplied by.
+
+    Under `jax.vmap` a sum is a call of its own, so there it waits until after the loop.
+    """
+    return (pulled.sum() * ratio.sum(),) if skips_branches() else (pulled, ratio)
 
 
 def _scaled(model: DiscreteModel, y: Observation) -> tuple[Float[Array, " K"], Float[Array, ""]]:

@@ -48,6 +48,14 @@ def long_memory() -> Any:
     return lambda: tm.smooth(model, np.random.default_rng(0).normal(size=20_000))
 
 
+def large_state() -> Any:
+    model, key = tm.scenarios.lorenz96(10_000), jax.random.key(0)
+    y = tm.simulate(model, key, 20).observations
+    methods = tm.Ensemble(50), tm.Ensemble(50, radius=5, positions=np.arange(10_000))
+    verbs = tm.filter, tm.smooth
+    return lambda: [verb(model, y, method=x, key=key).mean for x in methods for verb in verbs]
+
+
 def many_regimes(peer: bool) -> Any:
     """Three iterations. The process has loaded JAX on both sides."""
     count, y = 200, 60 * np.random.default_rng(0).normal(size=(5000, 1))
@@ -92,6 +100,7 @@ JOBS = {
     "1,000,000 particles over 1,000 steps": particles,
     "gradient of one series of 1,000,000 steps": gradient,
     "long memory, 20,000 steps": long_memory,
+    "ensemble, 10,000 states and 20 steps: filter and smooth, plain and localised": large_state,
     "three iterations of EM, 200 regimes and 5,000 steps": partial(many_regimes, False),
     "the same in hmmlearn, with JAX loaded": partial(many_regimes, True),
     "`trimarkov smooth`, a saved local level, ten million rows": partial(command_line, 1),

@@ -8,7 +8,15 @@ from hypothesis import strategies as st
 
 import trimarkov_jax as tm
 from tests.reference import dense
-from tests.reference.models import classical, close, everything, joint_model, with_gaps
+from tests.reference.models import (
+    classical,
+    close,
+    covariance,
+    everything,
+    joint_model,
+    matrix,
+    with_gaps,
+)
 
 STEPS, AHEAD = 5, 2
 METHODS = [tm.Kalman(), tm.SquareRoot(), tm.ParallelKalman()]
@@ -192,6 +200,22 @@ def test_any_pattern_of_gaps(seed, share):
     y = with_gaps(rng, rng.normal(size=(STEPS, 2)), share)
     for name in ("triplet aligned", "triplet lagged"):
         check_smoother(MODELS[name](rng), y, METHODS[0])
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", [METHODS[0], pytest.param(METHODS[2], marks=pytest.mark.slow)])
+def test_a_lagged_observation_is_known_exactly_to_the_smoother(method):
+    """Rounding leaves it a variance in a few models of a thousand, which must not be divided by."""
+    rng, count = np.random.default_rng(0), 1000
+    transition = matrix(rng, 4, count) * (rng.random((count, 4, 4)) < 0.6)
+    start = covariance(rng, 2, count) * 10.0 ** rng.choice([0, 6], (count, 1, 1))
+    models = tm.Pairwise(
+        transition, covariance(rng, 4, count), np.zeros((count, 2)), start, 2, timing="lagged"
+    )
+    y = with_gaps(rng, rng.normal(size=(count, 10, 2)), 0.35)
+    out, roots = (tm.smooth(models, y, method=x) for x in (method, tm.SquareRoot()))
+    close(out.mean, roots.mean, 1e-6)
+    close(out.cov, roots.cov, 1e-6)
 
 
 def test_more_states_and_sensors_than_are_written_out():

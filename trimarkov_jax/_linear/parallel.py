@@ -23,6 +23,9 @@ from .system import LinearModel
 
 Law = TypeVar("Law", Affine, Gaussian)
 
+_MARGIN = 0.6
+"""The scans have no guards, so they give way at 10⁸ times the noise, or 4,000 times in float32."""
+
 
 class Span(NamedTuple):
     """A stretch of steps: the law of its last state given the one before it and its observations,
@@ -37,8 +40,8 @@ class ParallelKalman(CovarianceForm, Smoother):
 
     It does several times the work, so it pays only for a long series on hardware with idle cores.
     It needs each observation to be uncertain given the state before it. Where one is not, or a
-    prediction is wider than the type can hold beside the noise, the batch runs through `Kalman`. So
-    does a model with diffuse states, which can only be resolved one step after another.
+    prediction is so wide beside the noise that half the digits are lost, the batch runs through
+    `Kalman`. So does a model with diffuse states, which can only be resolved one step after another.
     """
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
@@ -70,7 +73,7 @@ class ParallelKalman(CovarianceForm, Smoother):
             lambda m, _, x: report(m, *x)[1], model, series, (predicted, None, steps)
         )
         last = Belief(jax.tree.map(lambda x: x[-1], following), None)
-        wide = jax.vmap(dwarfs_noise, (0, 0, None))(steps.innovation, moves, 1)
+        wide = jax.vmap(dwarfs_noise, (0, 0, None))(steps.innovation, moves, _MARGIN)
         loglik = jnp.where((singular | wide).any(), jnp.nan, present(estimates.step_loglik).sum())
         return Forward(Pass(estimates, Outcome.of(loglik, last)), Belief(predicted, None), last)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._numerics.algebra import diagonal, pivots, symmetric, without_rounding
+from .._numerics.algebra import diagonal, pivots, safe_sqrt, symmetric, tolerance, without_rounding
 from .._numerics.control import is_guarded, rarely
 from .._numerics.gaussian import (
     Affine,
@@ -16,6 +16,7 @@ from .._numerics.gaussian import (
     Sensors,
     invert,
     predict,
+    residual_cov,
     update,
     update_in_turn,
 )
@@ -44,13 +45,22 @@ def filter_step(system: System, prior: Gaussian, y: Array, observed: Array) -> F
 
 
 def decorrelated(system: System, y: Array, observed: Array) -> Affine:
-    """The law of s[t+1] given s[t] and the observed entries of y[t]."""
+    """The law of s[t+1] given s[t] and the observed entries of y[t].
+
+    An entry that y[t] gives in full gets exact zeros, or `invert` would divide by their rounding.
+    """
     move, measure = system.move, system.measure
     if system.cross is None:
         return move
-    known = pivots(measure.cov, observed).solve(system.cross.T).T
-    offset = move.offset + known @ (y - measure.offset)
-    return Affine(move.matrix - known @ measure.matrix, offset, move.cov - known @ system.cross.T)
+    found = pivots(measure.cov, observed)
+    known = found.solve(system.cross.T).T
+    cov = residual_cov(move.cov, known @ system.cross.T)
+    explained = jnp.where(diagonal(cov) == 0, safe_sqrt(diagonal(move.cov)), 0)
+    weights = safe_sqrt(found.precision) @ abs(found.decorrelate) @ abs(measure.matrix)
+    matrix = without_rounding(
+        move.matrix - known @ measure.matrix, jnp.outer(explained, weights), tolerance(cov)
+    )
+    return Affine(matrix, move.offset + known @ (y - measure.offset), cov)
 
 
 class LagOne(NamedTuple):
@@ -98,8 +108,19 @@ class LagOne(NamedTuple):
         """Whether `by_evidence` lost digits, as it does after a very wide prior or in a long gap."""
         variance = diagonal(self.filtered.cov)
         large_terms = diagonal(evidence.cov) @ self.cross**2 > 1e3 * variance
-        small_result = diagonal(smoothed.cov) < jnp.finfo(variance.dtype).eps ** 0.4 * variance
-        return ((variance > 0) & (large_terms | small_result)).any()
+        return ((variance > 0) & (large_terms | self._is_small(smoothed))).any()
+
+    def narrows_to(self, later: Gaussian) -> Bool[Array, ""]:
+        """Whether the next step knows a state so much better that `by_evidence` must cancel.
+
+        Evidence that has lost its own digits gives a result too wide for `cancels` to notice.
+        """
+        by_later_data = self._is_small(later) & ~self._is_small(self.following)
+        return (by_later_data & (diagonal(later.cov) > 0)).any()
+
+    def _is_small(self, law: Gaussian) -> Bool[Array, " n"]:
+        variance = diagonal(self.filtered.cov)
+        return diagonal(law.cov) < jnp.finfo(variance.dtype).eps ** 0.4 * variance
 
 
 def no_evidence(like: Gaussian) -> Gaussian:
@@ -124,4 +145,5 @@ def smoother_step(
         return SmootherStep(
             earlier._replace(mean=jnp.where(cancels, jnp.nan, earlier.mean)), smoothed, lag_cov
         )
+    cancels |= lag.narrows_to(later)
     return SmootherStep(earlier, *rarely(cancels, by_kernel, (smoothed, lag_cov)))

@@ -192,10 +192,10 @@ def _joseph(cov: Array, innovation: Innovation, gain: Array) -> tuple[Affine, Ar
     return Affine(kept, -gain @ law.offset, stable), gain, swamped
 
 
-def dwarfs_noise(innovation: Residuals, move: Affine, power: int) -> Bool[Array, ""]:
+def dwarfs_noise(innovation: Residuals, move: Affine, power: float) -> Bool[Array, ""]:
     """Whether a prediction is so wide that its rounding hides the noise of the next two steps.
 
-    `power` is 1 for a covariance, and 2 for its square root.
+    `power` is 1 for a covariance and 2 for its square root. Under 1, it leaves more digits.
     """
     matrix, found = innovation.law.matrix, innovation.pivots
     shocks = move.cov + move.matrix @ move.cov @ move.matrix.T
@@ -251,12 +251,15 @@ def residual_cov(cov: Float[Array, "n n"], explained: Float[Array, "n n"]) -> Fl
 
 
 def invert(now: Gaussian, move: Affine) -> Affine:
-    """The law of `x` given `A x + b + noise`: the Rauch-Tung-Striebel kernel."""
+    """The law of `x` given `A x + b + noise`: the Rauch-Tung-Striebel kernel.
+
+    It keeps every pivot above a few roundings, since after a wide prior the smallest hold all that
+    the data have said. One that is only rounding does little harm: its gain acts where nothing varies.
+    """
     move = move._replace(matrix=dense(move.matrix))
     later, cross = predict(now, move), move.matrix @ now.cov
-    everything = jnp.ones(len(cross), bool)
-    innovation = Innovation.of(
-        now.mean, move, later.mean, everything, later, pivots(later.cov, unroll=False)
-    )
+    share = 8 * float(jnp.finfo(cross.dtype).eps) / tolerance(cross)
+    found = pivots(later.cov, scale=share * abs(diagonal(later.cov)), unroll=False)
+    innovation = Innovation.of(now.mean, move, later.mean, jnp.ones(len(cross), bool), later, found)
     (kept, offset, cov), gain, _ = _joseph(now.cov, innovation, innovation.weigh(cross)[1])
     return Affine(gain, kept @ now.mean + offset, cov)

@@ -87,7 +87,7 @@ def run_batch(
     else:
         whole = _has_no_gaps(series.y) if complete is None else complete
         out = lax.cond(whole, lambda: by(method, True), lambda: by(method, False))
-    if isinstance(method, ParallelKalman):  # it breaks down where an observation is certain
+    if isinstance(method, ParallelKalman):  # it fails on certain or very wide predictions
         return lax.cond(out[1].ok.all(), lambda: out, lambda: by(Kalman(), False))
     return out
 

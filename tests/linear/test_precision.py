@@ -1,11 +1,11 @@
 """Units, float32 and variances that are far apart."""
 
 import jax
-import mpmath
 import numpy as np
 import pytest
 
 import trimarkov_jax as tm
+from tests.reference.many_digits import exact_smoother
 from tests.reference.models import classical, close, with_gaps
 from trimarkov_jax._verbs import attempts
 
@@ -36,26 +36,6 @@ def test_each_variable_may_have_its_own_units(method):
 def tracker(prior, dtype):
     parts = ([[1, 1], [0, 1]], np.diag([1e-6, 1e-6]), [[1, 0]], [[1e-4]], [0, 0], prior * np.eye(2))
     return tm.LinearGaussian(*(np.asarray(part, dtype) for part in parts))
-
-
-def exact_smoother(model, y):
-    """Rauch-Tung-Striebel in 60 digits."""
-    with mpmath.workdps(60):
-        names = ("transition", "transition_cov", "observation", "observation_cov", "initial_cov")
-        f, q, h, r, p = (mpmath.matrix(np.asarray(getattr(model, name)).tolist()) for name in names)
-        x, steps = mpmath.zeros(2, 1), []
-        for value in y.tolist():
-            gain = p * h.T * (h * p * h.T + r) ** -1
-            x, p = x + gain * (value - (h * x)[0]), p - gain * h * p
-            steps.append((x, p))
-            x, p = f * x, f * p * f.T + q
-        out = []
-        for mean, cov in reversed(steps):
-            back = cov * f.T * (f * cov * f.T + q) ** -1
-            x, p = mean + back * (x - f * mean), cov + back * (p - f * cov * f.T - q) * back.T
-            out.append(np.array((x.T.tolist() + p.tolist()), float))
-    out = np.array(out[::-1])
-    return out[:, 0], out[:, 1:]
 
 
 @pytest.mark.slow
@@ -92,7 +72,8 @@ def test_kalman_reports_noise_that_float32_cannot_hold():
     one = np.ones((1, 1), np.float32)
     model = tm.LinearGaussian(one, one, [[1], [1]], np.eye(2, dtype=np.float32), 0, 1e9)
     y = np.array([[1, 3]], np.float32)
-    assert not tm.filter(model, y).ok
+    with pytest.warns(UserWarning, match="too far apart for float32"):
+        assert not tm.filter(model, y).ok
     close(tm.filter(model, y, method=tm.SquareRoot()).mean[0, 0], 2, 1e-5)
 
 

@@ -23,6 +23,7 @@ from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
 from .._tables.panel import Panel
 from .._verbs.attempts import bands_of, reads_structure, scorer_for
+from .._verbs.conditioning import check_conditioning
 from .._verbs.described import steps_from, with_steps
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.job import Job, in_one_type
@@ -118,6 +119,7 @@ def fit(
     if batch_size:  # the loop saw only estimates of it
         out = changed(out, loglik=_loglik(problem, out.params, key))
     check_resolution(out.model, problem.series.y)
+    check_conditioning(out.model, problem.inference, problem.series.y.dtype)
     history = on_device(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
     labels = y._labels(out.model.observation_dim) if isinstance(y, Panel) else None
     return changed(out, history=history)._labelled(labels)

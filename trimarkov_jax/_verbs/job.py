@@ -24,6 +24,7 @@ from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
 from .._tables.labels import Labels
 from . import schedule
+from .conditioning import check_conditioning
 from .described import check_complete, expanded, timed
 from .dispatch import choose_method
 from .resolution import check_resolution
@@ -83,6 +84,7 @@ class Job(Module):
         valid = validity(model)
         if not is_start:
             check_resolution(model, data.values, method)
+            check_conditioning(model, method, data.values.dtype)
         extent = Extent(
             series.steps + horizon, lambda: data.gaps(horizon) + blind, data.needs(horizon)
         )

@@ -58,7 +58,7 @@ class Noise(NamedTuple):
 
 def check_resolution(model: Model, y: AnyArray, method: Method | None = None) -> None:
     """Of concrete values. A batch is judged series by series, each with its own model."""
-    types = None if model._has_link else _types(model)
+    types = None if model._has_link else types_of(model)
     if (
         types is None
         or checks.float_type(y.dtype, *types) != np.float32
@@ -97,7 +97,7 @@ def _warn(size: str, gain: float) -> None:
 
 
 @remembered
-def _types(model: Model) -> set[np.dtype] | None:
+def types_of(model: Model) -> set[np.dtype] | None:
     """None unless the model is concrete."""
     if not checks.is_concrete(model):
         return None
@@ -112,15 +112,20 @@ def _noise(model: Model) -> Noise | None:
     return functools.reduce(Noise.finer, found) if found else None
 
 
-def _own_noise(part: object) -> Noise | None:
-    """That of the first step."""
-    own = {
+def first_values(part: object) -> dict[str, np.ndarray]:
+    """A module's own parameters at the first step, in float64."""
+    return {
         leaf.name: np.asarray(leaf.value)[
             (slice(None),) * leaf.time_axis + (0,) * len(leaf.grid)
-        ].astype(float)
+        ].astype(float, copy=False)
         for leaf in leaves(part)
         if leaf.axes is not None and "." not in leaf.name
     }
+
+
+def _own_noise(part: object) -> Noise | None:
+    """That of the first step."""
+    own = first_values(part)
     if isinstance(part, CategoricalEmission | SymbolChain | BinomialEmission):
         return Noise.of(np.zeros(1))
     if isinstance(part, PoissonEmission):
@@ -130,17 +135,17 @@ def _own_noise(part: object) -> Noise | None:
     if isinstance(part, DiagonalGaussianEmission):
         return Noise.of(own["variance"].min(axis=-2))
     if "cov" in own:
-        return Noise.of(_diagonal(own["cov"]).min(axis=-2))
+        return Noise.of(variances(own["cov"]).min(axis=-2))
     if isinstance(part, JointModel):
         return Noise.of(
-            _diagonal(own["transition_cov"])[..., part._hidden_dim :], state=_state(own)
+            variances(own["transition_cov"])[..., part._hidden_dim :], state=_state(own)
         )
     if isinstance(part, LinearGaussian):
         f, q, h = own["transition"], own["transition_cov"], own["observation"]
         moved = ((h @ (q + f @ q @ f.swapaxes(-1, -2))) * h).sum(axis=-1)
-        return Noise.of(_diagonal(own["observation_cov"]), moved, _state(own))
+        return Noise.of(variances(own["observation_cov"]), moved, _state(own))
     return (
-        Noise.of(_diagonal(own["observation_cov"]), state=_state(own))
+        Noise.of(variances(own["observation_cov"]), state=_state(own))
         if "observation_cov" in own
         else None
     )
@@ -153,11 +158,11 @@ def _state(own: dict[str, np.ndarray]) -> np.ndarray | None:
     covs = (
         own[name] for name in ("initial_cov", "transition_cov", "innovation_cov") if name in own
     )
-    variance = np.asarray(sum(_diagonal(x) for x in covs if x.shape[-1] == mean.shape[-1]))
+    variance = np.asarray(sum(variances(x) for x in covs if x.shape[-1] == mean.shape[-1]))
     return np.where(variance > 0, abs(mean) / variance**0.5, 0).max(axis=-1, keepdims=True)
 
 
-def _diagonal(matrix: np.ndarray) -> np.ndarray:
+def variances(matrix: np.ndarray) -> np.ndarray:
     return np.diagonal(matrix, axis1=-2, axis2=-1)
 
 

@@ -28,6 +28,7 @@ from .._runtime.stored import Executable
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .attempts import structured
+from .conditioning import check_conditioning
 from .described import at_one_step, check_complete
 from .dispatch import choose_method
 from .job import in_one_type, prepared
@@ -88,6 +89,7 @@ def init(
     """
     method = choose_method(model, method, "stream")
     check_complete(model)
+    check_conditioning(model, method)
     key = checks.as_key(key, type(method).__name__) if method.random else None
     series = Series.blank(checks.as_shape("batch", batch), 1)
     method, model = prepared(method, model, Extent(None))

@@ -46,6 +46,11 @@ def test_bad_parameters(changes, message):
         (lambda: tm.filter(MODEL, np.zeros(4)), r"y must have shape \(T, 2\)"),
         (lambda: tm.filter(MODEL, np.zeros((2, 5))), "y must have shape"),
         (lambda: tm.filter(MODEL, np.zeros((0, 2))), "y is empty"),
+        (
+            lambda: tm.filter(tm.LinearGaussian(np.ones((0, 1, 1)), 1, 1, 1, 0, 1), [1]),
+            "model is empty",
+        ),
+        (lambda: tm.smooth(jax.tree.map(lambda x: x[None][:0], MODEL), Y), "model is empty"),
         (lambda: tm.filter(MODEL, [[0, 0], [0, np.inf]]), r"y is infinite at index \(1, 1\)"),
         (lambda: tm.filter(MODEL, [Y, np.zeros(3)]), r"y\[1\] must have shape"),
         (lambda: tm.filter(MODEL, pd.DataFrame({"a": [1], "b": ["x"]})), "column 'b' of y"),

@@ -37,6 +37,8 @@ def validity(model: Model) -> Bool[Array, "*batch"]:
 def _validity(model: Model) -> Bool[Array, "*batch"]:
     """Concrete values are checked on the host, so that the compiled program is the same for all."""
     model._check_shapes()
+    if 0 in model.batch_shape:
+        raise ValueError(f"model is empty: its batch shape is {model.batch_shape}")
     arrays: list[tuple[AnyArray, Kind, tuple[int, ...]]] = [
         (x.value, x.kind, x.batch_shape) for x in leaves(model) if x.axes is not None
     ]

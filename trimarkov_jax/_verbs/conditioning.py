@@ -71,13 +71,13 @@ def _judge(dtype: np.dtype) -> Callable[[Linear], Blur]:
 
 @np.errstate(all="ignore")
 def _blur(model: Linear, eps: float) -> Blur:
-    model._check_shapes()
-    batch, own = model.batch_shape or (1,), first_values(model)
-    n, m = own["transition"].shape[-1], model.observation_dim
+    m = model.observation_dim
+    n = model._hidden_dim + m * isinstance(model, JointModel)
     steps = min(n + 2, _MOST_STEPS)
     count = min(_MOST_MODELS, _MOST_WORK // (steps * m * (2 * n + m) ** 2))
     if not count:
         return Blur()
+    batch, own = model.batch_shape or (1,), first_values(model)
     own["initial_cov"] = _start(model, own["initial_cov"], n)
     risk = 30 * eps * _shrinkage(model, own, eps)  # generous, and low for most models
     if not (risk > _BEARABLE).any():

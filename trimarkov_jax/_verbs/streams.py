@@ -89,6 +89,7 @@ def init(
     """
     method = choose_method(model, method, "stream")
     check_complete(model)
+    model._check_shapes()
     check_conditioning(model, method)
     key = checks.as_key(key, type(method).__name__) if method.random else None
     series = Series.blank(checks.as_shape("batch", batch), 1)

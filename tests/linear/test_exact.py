@@ -1,5 +1,7 @@
 """Every exact method against dense conditioning of the joint Gaussian."""
 
+from operator import itemgetter
+
 import jax
 import numpy as np
 import pytest
@@ -213,9 +215,11 @@ def test_a_lagged_observation_is_known_exactly_to_the_smoother(method):
         transition, covariance(rng, 4, count), np.zeros((count, 2)), start, 2, timing="lagged"
     )
     y = with_gaps(rng, rng.normal(size=(count, 10, 2)), 0.35)
-    out, roots = (tm.smooth(models, y, method=x) for x in (method, tm.SquareRoot()))
-    close(out.mean, roots.mean, 1e-6)
-    close(out.cov, roots.cov, 1e-6)
+    out, on_host = tm.smooth(models, y, method=method), jax.device_get(models)
+    each = (jax.tree.map(itemgetter(i), on_host) for i in range(count))
+    exact = [dense.joint(model, 10).smoothed(own) for model, own in zip(each, y, strict=True)]
+    close(out.mean, [mean for mean, _, _ in exact], 1e-6)
+    close(out.cov, [np.einsum("titj->tij", cov) for _, cov, _ in exact], 1e-6)
 
 
 def test_more_states_and_sensors_than_are_written_out():

@@ -1,15 +1,18 @@
 """Units, float32 and variances that are far apart."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 import trimarkov_jax as tm
 from tests.reference.many_digits import exact_smoother
-from tests.reference.models import classical, close, with_gaps
+from tests.reference.models import classical, close, tracker, with_gaps
 from trimarkov_jax._verbs import attempts
 
 pytestmark = pytest.mark.optimised
+slow_target = partial(tracker, step=1, shock=1e-6)
 
 
 @pytest.mark.slow
@@ -33,11 +36,6 @@ def test_each_variable_may_have_its_own_units(method):
         close(out.loglik + (~np.isnan(y) * np.log(b)).sum(), plain.loglik, 1e-11)
 
 
-def tracker(prior, dtype):
-    parts = ([[1, 1], [0, 1]], np.diag([1e-6, 1e-6]), [[1, 0]], [[1e-4]], [0, 0], prior * np.eye(2))
-    return tm.LinearGaussian(*(np.asarray(part, dtype) for part in parts))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dtype", "prior", "tol"),
@@ -49,7 +47,8 @@ def tracker(prior, dtype):
     ],
 )
 def test_a_prior_far_wider_than_the_noise(method, dtype, prior, tol):
-    model, y = tracker(prior, dtype), (0.01 * np.random.default_rng(1).normal(size=8)).astype(dtype)
+    model = slow_target(prior, dtype)
+    y = (0.01 * np.random.default_rng(1).normal(size=8)).astype(dtype)
     out, (mean, cov) = tm.smooth(model, y, method=method), exact_smoother(model, y)
     assert out.mean.dtype == dtype and out.ok
     spread = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
@@ -60,8 +59,8 @@ def test_a_prior_far_wider_than_the_noise(method, dtype, prior, tol):
 def test_square_root_stays_positive_for_a_million_steps_in_float32():
     y = (0.01 * np.random.default_rng(2).normal(size=1_000_000)).astype(np.float32)
     with jax.enable_x64(False):
-        out = tm.filter(tracker(1e8, np.float32), y, method=tm.SquareRoot())
-    exact = tm.filter(tracker(1e8, np.float64), y, method=tm.SquareRoot())
+        out = tm.filter(slow_target(1e8, np.float32), y, method=tm.SquareRoot())
+    exact = tm.filter(slow_target(1e8, np.float64), y, method=tm.SquareRoot())
     assert out.cov.dtype == np.float32
     assert np.linalg.eigvalsh(np.asarray(out.cov, float)).min() > 0
     np.testing.assert_allclose(out.cov[1:], exact.cov[1:], rtol=1e-3)

@@ -9,23 +9,10 @@ import pytest
 
 import trimarkov_jax as tm
 from tests.reference.many_digits import exact_smoother
+from tests.reference.models import tracker
 
 pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("error:model. its variances")]
 slow = pytest.mark.slow
-
-
-def tracker(prior, dtype=np.float64, states=2, **options):
-    """A position and its derivatives. The sensor's variance is 10⁻⁴."""
-    identity = np.eye(states)
-    parts = (
-        identity + 0.7 * np.eye(states, k=1),
-        3e-6 * identity,
-        identity[:1],
-        [[1e-4]],
-        np.zeros(states),
-        np.multiply.outer(prior, identity),
-    )
-    return tm.LinearGaussian(*(np.asarray(part, dtype) for part in parts), **options)
 
 
 def worst_errors(out, model, y):

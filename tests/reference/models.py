@@ -36,6 +36,20 @@ def classical(rng, n=2, m=2, batch=(), **changes):
     return tm.LinearGaussian(**(fields | changes))
 
 
+def tracker(prior, dtype=np.float64, states=2, step=0.7, shock=3e-6, **options):
+    """A position and its derivatives. The sensor's variance is 10⁻⁴."""
+    identity = np.eye(states)
+    parts = (
+        identity + step * np.eye(states, k=1),
+        shock * identity,
+        identity[:1],
+        [[1e-4]],
+        np.zeros(states),
+        np.multiply.outer(prior, identity),
+    )
+    return tm.LinearGaussian(*(np.asarray(part, dtype) for part in parts), **options)
+
+
 def everything(rng, steps, n=2, m=2, **changes):
     """Offsets, one input, correlated noise, and all of it varying with time."""
     noise = covariance(rng, n + m, steps)

@@ -18,6 +18,7 @@ from tests.reference.models import close
 GNP = np.array(autoregression.rgnp)
 
 
+@pytest.mark.slow
 def test_the_density_of_each_history():
     mean, slopes, sd = np.array([-1.0, 2]), np.array([[0.5, -0.2], [0.1, 0.3]]), np.array([1, 0.5])
     chain, y = tm.MarkovChain([[0.7, 0.3], [0.1, 0.9]], [0.9, 0.1]), GNP[:7].copy()

@@ -60,6 +60,7 @@ def test_gaussian_chain_with_gaps_zeros_and_outliers(seed, zeros, outlier):
         close(filtered[t], hidden_chain(model.chain, table[: t + 1]).probs[t])
 
 
+@pytest.mark.slow
 def test_draws_forecasts_streams_and_lists():
     rng = np.random.default_rng(0)
     model, y = random_model(rng, 0.3), rng.normal(size=(4, 2))
@@ -98,6 +99,7 @@ def test_categorical_poisson_and_user_written_emissions():
     close(tm.loglik(model, y, inputs=np.full(4, 0.5)), hidden_chain(chain, table).loglik)
 
 
+@pytest.mark.slow
 def test_simulated_observations_follow_their_regime():
     chain, cov = tm.MarkovChain([[0.8, 0.2], [0.4, 0.6]]), np.array([[2, 0.9], [0.9, 1]])
     for emission, mean, spread in (

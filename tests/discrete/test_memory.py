@@ -76,6 +76,7 @@ def test_vector_autoregression_with_gaps_in_one_regime():
     close(tm.loglik(model, y), dense.joint(linear, 5).smoothed(y[1:])[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "emission",
     [

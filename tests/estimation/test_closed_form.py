@@ -98,6 +98,7 @@ def test_each_pair_of_regimes_gets_the_observations_that_it_measures():
         close(found.regimes[i][j].observation_cov, np.mean(errors[(before == i) & (now == j)] ** 2))
 
 
+@pytest.mark.slow
 def test_triplet_em_never_lowers_the_likelihood():
     rng = np.random.default_rng(1)
     y = with_gaps(

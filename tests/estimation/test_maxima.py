@@ -30,6 +30,7 @@ def share_right(labels, path):
     return table[linear_sum_assignment(-table)].sum() / len(path)
 
 
+@pytest.mark.slow
 def test_separate_regimes_reach_hmmlearns_maximum():
     _, y = separate(5, 13)
     peer = GaussianHMM(5, "full", n_iter=100, random_state=0, params="tmc", init_params="tmc")
@@ -154,6 +155,7 @@ def test_pairs_of_many_regimes_are_summed_along_the_pass():
         assert program.memory_analysis().temp_size_in_bytes < 100e6  # all the pairs are 1.6e9
 
 
+@pytest.mark.slow
 def test_pairs_of_a_switching_model_are_summed_along_the_pass():
     regimes = [
         tm.LinearGaussian(np.eye(4), k * np.eye(4), np.ones((1, 4)), 1, np.zeros(4), np.eye(4))

@@ -38,6 +38,7 @@ def test_a_regression_that_the_lean_pass_doubts_is_fitted_again():
     close(fit.params["observation_cov"], np.linalg.lstsq(x[0], y)[1][0] / 48, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_many_fits_in_groups_have_their_closed_form():
     rng = np.random.default_rng(0)

@@ -123,6 +123,7 @@ def test_the_fast_path_for_any_coefficients_and_units(h, v, power, seed):
     )
 
 
+@pytest.mark.slow
 def test_the_recursions_of_theorem_4():
     """Each holds if what is left is a fixed combination of the innovations that it names."""
     field, (m, n) = case("scalar")[0], (2, 3)

@@ -163,6 +163,7 @@ def seasonals_in_any_units():
     return model, scaled, y, units
 
 
+@pytest.mark.slow
 def test_a_seasonal_with_early_gaps_in_any_units():
     model, scaled, y, units = seasonals_in_any_units()
     found, plain = tm.smooth(scaled, y), tm.smooth(model, y)
@@ -184,6 +185,7 @@ def test_each_of_those_seasonals_alone(method):
         close(float(found.loglik) - np.log(unit).sum(), plain.loglik[i])
 
 
+@pytest.mark.slow
 def test_what_the_type_cannot_resolve_is_not_ok_or_is_unbounded():
     growing = tm.LinearGaussian([[2, 0.3], [0.5, 0.7]], np.zeros((2, 2)), [[1, 1]], 1, diffuse=True)
     assert tm.filter(growing, NOISE[:20]).ok and not tm.filter(growing, NOISE[:80]).ok

@@ -27,8 +27,8 @@ def direction(rng, model, independent):
 @pytest.mark.parametrize(
     ("varies", "sensors", "diffuse", "independent"),
     [
-        (True, 2, [True, False], True),
-        (False, 3, True, True),
+        pytest.param(True, 2, [True, False], True, marks=pytest.mark.slow),
+        pytest.param(False, 3, True, True, marks=pytest.mark.slow),
         (False, 1, False, True),
         pytest.param(True, 2, False, False, marks=pytest.mark.slow),
         pytest.param(False, 5, False, False, marks=pytest.mark.slow),
@@ -82,6 +82,7 @@ def test_the_open_entries_of_a_sparse_model():
     close(slopes, (ends[:, 0] - ends[:, 1]) / 2e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_series_in_doubt_gets_its_gradient_from_the_second_attempt():
     t = np.arange(40.0)
     x = np.stack([np.stack([1 + 0 * t, start + t], axis=1) for start in (0, 1.7e9)])

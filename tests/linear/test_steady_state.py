@@ -15,6 +15,7 @@ def started_at_the_limit(model):
     return eqx.tree_at(lambda m: m.initial_cov, model, limit)
 
 
+@pytest.mark.slow
 def test_it_is_the_exact_smoother_from_the_limiting_covariance():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(6, 2))

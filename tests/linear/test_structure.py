@@ -117,6 +117,7 @@ def test_folding_the_diffuse_states(verb):
         close(out.lag_cov[0], cov[t[1:], :, t[:-1]])
 
 
+@pytest.mark.slow
 def test_a_series_that_cannot_be_folded_gets_a_second_attempt(monkeypatch):
     monkeypatch.setattr(folding, "_MIN_WORK", 0)
     x = np.stack([np.ones((2, 30)), np.arange(30) > np.array([[1], [25]])], axis=-1)

@@ -66,6 +66,7 @@ def test_a_series_is_right_or_warned_of(dtype, widest):
     assert warned == sorted(warned) and 6 <= warned.index(True) <= 10
 
 
+@slow
 def test_the_warning_names_a_remedy_that_works():
     model, y = tracker(1e3, np.float32), with_early_gaps(np.float32)
     with pytest.warns(UserWarning, match="float32.*SquareRoot.*float64") as caught:

@@ -123,6 +123,7 @@ def same(x, u):
     return x
 
 
+@pytest.mark.slow
 def test_angles_cross_pi():
     model = tm.NonlinearGaussian(
         turn, 0.01, same, 0.04, 3, 0.01, state_angles=[0], observation_angles=[0]
@@ -185,6 +186,7 @@ def test_fit_trains_a_network_and_gradients_are_right():
     check_gradient(loglik, loglik, truth)
 
 
+@pytest.mark.slow
 def test_the_bound():
     linear = classical(np.random.default_rng(2), transition_cov=np.diag([0, 1]))
     joint = dense.joint(linear, 4)

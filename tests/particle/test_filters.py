@@ -23,6 +23,7 @@ def optimal(key, x, y, u):
     return state, norm.logpdf(state, mean, spread)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -83,6 +83,7 @@ def test_track_before_detect_beats_the_brightest_pixel():
     assert np.mean(final_errors(model, runs, tm.Bootstrap(10_000))[visible] < 1) >= 0.8
 
 
+@pytest.mark.slow
 def test_particles_beat_the_kalman_filter_on_exponential_noise():
     model, twin = scenarios.exponential_noise()
     runs = tm.simulate(model, KEY, 50, 20)

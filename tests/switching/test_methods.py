@@ -212,6 +212,7 @@ def test_switching_autoregression_agrees_with_statsmodels():
     close(out.regime_probs, theirs.smoothed_marginal_probabilities)
 
 
+@pytest.mark.slow
 def test_one_regime_gives_the_kalman_filter_and_smoother():
     regime = classical(np.random.default_rng(4))
     model = tm.Switching(tm.MarkovChain([[1.0]]), [regime])
@@ -228,6 +229,7 @@ def test_one_regime_gives_the_kalman_filter_and_smoother():
     close(out.lag_cov[1], cov[2, :, 1])
 
 
+@pytest.mark.slow
 def test_marginal_mixing_and_regimes_first_on_the_example_of_the_thesis():
     model, y = tm.scenarios.jump_variances(), 2 * Y[:, 0]
     a, q, r = np.array([0.25**2] * 2), np.array([0.01, 0.25]), np.array([0.25, 1])

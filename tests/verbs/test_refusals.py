@@ -76,6 +76,7 @@ def test_parameters_that_are_no_model_are_never_ok(model, where, value):
         assert out.ok.tolist() == [True, False] and np.isnan(out.loglik[1])
 
 
+@pytest.mark.slow
 def test_every_verb_knows_an_edited_model():
     edited = eqx.tree_at(lambda m: m.chain.transition, COUNTS, jnp.full((2, 2), 0.9))
     assert np.isnan(tm.loglik(edited, Y[0])) and (tm.decode(edited, Y[0]) == -1).all()
@@ -169,6 +170,7 @@ def test_data_finer_than_float32_warn_in_streams_fits_and_users_models():
                 call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

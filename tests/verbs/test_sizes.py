@@ -91,6 +91,7 @@ def test_an_overflow_in_the_padding_fails_no_series():
     close(out.cov[-1], 1)
 
 
+@pytest.mark.slow
 def test_fits_of_other_sizes_and_their_errors_compile_nothing():
     y = np.random.default_rng(0).normal(size=(8, 30, 1))
     start = LEVEL.replace(transition_cov=0)

@@ -25,8 +25,13 @@ def plain_path(monkeypatch):
 def test_the_step_lowered_for_cuda_is_lean(name):
     job = operations.jobs()[name]
     ours, textbook = (operations.count(fn, *job.args) for fn in job[:2])
-    least = 0.9 if name == "gradient" else 1  # the score recursion is shorter than reverse mode
-    assert ours.inner == 0 and least < ours.operations / textbook.operations <= 1.5
+    # The floor catches a count that misses a loop. The length of reverse mode depends on what a
+    # release of JAX stores, so the gradient's floor is a textbook filter in each direction.
+    least = textbook.operations
+    if name == "gradient":
+        least = 2 * operations.count(jax.vmap(operations.kalman), *job.args).operations
+    assert ours.inner == 0 and least < ours.operations <= 1.5 * textbook.operations
+    assert ours.products >= textbook.products
     results = (jax.tree.leaves(jax.jit(fn)(*job.args)) for fn in job[:2])
     for actual, expected in zip(*results, strict=True):
         if name == "gradient" and actual.shape[1:] in ((4, 4), (2, 2)):  # the symmetric part counts

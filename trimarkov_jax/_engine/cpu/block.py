@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from . import lane_rules, long_sums, threefry
 from .elementary import FUNCTIONS
-from .kernel import fence
+from .kernel import fence, needs_fence
 from .values import Lanes, Steps, Value, Window, laned_flags, wrap
 
 
@@ -69,16 +69,20 @@ class Block:
                 (fence(read) if self.packed else read)(sequence.source, sequence.start, time)
             )
         if isinstance(sequence, Steps):
-            rows = lax.dynamic_index_in_dim(
-                sequence.array, time, 0, False, allow_negative_indices=False
-            )
-            return Lanes(jnp.moveaxis(rows, 0, self.axis))
+            return Lanes(jnp.moveaxis(self._entry(sequence.array, time, 0), 0, self.axis))
         laned = isinstance(sequence, Lanes)
-        axis = int(laned and not self.packed)
-        step = lax.dynamic_index_in_dim(
-            self.array(sequence, laned), time, axis, False, allow_negative_indices=False
-        )
+        step = self._entry(self.array(sequence, laned), time, int(laned and not self.packed))
         return Lanes(step) if laned else step
+
+    def fences(self, array: Array | jax.ShapeDtypeStruct) -> bool:
+        """Whether a loop reads and writes the steps of this array behind fences."""
+        return self.packed and needs_fence(array)
+
+    def _entry(self, array: Array, time: Array, axis: int) -> Array:
+        def read(array: Array, time: Array) -> Array:
+            return lax.dynamic_index_in_dim(array, time, axis, False, allow_negative_indices=False)
+
+        return (fence(read) if self.fences(array) else read)(array, time)
 
     def select(self, chosen: Array, new: Array, old: Array) -> Array:
         """`new` for the chosen series, and `old` for the others."""

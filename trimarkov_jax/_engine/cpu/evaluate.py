@@ -174,7 +174,8 @@ def _scan(block: Block, eqn: JaxprEqn, values: Sequence[Value], places: Places) 
     else:
         whole = functools.partial(loop.throughout, body)
     first = block.arrays(values[fixed : fixed + carried], laned[:carried])
-    results = (one_kernel(whole) if block.packed and not block.looping else whole)(first)
+    steps = one_kernel(whole) if block.packed and not block.looping else whole
+    results = steps(first, loop.allocated(carried))
     return [output.held(array) for output, array in zip(outputs, results, strict=True)]
 
 

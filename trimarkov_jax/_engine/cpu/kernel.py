@@ -5,6 +5,7 @@ product. It compiles a loop into one function only when the loop is tiny or carr
 that `one_kernel` sets.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,6 +22,19 @@ Out = TypeVar("Out")
 _annotated_call: Callable[..., Callable[..., Any]] = (
     getattr(xla_metadata, "xla_metadata_call", None) or scheduling_groups.xla_metadata_call
 )
+
+_LARGE_BYTES = 2**15
+
+
+def needs_fence(array: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether a kernel's loop must read and write this array behind fences, and not allocate it.
+
+    From JAX 0.12.2, XLA ignores `one_kernel` where it could use threads: for two independent
+    operations on large arrays, even on one row of each, or for filling a large array. One long
+    series is then over ten times slower. Operations behind separate fences do not count.
+    """
+    is_large = math.prod(array.shape) * array.dtype.itemsize >= _LARGE_BYTES
+    return is_large and jax.__version_info__ >= (0, 12, 2)
 
 
 def one_kernel(fn: Callable[..., Out]) -> Callable[..., Out]:

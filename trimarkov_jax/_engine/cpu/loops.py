@@ -10,6 +10,7 @@ from jax.extend.core import JaxprEqn, Var
 
 from ..program import spec_of
 from .block import Block
+from .kernel import fence
 from .values import Lanes, Steps, Value, Window, wrap
 
 Places = Mapping[Var, Window | None]
@@ -57,17 +58,28 @@ class Output(NamedTuple):
         array = block.array(value, self.laned)
         return jnp.moveaxis(array, block.axis, 0) if self.series_first else array
 
-    def blank(self, block: Block, spec: jax.ShapeDtypeStruct) -> Array:
-        """The array for all the steps. `spec` is that of one series."""
+    def stacked(self, block: Block, var: Var) -> jax.ShapeDtypeStruct:
+        """The shape of all the steps, where there is no target."""
+        spec = spec_of(var)
+        (length, *own), lanes = spec.shape, [block.width] * self.laned
+        shape = (length, *(lanes + own if self.series_first else own + lanes))
+        return jax.ShapeDtypeStruct(shape, spec.dtype)
+
+    def blank(self, block: Block, var: Var) -> Array:
+        """The array for all the steps."""
         if self.target is not None:
             return self.target.source
-        (length, *own), lanes = spec.shape, [block.width] * self.laned
-        return jnp.zeros((length, *(lanes + own if self.series_first else own + lanes)), spec.dtype)
+        return jnp.zeros_like(self.stacked(block, var))
 
-    def with_step(self, array: Array, time: Array, rows: Array) -> Array:
-        if self.target is not None:
-            return Window(array, self.target.start).with_step(time, rows)
-        return lax.dynamic_update_index_in_dim(array, rows, time, 0, allow_negative_indices=False)
+    def with_step(self, block: Block, array: Array, time: Array, rows: Array) -> Array:
+        def write(array: Array, time: Array, rows: Array) -> Array:
+            if self.target is not None:
+                return Window(array, self.target.start).with_step(time, rows)
+            return lax.dynamic_update_index_in_dim(
+                array, rows, time, 0, allow_negative_indices=False
+            )
+
+        return (fence(write) if block.fences(array) else write)(array, time, rows)
 
     def held(self, array: Array) -> Value:
         """What the whole loop gives."""
@@ -84,18 +96,34 @@ class Loop(NamedTuple):
     sequences: Sequence[Value]
     outputs: Sequence[Output]
 
-    def throughout(self, step: Step, carry: list[Array]) -> list[Array]:
+    def allocated(self, carried: int) -> dict[int, Array]:
+        """The arrays of steps that must be made before the loop's kernel."""
+        stacked = list(enumerate(zip(self.outputs, self.eqn.outvars, strict=True)))[carried:]
+        return {
+            i: output.blank(self.block, var)
+            for i, (output, var) in stacked
+            if output.target is None and self.block.fences(output.stacked(self.block, var))
+        }
+
+    def throughout(
+        self, step: Step, carry: list[Array], allocated: dict[int, Array]
+    ) -> list[Array]:
         length, reverse = self.eqn.params["length"], self.eqn.params["reverse"]
         filled = {i: x.target.source for i, x in enumerate(self.outputs) if x.target is not None}
         (_, carry, filled), stacked = lax.scan(
             lambda state, _: self._advance(step, state),
-            (self._first_time(), carry, filled),
+            (self._first_time(), carry, filled | allocated),
             length=length,
             reverse=reverse,
         )
         return [filled[i] if x is None else x for i, x in enumerate([*carry, *stacked])]
 
-    def in_runs(self, run_from: Callable[[list[Value]], Run], carry: list[Array]) -> list[Array]:
+    def in_runs(
+        self,
+        run_from: Callable[[list[Value]], Run],
+        carry: list[Array],
+        allocated: dict[int, Array],
+    ) -> list[Array]:
         """An inner loop for each run, which `run_from` makes from the inputs of its first step.
 
         A branch within one loop would copy the carry at each step, which costs more than the step.
@@ -125,8 +153,10 @@ class Loop(NamedTuple):
             return time, carry, filled
 
         stacked = range(len(carry), len(self.outputs))
-        filled = {
-            i: self.outputs[i].blank(self.block, spec_of(self.eqn.outvars[i])) for i in stacked
+        filled = allocated | {
+            i: self.outputs[i].blank(self.block, self.eqn.outvars[i])
+            for i in stacked
+            if i not in allocated
         }
         _, carry, filled = lax.while_loop(remains, whole_run, (self._first_time(), carry, filled))
         return [*carry, *(filled[i] for i in stacked)]
@@ -144,7 +174,9 @@ class Loop(NamedTuple):
         time, carry, filled = state
         pairs = zip(self.outputs, step(self._inputs(state)), strict=True)
         rows = [output.rows(self.block, value) for output, value in pairs]
-        filled = {i: self.outputs[i].with_step(x, time, rows[i]) for i, x in filled.items()}
+        filled = {
+            i: self.outputs[i].with_step(self.block, x, time, rows[i]) for i, x in filled.items()
+        }
         others = [None if i in filled else x for i, x in enumerate(rows)][len(carry) :]
         following = time + (-1 if self.eqn.params["reverse"] else 1)
         return (following, rows[: len(carry)], filled), others

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -231,19 +230,27 @@ def _array(item: dict[str, Json], where: str) -> np.ndarray:
     if item["dtype"] not in _DTYPES:
         raise ValueError(f"{where} has the unknown dtype {item['dtype']!r}")
     try:
-        array = np.array(item["values"], item["dtype"])
+        with np.errstate(over="ignore", invalid="ignore"):
+            array = np.array(item["values"], item["dtype"])
+        written = np.array(item["values"])
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"{where} must hold numbers of type {item['dtype']}: {error}") from None
+    if written.dtype.kind not in "biuf" or not _holds(array, written):
+        raise ValueError(f"{where} has values that its dtype {item['dtype']} cannot hold")
     if array.size and list(array.shape) != item["shape"]:
         raise ValueError(
             f"{where} should have shape {item['shape']}, but holds {list(array.shape)}"
         )
-    if array.dtype == np.float64 and jnp.result_type(float) != np.float64:
-        warnings.warn(
-            "a float64 model is rounded to float32; set jax_enable_x64 to keep it exact",
-            stacklevel=2,
-        )
     return array if array.size else array.reshape(item["shape"])
+
+
+def _holds(array: np.ndarray, written: np.ndarray) -> bool:
+    """A float may be the nearest to a decimal that was typed, if that has no more digits than it."""
+    if array.dtype.kind != "f":
+        return np.array_equal(array, written)
+    rounded = written[(array != written) & ~np.isnan(written)]
+    with np.errstate(over="ignore"):
+        return all(float(str(array.dtype.type(x))) == x for x in rounded)
 
 
 def _into(like: PyTree, arrays: tuple[np.ndarray, ...], where: str) -> PyTree:

@@ -71,7 +71,7 @@ class ARIMA(Component):
             raise ValueError(
                 f"order and seasonal would take {size:,} states, over the limit of {_MAX_STATES:,}"
             )
-        self.constant = bool(self.constant) or self.mean is not None
+        self.constant = checks.as_flag("constant", self.constant) or self.mean is not None
         Component.__post_init__(self)
         for name, count in self._counts.items():
             if (

@@ -10,6 +10,7 @@ from .._contracts.inputs import as_columns, chosen_inputs, needed_inputs
 from .._linear.described import Start
 from .._linear.sample import Sample, mean_of
 from .._numerics.patched import Patched
+from .._pytrees import checks
 from .._pytrees.parameters import parameter, values_of
 from .block import Block
 from .component import Component
@@ -36,7 +37,7 @@ class Regression(Component):
     columns: tuple[int, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.drifting = bool(self.drifting) or self.variance is not None
+        self.drifting = checks.as_flag("drifting", self.drifting) or self.variance is not None
         if self.drifting and self.coefficients is not None:
             raise ValueError(
                 "coefficients are fixed ones; drifting ones take initial_mean and initial_variance"

@@ -71,6 +71,7 @@ class Trend(Component):
     damped: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        self.smooth = checks.as_flag("smooth", self.smooth)
         if self.smooth and self.level_variance is not None:
             raise ValueError(
                 "level_variance must be left out of a smooth trend, whose level has no shocks"
@@ -209,8 +210,9 @@ def _rotation(angle: Array | float) -> AnyArray:
 
 def _damping(damping: Array | None, damped: bool) -> tuple[Array | None, bool]:
     """A damping of one is none."""
+    damped = checks.as_flag("damped", damped)
     if damping is None or not checks.is_concrete(damping):
-        return damping, damping is not None or bool(damped)
+        return damping, damping is not None or damped
     is_one = np.asarray(checks.as_numbers("damping", values_of(damping))) == 1
     if is_one.any() and not is_one.all():
         raise ValueError(

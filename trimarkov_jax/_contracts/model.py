@@ -134,6 +134,14 @@ class Model(Parameterised):
         """Whether the state is on a scale of logarithms or log-odds, and not in the units of y."""
         return False
 
+    @property
+    def _state_angles(self) -> tuple[int, ...]:
+        """The entries of the state that are angles."""
+        return ()
+
+    def _check_start(self) -> None:
+        """Refuse an initial law that was left out, and whose default cannot be what was meant."""
+
     def _read(self, y: object) -> Data:
         return read_observations(y, self.observation_dim)
 

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from .._contracts.results import Trajectories
 from .._engine import package_settings
-from .._io.warn import warn
 from .._numerics.algebra import inverse_where
 from .._numerics.weights import pick, row
 from .._pytrees import checks
@@ -41,7 +40,8 @@ class MarkovChain(Chain):
     Args:
         transition: `transition[i, j]` = P(r[t+1] = j | r[t] = i); each row sums to one. It may be
             batched or `TimeVarying`.
-        initial: the law of r[0]. By default the stationary law, which must then be unique.
+        initial: the law of r[0]. By default the stationary law, which must then be unique and
+            skip no state that the chain enters.
     """
 
     transition: Float[Array, "*batch K K"] = parameter("K", "K", kind="stochastic")
@@ -52,7 +52,6 @@ class MarkovChain(Chain):
         self._check_shapes()
         if initial is None:
             check_stationary_start(self, self.transition)
-            self._warn_of_lost_start()
 
     @property
     def regime_count(self) -> int:
@@ -70,6 +69,7 @@ class MarkovChain(Chain):
     @package_settings()
     def marginal(self, time: int) -> Float[Array, "*batch K"]:
         """The law of r[time]."""
+        self._check_start()
         initial = self.stationary() if self.initial is None else self.initial
         return (initial[..., None] * self.n_step(checks.as_count("time", time, 0))).sum(axis=-2)
 
@@ -136,7 +136,9 @@ class MarkovChain(Chain):
         return changed(self, transition=jnp.where(law > 0, backward, self.transition), initial=None)
 
     def _first(self) -> Float[Array, " K"]:
-        return _stationary_of(self) if self.initial is None else self.initial
+        if self.initial is not None:
+            return self.initial
+        return jnp.where(_lost_states(self.transition).any(), jnp.nan, _stationary_of(self))
 
     def _move(self, u: Array | None) -> Float[Array, "K K"]:
         return self.transition
@@ -154,19 +156,9 @@ class MarkovChain(Chain):
             raise ValueError(f"{asker} needs one transition matrix, with concrete values")
         return np.asarray(self.transition) > 0
 
-    def _warn_of_lost_start(self) -> None:
-        """A state that nothing leads to is no surprise: a pair of states may just be impossible."""
-        if not checks.is_concrete(self.transition):
-            return
-        graph = np.asarray(self.transition) > 0
-        kept = np.asarray(_reachable(graph)).all(axis=-2)
-        lost = ~kept & (graph.any(axis=-2) | (kept.sum(axis=-1, keepdims=True) == 1))
-        if lost.any():
-            warn(
-                "initial was left out, so the chain starts in its stationary law, and is never in "
-                f"state {np.argwhere(lost)[0, -1]}, which it leaves for good. Give initial, such as "
-                "[1, 0, ...] for a left-to-right chain"
-            )
+    def _check_start(self) -> None:
+        if self.initial is None:
+            check_nothing_lost(self.transition)
 
 
 class Banded(MarkovChain):
@@ -227,6 +219,27 @@ def check_stationary_start(chain: Chain, transition: AnyArray) -> None:
     if varying_values(chain):
         raise ValueError("initial is required: a time-varying chain has no stationary law")
     check_unique("initial is required: ", transition)
+
+
+def check_nothing_lost(transition: AnyArray, regimes: int | None = None) -> None:
+    """Of a chain that has no `initial`. With `regimes`, state i is in regime i modulo that number."""
+    if not checks.is_concrete(transition):
+        return
+    lost = np.asarray(_lost_states(np.asarray(transition), regimes))
+    if lost.any():
+        raise ValueError(
+            f"initial is required: the chain leaves state {np.argwhere(lost)[0, -1]} for good, so "
+            "from its stationary law it would never be there. For a left-to-right chain, give "
+            "initial=[1, 0, ...]"
+        )
+
+
+def _lost_states(transition: AnyArray, regimes: int | None = None) -> AnyArray:
+    """A state that nothing leads to is not counted: a pair of states may just be impossible."""
+    kept, entered = _reachable(transition).all(axis=-2), (transition > 0).any(axis=-2)
+    if regimes is not None:
+        kept, entered = (x.reshape(*x.shape[:-1], -1, regimes).any(-2) for x in (kept, entered))
+    return ~kept & (entered | (kept.sum(axis=-1, keepdims=True) == 1))
 
 
 def check_chain(chain: object) -> Chain:

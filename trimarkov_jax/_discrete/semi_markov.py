@@ -14,7 +14,7 @@ from .._engine.program import package_settings
 from .._numerics.densities import negative_binomial_log_density, poisson_log_density
 from .._pytrees import checks
 from .._pytrees.parameters import Parameter, parameter, values_of, varying_values
-from .chain import check_stationary_start, stationary_of, stays_of
+from .chain import check_nothing_lost, check_stationary_start, stationary_of, stays_of
 from .kernels import Countdown, survival
 from .states import Chain, StateAxes
 
@@ -81,6 +81,10 @@ class SemiMarkovChain(Chain):
             )
         if initial is None:
             check_stationary_start(self, self.transition)
+
+    def _check_start(self) -> None:
+        if self.initial is None:
+            check_nothing_lost(self.transition)
 
     @staticmethod
     def poisson(

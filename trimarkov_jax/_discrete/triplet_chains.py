@@ -12,8 +12,9 @@ from .._contracts.inputs import as_columns, chosen_inputs, needed_inputs
 from .._numerics.algebra import safe_log
 from .._numerics.weights import normalise
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Parameter, parameter, values_of
-from .chain import MarkovChain, check_stationary_start, stationary_of
+from .chain import MarkovChain, check_nothing_lost, check_stationary_start, stationary_of
 from .kernels import Modulated, Shift
 from .states import Chain, StateAxes
 
@@ -45,10 +46,16 @@ class ModulatedChain(Chain):
         if initial is None:
             if modulator.initial is not None:
                 raise ValueError("initial is required, since the modulator has one")
-            own = values_of(self.transitions)
-            check_stationary_start(
-                self, np.asarray(own).sum(axis=-3) if checks.is_concrete(own) else own
-            )
+            check_stationary_start(self, self._links())
+
+    def _links(self) -> AnyArray:
+        """Positive where some label lets one regime follow another."""
+        own = values_of(self.transitions)
+        return np.asarray(own).sum(axis=-3) if checks.is_concrete(own) else own
+
+    def _check_start(self) -> None:
+        if self.initial is None:
+            check_nothing_lost(self._links())
 
     @property
     def regime_count(self) -> int:
@@ -89,11 +96,18 @@ class HigherOrderChain(Chain):
                 f"transition must have a power of K = {count} rows, one for each history, not {rows}"
             )
         if initial is None:
-            own = values_of(self.transition)
-            following = np.arange(rows)[:, None] * count % rows // count == np.arange(rows) // count
-            check_stationary_start(
-                self, np.tile(own, rows // count) * following if checks.is_concrete(own) else own
-            )
+            check_stationary_start(self, self._links())
+
+    def _links(self) -> AnyArray:
+        """The transition between histories, if it is concrete."""
+        own = values_of(self.transition)
+        rows, count = own.shape[-2:]
+        following = np.arange(rows)[:, None] * count % rows // count == np.arange(rows) // count
+        return np.tile(own, rows // count) * following if checks.is_concrete(own) else own
+
+    def _check_start(self) -> None:
+        if self.initial is None:
+            check_nothing_lost(self._links(), self.regime_count)
 
     @property
     def regime_count(self) -> int:
@@ -148,6 +162,10 @@ class LogisticChain(Chain):
         self.columns = as_columns(columns, sizes["nu"])
         if initial is None:
             check_stationary_start(self, self.transition)
+
+    def _check_start(self) -> None:
+        if self.initial is None:
+            check_nothing_lost(self.transition)
 
     @property
     def regime_count(self) -> int:

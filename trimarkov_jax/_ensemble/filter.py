@@ -72,7 +72,8 @@ class Ensemble(Smoother[Sampled, Array]):
         period: Numbers | None = None,
         lag: int = 10,
     ) -> None:
-        self.members, self.square_root = checks.as_count("members", members, 2), bool(square_root)
+        self.members = checks.as_count("members", members, 2)
+        self.square_root = checks.as_flag("square_root", square_root)
         self.lag = checks.as_count("lag", lag, 0)
         if not isinstance(inflation, numbers.Real) or not 1 <= float(inflation) < math.inf:
             raise ValueError(

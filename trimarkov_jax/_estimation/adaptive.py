@@ -81,7 +81,7 @@ class Adaptive(Method[HiddenMarkov, Learning]):
             raise ValueError(
                 "estimator: Adaptive takes no prior; it starts from the model's values"
             )
-        self.estimator, self.recursive = estimator or EM(), recursive
+        self.estimator, self.recursive = estimator or EM(), checks.as_flag("recursive", recursive)
         self.free = (free,) if isinstance(free, str) else tuple(free)
         self.iterations = checks.as_count("iterations", iterations)
         self.warmup = checks.as_count("warmup", warmup, 0)

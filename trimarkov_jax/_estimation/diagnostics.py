@@ -12,6 +12,7 @@ from .._contracts.model import Model
 from .._contracts.results import Estimate, Record
 from .._field.model import Field
 from .._numerics.algebra import diagonal, inverse_where, pivots, safe_sqrt
+from .._numerics.angles import wrap
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
@@ -58,7 +59,7 @@ def diagnose(
     truth = None if states is None else checks.as_numbers("states", states)
     if truth is not None and truth.shape != (shape := present(out.mean).shape):
         raise ValueError(f"states must have shape {shape}, not {truth.shape}")
-    return _diagnose(out, truth, lags)
+    return _diagnose(out, truth, lags, model._state_angles)
 
 
 def standardise(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -76,11 +77,16 @@ def squared_length(white: Array) -> Array:
 
 
 @Compiled
-def _diagnose(out: Estimate, states: AnyArray | None, lags: int) -> Diagnostics:
+def _diagnose(
+    out: Estimate, states: AnyArray | None, lags: int, angles: tuple[int, ...]
+) -> Diagnostics:
     each = jnp.vectorize(standardise, signature="(n),(n,n)->(n)")
     with jax.default_matmul_precision("highest"):
         white = each(out.innovation, out.innovation_cov)
-        nees = None if states is None else squared_length(each(states - present(out.mean), out.cov))
+        nees = None
+        if states is not None:
+            error = wrap(states - present(out.mean), angles).astype(white.dtype)
+            nees = squared_length(each(error, out.cov))
     seen = ~jnp.isnan(white)
     centred = jnp.where(seen, white - jnp.nanmean(white, -2, keepdims=True), 0)
     count = seen.sum(-2)

@@ -87,7 +87,7 @@ def fit(
         mesh: devices that share the series, as for `filter`.
     """
     fitter = _choose_fitter(method, max_steps, batch_size)
-    starts = checks.as_count("starts", starts)
+    starts, per_series = checks.as_count("starts", starts), checks.as_flag("per_series", per_series)
     problem = pose(
         model,
         y,

@@ -58,7 +58,7 @@ class ExactField(FieldMethod, Scorer):
     max_bytes: int = eqx.field(static=True)
 
     def __init__(self, *, dense: bool = False, max_bytes: int = 2**32) -> None:
-        self.dense = bool(dense)
+        self.dense = checks.as_flag("dense", dense)
         self.max_bytes = checks.as_count("max_bytes", max_bytes)
 
     def _axis(self, shape: tuple[int, ...]) -> int:

@@ -16,6 +16,8 @@ def progress_bar(
     wanted: bool | None, title: str, unit: str, total: int | None = None, initial: int = 0
 ) -> tqdm:
     """By default the bar appears on a terminal, after a few seconds."""
+    if isinstance(wanted, str):
+        raise ValueError(f"progress must be True, False or None, not {wanted!r}")
     disable = None if wanted is None else not wanted
     return tqdm(
         desc=title,

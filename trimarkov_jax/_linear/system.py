@@ -65,6 +65,10 @@ class GaussianModel(Model):
         return (), ()
 
     @property
+    def _state_angles(self) -> tuple[int, ...]:
+        return tuple(i for i in self._angles[0] if i < self._state.stop)
+
+    @property
     def _diffuse_states(self) -> tuple[int, ...]:
         return ()
 

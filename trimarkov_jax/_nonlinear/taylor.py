@@ -55,7 +55,7 @@ class Linearized(Approximate):
         if values.ndim < 2:
             raise ValueError(f"nominal must have shape (*batch, T, n), not {values.shape}")
         self.nominal = TimeVarying(jnp.asarray(values, checks.float_type(values.dtype)))  # pyright: ignore[reportAttributeAccessIssue]
-        self.nonlinear_mean = nonlinear_mean
+        self.nonlinear_mean = checks.as_flag("nonlinear_mean", nonlinear_mean)
 
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
         if self.nominal.shape != around.mean.shape:

@@ -95,7 +95,7 @@ def sample_parameters(
     """
     for_mode, for_chains, for_later = jax.random.split(checks.as_key(key, "sample_parameters"), 3)
     chains, warmup = checks.as_count("chains", chains), checks.as_count("warmup", warmup)
-    draws = checks.as_count("draws", draws, 4)
+    draws, per_series = checks.as_count("draws", draws, 4), checks.as_flag("per_series", per_series)
     function = None if isinstance(log_prior, Mapping) else log_prior
     posed = functools.partial(
         pose,

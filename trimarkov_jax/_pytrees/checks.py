@@ -22,6 +22,7 @@ Choice = TypeVar("Choice", bound=str)
 AnyArray: TypeAlias = np.ndarray | Array
 """Data stay on the host until a compiled function takes them, unless they are JAX's already."""
 
+MAX_STEPS = 2**30
 _MAX_REMEMBERED_ENTRIES = 256
 
 RANGES: dict[Kind, tuple[Callable[[AnyArray], AnyArray], str]] = {
@@ -72,6 +73,19 @@ def as_count(name: str, value: object, least: int = 1) -> int:
         count = None
     if count is None or isinstance(value, bool) or count < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return count
+
+
+def as_flag(name: str, value: object) -> bool:
+    if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def as_steps(name: str, value: object) -> int:
+    """A number of steps, which the loops count in 32 bits."""
+    if (count := as_count(name, value)) > MAX_STEPS:
+        raise ValueError(f"{name} must be at most {MAX_STEPS:,}, not {count:,}")
     return count
 
 

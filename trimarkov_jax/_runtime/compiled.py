@@ -12,10 +12,11 @@ from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._engine import fast_path, package_settings
+from .._engine import fast_path, is_on_cpu, package_settings
 from .._io.progress import notice
 from .._pytrees import checks
 from .._pytrees.module import Definition
@@ -170,7 +171,12 @@ class Compiled(Generic[Arguments, Out]):
         if is_noting():  # within another compiled function, which must see the user's calls
             return self._fn(*args)
         parts = split(args)
-        return self._with_program(parts, lambda program: program.run(parts.arrays, parts.functions))
+        # On a CPU, XLA reads a NumPy array in place, and may do so after the call has returned.
+        borrows = any(isinstance(x, np.ndarray) and x.ndim for x in parts.arrays) and is_on_cpu()
+        if borrows and not is_eager():
+            parts.arrays[:] = [x.copy() if isinstance(x, np.ndarray) else x for x in parts.arrays]
+        out = self._with_program(parts, lambda program: program.run(parts.arrays, parts.functions))
+        return jax.block_until_ready(out) if borrows and is_eager() else out
 
     def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> Executable:
         """Compile for these arguments. The program takes arrays like theirs, in the order of the leaves."""
@@ -195,8 +201,10 @@ class Compiled(Generic[Arguments, Out]):
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
         shapes: Hashable = (outermost, *[x.shape for x in parts.arrays])
-        if outermost and (store := current_store()):  # a stored program is for one type and place
-            shapes = (store, can_store(parts.arrays), *map(jax.typeof, parts.arrays))
+        if outermost and (store := current_store()):
+            # Unlike a `jit`, a stored program is for one type, one place and one set of settings.
+            types = map(jax.typeof, parts.arrays)
+            shapes = (store, can_store(parts.arrays), repr(jax.config.values), *types)
         program = version.programs.get(shapes)
         if program is None:
             room.make()

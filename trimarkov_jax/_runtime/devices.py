@@ -1,6 +1,7 @@
 """Sharing a batch between devices, on one host or several."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar, cast
@@ -14,6 +15,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from .._engine import Flat
 from .._pytrees import checks
+from .quotas import core_quota
 
 Tree = TypeVar("Tree")
 Devices: TypeAlias = Mesh | Sequence[jax.Device] | None  # pyright: ignore[reportInvalidTypeForm]
@@ -26,7 +28,8 @@ Engine: TypeAlias = Callable[[Flat, Sequence[Array], Sequence[bool], int], list[
 
 def cores() -> int:
     """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(own, math.ceil(core_quota() or own))
 
 
 def cpu_mesh(devices: int | None = None) -> Mesh:

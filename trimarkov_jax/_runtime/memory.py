@@ -7,8 +7,9 @@ from pathlib import Path
 
 import jax
 
+from .quotas import memory_quota
+
 _SMALL = 2**27
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def bytes_of(program: jax.stages.Compiled) -> int:
@@ -46,9 +47,8 @@ def _limits() -> Iterator[tuple[int, str]]:
     with contextlib.suppress(AttributeError, ValueError, OSError):
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         yield physical + _stated("/proc/meminfo", "SwapTotal"), "that this machine has"
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            yield int(Path(path).read_text()), "that this container has"
+    if (quota := memory_quota()) is not None:
+        yield quota, "that this container has"
     with contextlib.suppress(ImportError):
         import resource  # not on Windows
 

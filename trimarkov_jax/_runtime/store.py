@@ -16,7 +16,7 @@ import jaxlib
 import numpy as np
 import optax
 
-from .._io.files import atomic
+from .._io.files import atomic, remove_abandoned_drafts
 from .blueprint import Json
 
 MAX_BYTES = 2**28
@@ -61,6 +61,7 @@ class Store:
 
 def trim(folder: Path, suffix: str) -> None:
     """Keep the newest entries that fit in the limit."""
+    remove_abandoned_drafts(folder)
     entries = []
     for path in folder.glob("*" + suffix):
         with contextlib.suppress(OSError):  # another process may be trimming too

@@ -60,11 +60,7 @@ class Runner:
         case, settings, timed = self._case, self._settings, self._timed
         start = np.asarray(first, np.uint32)
         runs, _ = timed(draw_batch, case.truth, self._blank, self._key, settings.mesh, start)
-        angles = tuple(
-            i
-            for i in getattr(case.truth, "_angles", [()])[0]
-            if i < getattr(case.truth, "state_dim", 0)
-        )
+        angles = case.truth._state_angles
         scored, times = [], {}
         for i, (name, estimator) in enumerate(case.estimators.items()):
             try:

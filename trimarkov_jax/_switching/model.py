@@ -11,6 +11,7 @@ from .._discrete.chain import check_chain
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.states import Chain
 from .._linear.system import GaussianModel, LinearModel
+from .._pytrees import checks
 from .._runtime.user_code import as_module
 from .approximation import decoupled_regimes, matching_emission
 from .system import JumpModel
@@ -88,6 +89,7 @@ class Switching(JumpModel):
         With `long_memory`, for scalar y, the decay matches the correlation at lag one within the
         regime; a correlation that is not positive gives nearly independent noise.
         """
+        long_memory = checks.as_flag("long_memory", long_memory)
         return HiddenMarkov(self.chain, matching_emission(self, long_memory))
 
 

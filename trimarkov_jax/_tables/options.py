@@ -52,7 +52,7 @@ class Options(NamedTuple):
                 )
                 given[name] = () if none else tuple(map(str, items))
             elif name in ("joint", "consecutive", "irregular", "log"):
-                given[name] = bool(value)
+                given[name] = checks.as_flag(name, value)
             else:
                 given[name] = str(value)
         if given.get("irregular") and (given.get("consecutive") or "every" in given):

@@ -42,7 +42,8 @@ class Backtest(Record, Labelled):
         mase: the absolute error over the mean absolute change across `period` steps before the origin.
         crps: the continuous ranked probability score, in the units of the data.
         coverage: the share of values within their interval.
-        ok: False for a series that failed numerically.
+        ok: False for a series that failed numerically, or has no more than `period` steps before
+            its last origin.
     """
 
     origins: Int[Array, "*batch origins"]
@@ -138,6 +139,10 @@ def backtest(
         raise ValueError(
             f"steps and origins hold out {needed} steps, but y has only {job.series.steps}"
         )
+    if period > 1 and period >= (known := job.series.steps - steps):
+        raise ValueError(
+            f"period must be shorter than the {known} steps before the last origin, not {period}"
+        )
     return _backtest(changed(job, model=structured(job.method, job.model)), plan)._labelled(labels)
 
 
@@ -167,9 +172,8 @@ def _backtest(job: Job, plan: _Plan) -> Backtest:
         mean, variance = each(from_origin)(times)
         usable = (origins > 0)[:, None, None] & jnp.isfinite(variance) & result.outcome.ok
         law = jnp.where(usable, mean, jnp.nan), jnp.sqrt(variance)
-        return _scored(*law, series.y, origins, times, plan, result.outcome.ok), Outcome(
-            result.outcome.ok
-        )
+        ok = result.outcome.ok & (origins[-1] > plan.period)
+        return _scored(*law, series.y, origins, times, plan, ok), Outcome(ok)
 
     out, outcome = job.run(task)
     return changed(out, ok=outcome.ok)

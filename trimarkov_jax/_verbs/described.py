@@ -19,7 +19,8 @@ from .._linear.fixed_lag import FixedLag
 from .._linear.folding import Folding
 from .._linear.kalman import Kalman
 from .._linear.lean import Lean
-from .._pytrees.parameters import TimeVarying, changed
+from .._pytrees.memo import remembered
+from .._pytrees.parameters import TimeVarying, changed, parts
 from .._switching.system import JumpModel
 from .._tables.panel import Panel
 
@@ -47,12 +48,20 @@ def _with_matrices(model: Model, matrices: Callable[[Described], Model]) -> Mode
 
 def check_complete(model: Model, steps: int | None = None) -> None:
     """Refuse values that are left out, and whole series of so many steps if they are too short."""
+    _check_starts(model)
     for prefix, part in _described_parts(model):
         part._check_complete(prefix)
         if steps is not None:
             part._check_length(steps)
     if isinstance(model, Generalized):
         check_given(model._left_out())
+
+
+@remembered
+def _check_starts(model: Model) -> None:
+    for _, part in parts(model):
+        if isinstance(part, Model):
+            part._check_start()
 
 
 def _described_parts(model: Model) -> list[tuple[str, Described]]:

@@ -114,7 +114,7 @@ def forecast(
     Observations are in `observation_mean` and `observation_cov`. `inputs` and time-varying
     parameters must cover the forecast steps too. The other arguments are those of `filter`.
     """
-    horizon = checks.as_count("steps", steps)
+    horizon = checks.as_steps("steps", steps)
     job = Job.of("filter", model, y, method, inputs, key, mesh, horizon)
     names = as_names(keep)
     return attempted(

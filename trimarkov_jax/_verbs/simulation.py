@@ -58,7 +58,7 @@ def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: ob
         read_inputs(inputs, 0, None)  # refuses any
         return Image(cast(Array, np.zeros((*batch, *shape, 0), bool)))
     check_complete(model)
-    steps = checks.as_count("steps", steps)
+    steps = checks.as_steps("steps", steps)
     return Series.blank(batch, steps, read_inputs(inputs, model._input_dim, steps))
 
 

@@ -142,11 +142,11 @@ def step(
 
 
 def _on_host(y: object, inputs: object) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """The data of a step, if they are plain numbers or arrays."""
+    """A copy of the data of a step, if they are plain numbers or arrays."""
     plain = (np.ndarray, float, np.float64, np.float32)
     if type(y) not in plain or (inputs is not None and type(inputs) not in plain):
         return None
-    return np.asarray(y), None if inputs is None else np.asarray(inputs)
+    return np.array(y), None if inputs is None else np.array(inputs)
 
 
 def _is_steady(state: StreamState, following: StreamState) -> bool:

@@ -55,6 +55,8 @@ def hamilton(
     means. The likelihood has local maxima, which `starts=` searches among.
     """
     count, order = checks.as_count("regimes", regimes), checks.as_count("order", order)
+    checks.as_flag("switching_variance", switching_variance)
+    checks.as_flag("switching_coefficients", switching_coefficients)
     values = np.asarray(read_observations(y, 1).values, float)
     if values.shape[-2] <= 2 * order + count:
         raise ValueError(

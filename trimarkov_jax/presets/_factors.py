@@ -44,7 +44,7 @@ def dynamic_factor(
         values = values - present(inputs_as_array(y, width, options, steps)) @ slopes.mT
     if not options.get("per_series"):
         values = values.reshape(-1, width)
-    mean = mean_of(values) * demean
+    mean = mean_of(values) * checks.as_flag("demean", demean)
     start = _Factors.of(values - mean[..., None, :], count, order)
     size = count * order
     newest = np.arange(size) < count

@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -82,6 +84,10 @@ def test_code_comes_from_a_template(tmp_path):
         (lambda text: text.replace("HiddenMarkov", "os.system"), "unknown type"),
         (lambda text: text.replace("0.9", "0.8"), "transition must sum to one"),
         (lambda text: text.replace('"dtype"', '"kind"'), "'dtype' is missing"),
+        (lambda text: text.replace("float64", "int64"), "dtype int64 cannot hold"),
+        (lambda text: text.replace("float64", "bool"), "dtype bool cannot hold"),
+        (lambda text: text.replace("float64", "float32"), "dtype float32 cannot hold"),
+        (lambda text: text.replace('"version": 1', '"version": 1, "columns": [3]'), "its columns"),
         (lambda text: json.dumps([1]), "not a model file"),
     ],
 )
@@ -103,3 +109,71 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
         tm.save(path, MODELS["triplet"])
     same(tm.load(path), MODELS["gaussian"])
     assert list(tmp_path.iterdir()) == [path]
+
+
+KILLED = """
+import os, sys
+from trimarkov_jax._io.files import atomic
+from trimarkov_jax._io.files import atomic
+with atomic(sys.argv[1]) as file:
+    file.write(b"half")
+    file.flush()
+    os._exit(9)
+"""
+
+
+def test_a_killed_save_leaves_no_draft_for_good(tmp_path):
+    tm.save(path := tmp_path / "model[1].json", MODELS["gaussian"])
+    subprocess.run([sys.executable, "-c", KILLED, path], cwd=STORED.parents[1])
+    same(tm.load(path), MODELS["gaussian"])
+    assert len(list(tmp_path.iterdir())) == 2
+    with atomic(path) as file:  # a writer that is under way keeps its draft
+        file.write(path.read_bytes())
+        file.flush()
+        tm.save(path, MODELS["triplet"])
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_float64_is_loaded_whole_with_x64_off(tmp_path):
+    tm.save(tmp_path / "model.json", MODELS["classical"])
+    with jax.enable_x64(False):
+        loaded = tm.load(tmp_path / "model.json")
+    same(loaded, MODELS["classical"])
+
+
+class Sums(tm.Method):
+    def init(self, model, key):
+        return jax.numpy.zeros(1)
+
+    def step(self, model, belief, y):
+        return belief + y.value, {"mean": belief + y.value, "step_loglik": -y.value.sum()}
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("float32", None),
+        ("float32", Sums()),
+        pytest.param("gaussian", tm.Adaptive(), marks=pytest.mark.slow),
+        pytest.param("switching", tm.RaoBlackwell(4), marks=pytest.mark.slow),
+        pytest.param("triplet", tm.FixedLag(2), marks=pytest.mark.slow),
+        pytest.param("triplet", tm.Bootstrap(9), marks=pytest.mark.slow),
+    ],
+)
+def test_a_stream_goes_on_from_its_file(name, method, tmp_path):
+    model, path = MODELS[name], tmp_path / "state.json"
+    y, first = np.ones(model.observation_dim), tm.init(model, method=method, key=jax.random.key(0))
+    tm.save(path, state := tm.step(model, first, y)[0])
+    if isinstance(method, Sums):
+        with pytest.raises(ValueError, match="like=tm.init"):
+            tm.load(path)
+    loaded = tm.load(path, like=first if isinstance(method, Sums) else None)
+    same(tm.step(model, loaded, y)[1], tm.step(model, state, y)[1])
+
+
+def test_a_fit_and_a_stream_of_version_1():
+    """The local level of the Nile, and its filter after all but the last year."""
+    fit, state = (tm.load(STORED / "version1" / f"{name}.json") for name in ("fit", "stream"))
+    assert round(float(fit.params["noise.variance"])) == 15099 and "observed: flow" in fit.summary()
+    _, out = tm.step(fit.model, state, tm.datasets.nile().values[-1])
+    assert round(float(out.loglik), 2) == -633.46 and round(float(out.mean[0])) == 798

@@ -23,3 +23,14 @@ def test_the_true_model_is_consistent():
     runs = tm.simulate(model, jax.random.key(0), 20_000)
     out = tm.diagnose(model, runs.observations, states=runs.states)
     close([out.nis.mean(), out.nees.mean()], [2, 3], 0.03)
+
+
+def test_the_error_of_an_angle_is_wrapped():
+    rng = np.random.default_rng(0)
+    heading = 3.1 + 0.1 * rng.normal(size=(50, 1)).cumsum(axis=0)
+    y, parts = heading + 0.1 * rng.normal(size=(50, 1)), (lambda x, u: x, 0.01) * 2
+    model = tm.NonlinearGaussian(*parts, 3.1, 0.01, state_angles=[0], observation_angles=[0])
+    on_a_line = tm.diagnose(tm.LinearGaussian(1, 0.01, 1, 0.01, 3.1, 0.01), y, states=heading)
+    assert heading.min() < np.pi < heading.max()
+    found = tm.diagnose(model, y, states=heading % (2 * np.pi))
+    np.testing.assert_allclose(found.nees, on_a_line.nees, rtol=1e-8)

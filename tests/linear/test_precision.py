@@ -60,20 +60,19 @@ def test_square_root_stays_positive_for_a_million_steps_in_float32():
     y = (0.01 * np.random.default_rng(2).normal(size=1_000_000)).astype(np.float32)
     with jax.enable_x64(False):
         out = tm.filter(slow_target(1e8, np.float32), y, method=tm.SquareRoot())
-    exact = tm.filter(slow_target(1e8, np.float64), y, method=tm.SquareRoot())
+    exact = tm.filter(slow_target(1e8, np.float64), y.astype(float), method=tm.SquareRoot())
     assert out.cov.dtype == np.float32
     assert np.linalg.eigvalsh(np.asarray(out.cov, float)).min() > 0
     np.testing.assert_allclose(out.cov[1:], exact.cov[1:], rtol=1e-3)
     np.testing.assert_allclose(out.loglik, exact.loglik, rtol=1e-6)
 
 
-def test_kalman_reports_noise_that_float32_cannot_hold():
+def test_noise_that_float32_cannot_hold_beside_the_prior():
     one = np.ones((1, 1), np.float32)
     model = tm.LinearGaussian(one, one, [[1], [1]], np.eye(2, dtype=np.float32), 0, 1e9)
     y = np.array([[1, 3]], np.float32)
-    with pytest.warns(UserWarning, match="too far apart for float32"):
-        assert not tm.filter(model, y).ok
-    close(tm.filter(model, y, method=tm.SquareRoot()).mean[0, 0], 2, 1e-5)
+    for method in (tm.Kalman(), tm.SquareRoot()):
+        close(tm.filter(model, y, method=method).mean[0, 0], 2, 1e-5)
 
 
 def test_noiseless_sensors_that_disagree_are_impossible():

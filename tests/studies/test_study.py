@@ -188,3 +188,24 @@ def test_errors(change, message):
 def test_the_numbers_behind_a_bound_method_are_part_of_a_study():
     a, b, again = (identity(tm.scenarios.stochastic_volatility(mean)) for mean in (0, 1, 0))
     assert a == again != b
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("says_its_type", [True, False])
+def test_a_checkpoint_is_not_resumed_in_another_floating_type(says_its_type, tmp_path):
+    path = tmp_path / "study.json"
+
+    def run():
+        model = tm.LinearGaussian(0.7, 1, 1, 1, 0, 1)
+        return tm.study(model, {"k": None}, key=jax.random.key(0), runs=4, steps=3, checkpoint=path)
+
+    with jax.enable_x64(False):
+        first = run()
+        if not says_its_type:
+            path.write_text(path.read_text().replace(', "dtype": "float32"', ""))
+        with (
+            jax.enable_x64(True),
+            pytest.raises(ValueError, match="written in float32.*runs in float64"),
+        ):
+            run()
+        assert run()["k"]["rmse"].mean == first["k"]["rmse"].mean

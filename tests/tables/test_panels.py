@@ -121,23 +121,50 @@ ONE = LONG[:3].drop(columns="id")
 
 
 @pytest.mark.parametrize(
-    ("frame", "cause"),
+    "frame",
     [
-        (ONE, "not sorted: the newest comes first"),
-        (pl.from_pandas(ONE[::-1]), "skip 1 steps of 1 day"),
-        (ONE.set_index("date").iloc[[2, 1, 1]], "repeated"),
-        (ONE.astype({"date": str}).set_index("date"), "not sorted"),
-        (LONG.set_index(["id", "date"]), "'id' holds 2 different ids"),
-        (pd.Series([1.0, 2, 3], [2001, 2002, 2005]), "skip 2 steps"),
-        (pd.DataFrame({"year": [2001, 2002], "y": [1.0, 2]}), "'year' is taken as data"),
+        ONE,
+        pl.from_pandas(ONE[::-1]),
+        ONE.astype({"date": str}),
+        ONE.astype({"date": str}).set_index("date"),
+        ONE.assign(date=ONE.date.dt.date).set_index("date"),
+        ONE.assign(date=ONE.date.dt.strftime("%d %b %Y")).set_index("date"),
+        LONG,
+        LONG.set_index(["id", "date"]),
+        pd.DataFrame({"a": [1.0, 2, 4], "b": 3.0}, pd.date_range("2024-01-01", periods=3)),
+        pd.Series([1.0, 2, 3], [2001, 2002, 2005]),
+        pd.DataFrame({"year": [2001, 2002], "y": [1.0, 2]}),
     ],
 )
-def test_a_bare_frame_keeps_its_meaning_and_warns(frame, cause):
-    width = 2 if "year" in cause else 1
-    model = tm.LinearGaussian(1, 1, np.ones((width, 1)), np.eye(width), 0, 1)
-    with pytest.warns(UserWarning, match=f"{cause}.*tm.read") as said:
-        assert len(tm.filter(model, frame).mean) == len(frame)
-    assert said[0].filename == __file__
+def test_a_bare_frame_gives_what_its_panel_gives(frame):
+    found, right = (tm.forecast(LEVEL, y, 1).to_frame("polars") for y in (frame, tm.read(frame)))
+    assert found.equals(right)
+
+
+def test_bare_frames_in_lists_and_in_continuous_time():
+    right = tm.loglik(LEVEL, tm.read(ONE))
+    close(tm.loglik(LEVEL, [ONE, ONE[::-1]]), np.full(2, right))
+    walk = tm.LinearSDE(0, 1e-5, 1, 1, diffuse=True)
+    close(tm.loglik(walk, ONE), tm.loglik(walk, tm.read(ONE, irregular=True)))
+
+
+def test_a_bare_frame_is_refused_where_its_rows_cannot_be_steps():
+    driven, ones = LEVEL.replace(observation_input=1.0), np.ones(3)
+    with pytest.raises(ValueError, match="y goes with inputs row by row.*newest comes first"):
+        tm.filter(driven, ONE, inputs=ones)
+    with pytest.raises(ValueError, match="inputs goes with y row by row.*newest comes first"):
+        tm.filter(driven, ones, inputs=ONE)
+    with pytest.raises(ValueError, match="y goes with parameters that vary"):
+        tm.filter(LEVEL.replace(observation=tm.TimeVarying(np.ones(9))), ONE)
+    with pytest.raises(ValueError, match="y: .*is also the time"):
+        tm.filter(LEVEL, ONE.set_index("date").iloc[[2, 1, 1]])
+
+
+def test_ids_that_differ_only_in_case():
+    table = pd.DataFrame({"id": ["a", "a", "A", "A"], "t": [1, 2, 3, 4], "y": 1.0})
+    with pytest.raises(ValueError, match="differ only in case.*never share a time"):
+        tm.read(table)
+    assert tm.read(table.assign(t=[1, 2, 1, 2])).ids == ["A", "a"]
 
 
 @pytest.mark.parametrize("freq", ["B", "ME", "QS", "W", "bh", "SMS"])
@@ -151,7 +178,7 @@ def test_a_regular_frame_gives_no_warning(freq):
 
 def test_hints_and_errors_name_the_python_options():
     with pytest.raises(ValueError, match=r"a series in each column, pass tm.read\(y\)"):
-        tm.filter(LEVEL, WIDE)
+        tm.filter(LEVEL, pd.DataFrame({"a": [1.0, 2], "b": 3.0}))
     with pytest.raises(ValueError, match=r"column 'shop' of y.*tm.read"):
         tm.filter(LEVEL, pd.DataFrame({"shop": ["a", "b"], "y": 1.0}))
     with pytest.raises(ValueError, match='dates="day-first"'):
@@ -161,7 +188,7 @@ def test_hints_and_errors_name_the_python_options():
     with pytest.raises(TypeError, match="source must be"):
         tm.read(np.ones(3))
     gauge = pd.Series([3.1, -999, 3.3, 3.2], dtype="float32")
-    with pytest.warns(UserWarning, match="missing='-999'"):
+    with pytest.raises(ValueError, match="missing='-999'"):
         tm.read(gauge)
     assert np.isnan(tm.read(gauge, missing=-999).values[0, 1, 0])
 

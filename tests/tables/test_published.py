@@ -275,8 +275,9 @@ def test_the_hour_that_the_clocks_repeat(read, flip):
 
 def test_sentinels(reading):
     content = "t,y\n1,370.1\n2,-99.990\n3,371.3\n4,***\n5,372\n"
-    found = reading(content, "--missing", "***")
-    assert "holds -99.99 in 1 rows" in notes(found) and found.stack.values[1, 0] == -99.99
+    with pytest.raises(ValueError, match="holds -99.99 in 1 rows.*--missing '-99.99'"):
+        reading(content, "--missing", "***")
+    assert reading(content, "--missing", "***,none").stack.values[1, 0] == -99.99
     found = reading(content, "--missing=-99.99,***")
     assert not found.notes and list(np.isnan(found.stack.values[:, 0])) == [0, 1, 0, 1, 0]
     assert not reading("y\n-99\n-80\n40\n999\n-1700\n").notes
@@ -286,6 +287,7 @@ def test_sentinels(reading):
     ("content", "message"),
     [
         (by_time(["10-Jan", "11-Jan", "12-Jan"]), "'10-Jan' is ambiguous.*--every"),
+        (by_time([202401, 202402]).replace("date", "period"), "months or weeks.*--every"),
         (by_time([202352, 202353]), "line 3.*not an ISO week"),
         ("id,p,q\na,1,2\nb,3,4\n", "never repeats.*--across times"),
         ("state,p,q\nOhio,1,2\nUtah,3,4\n", "never repeats.*--series none"),

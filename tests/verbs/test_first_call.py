@@ -181,3 +181,13 @@ def test_a_stream_with_a_new_model_at_each_step_keeps_its_checks():
         tm.step(model, state, np.array([np.inf, 0]))
     with pytest.raises(ValueError, match="transition_cov is not positive"):
         tm.LinearGaussian(moves[0], -others[0], *others[1:])
+
+
+def test_an_entry_serves_only_the_same_random_bits(folder):
+    def draw(key):
+        return jax.random.uniform(key, (3,))
+
+    cached, key = Compiled(draw), jax.random.key(0)
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            close(cached(key), draw(key))

@@ -1,4 +1,4 @@
-"""Calls that would give a wrong answer, or none: each is refused, warned of or marked as not ok."""
+"""Calls that would give a wrong answer, or none: each is refused or marked as not ok."""
 
 import subprocess
 import sys
@@ -118,12 +118,35 @@ def test_replace_does_not_call_a_users_constructor():
     close(model.emission.log_scale, np.array([0, 3]))
 
 
-def test_a_chain_that_would_start_at_its_end_warns():
-    onward = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
-    with pytest.warns(match="initial was left out.*state 0"):
-        tm.MarkovChain(onward)
-    with warnings.catch_warnings(action="error"):
-        assert tm.MarkovChain(onward, [1, 0, 0]).reversed().initial is None
+ONWARD = np.array([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        tm.MarkovChain(ONWARD),
+        tm.SemiMarkovChain([[0, 1, 0], [0, 0, 1], [0, 0, 1]], [[0.5, 0.5]]),
+        tm.HigherOrderChain(np.tile(ONWARD, (3, 1))),
+        tm.ModulatedChain(CHAIN.replace(initial=None), np.stack([ONWARD] * 2)),
+    ],
+)
+def test_a_chain_that_would_start_at_its_end_is_refused(chain, tmp_path):
+    """Its file still opens, and its structure can be asked for."""
+    tm.save(tmp_path / "m.json", tm.HiddenMarkov(chain, tm.PoissonEmission([[1], [2], [3]])))
+    model = tm.load(tmp_path / "m.json")
+    for call in (
+        lambda: tm.smooth(model, Y),
+        lambda: tm.simulate(model, KEY, 3),
+        lambda: tm.init(model),
+    ):
+        with pytest.raises(ValueError, match="initial is required.*state 0"):
+            call()
+    assert tm.MarkovChain(ONWARD).absorbing().tolist() == [False, False, True]
+
+
+def test_a_traced_chain_that_would_start_at_its_end_is_not_ok():
+    model = tm.HiddenMarkov(tm.MarkovChain(ONWARD), tm.PoissonEmission([[1], [2], [3]]))
+    assert np.isnan(jax.jit(tm.loglik)(model, Y[0]))
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -140,34 +163,94 @@ def test_poisson_densities_keep_their_digits(x64):
     with mpmath.workdps(40):
         right = [float(y * mpmath.log(r) - r - mpmath.loggamma(y + 1)) for y, r in pairs]
     count, rate = np.array(pairs).T[..., None, None]
+    count = count if x64 else count.astype(np.float32)
     with jax.enable_x64(x64):
         model = tm.HiddenMarkov(tm.MarkovChain([[1]]), tm.PoissonEmission(rate))
         close(tm.loglik(model, count), np.array(right), 1e-12 if x64 else 1e-4)
 
 
-def test_a_small_alpha_warns_in_float32():
-    def model():
-        return tm.NonlinearGaussian(lambda x, u: x, 1, lambda x, u: x, 1, 0, 1)
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("square_root", lambda x: tm.Ensemble(10, square_root=x)),
+        ("recursive", lambda x: tm.Adaptive(recursive=x)),
+        ("dense", lambda x: tm.Causal(dense=x)),
+        ("nonlinear_mean", lambda x: tm.Linearized(np.ones((2, 1)), x)),
+        ("long_memory", lambda x: JUMPS.hidden_markov(x)),
+        ("smooth", lambda x: tm.components.Trend(smooth=x)),
+        ("damped", lambda x: tm.components.Cycle(damped=x)),
+        ("drifting", lambda x: tm.components.Regression(drifting=x)),
+        ("constant", lambda x: tm.presets.arima(Y, constant=x)),
+        ("switching_variance", lambda x: tm.presets.hamilton(Y, switching_variance=x)),
+        ("per_series", lambda x: tm.fit(COUNTS, Y, per_series=x)),
+        ("log", lambda x: tm.read("any.csv", log=x)),
+    ],
+)
+def test_a_word_is_no_flag(name, call):
+    with pytest.raises(ValueError, match=f"{name} must be True or False, not 'no'"):
+        call("no")
 
-    method = tm.Unscented(kappa=0, alpha=1e-3, beta=2)
-    with warnings.catch_warnings(action="error"):
-        tm.init(model(), method=method)
-    with jax.enable_x64(False), pytest.warns(match="alpha=0.001.*jax_enable_x64"):
-        tm.init(model(), method=method)
+
+def test_too_many_steps_and_too_long_a_period():
+    level = JUMPS.regimes[0]
+    for call in (lambda n: tm.forecast(level, Y, n), lambda n: tm.simulate(level, KEY, n)):
+        with pytest.raises(ValueError, match="steps must be at most"):
+            call(10**12)
+    with pytest.raises(ValueError, match="period must be shorter"):
+        tm.backtest(level, Y, 2, origins=3, period=52)
+    out = tm.backtest(level, [np.arange(30.0), np.arange(20.0)], 2, origins=3, period=24)
+    assert out.ok.tolist() == [True, False] and np.isfinite(out.mase[0]).all()
 
 
-def test_data_finer_than_float32_warn_in_streams_fits_and_users_models():
-    y = 5.4e6 + 0.1 * np.arange(50) + 0.02 * np.random.default_rng(0).normal(size=50)
-    with jax.enable_x64(False):
-        level = tm.LinearGaussian(1, 0.01, 1, 4e-4, 5.4e6, 1)
-        own = tm.StateSpace(lambda key: jnp.zeros(1), lambda key, x, u: x, lambda y, x, u: 0.0)
-        for call in (
-            lambda: tm.step(level, tm.init(level), y[0]),
-            lambda: tm.fit(level, y, free="transition_cov", method=tm.EM(3)),
-            lambda: tm.loglik(own, y, method=tm.Bootstrap(2), key=KEY),
-        ):
-            with pytest.warns(match="float32 resolves only.*noise.*jax_enable_x64"):
-                call()
+def aligned(like):
+    """XLA reads such an array in place."""
+    room = np.empty(like.size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: like.size].reshape(like.shape)
+
+
+def test_a_buffer_may_be_refilled_once_the_call_returns():
+    data = np.random.default_rng(0).poisson(2, (64, 2000, 1)).astype(float)
+    right, buffer = np.asarray(tm.loglik(COUNTS, data)), aligned(data)
+    for _ in range(8):
+        buffer[:] = data
+        found = tm.loglik(COUNTS, buffer)
+        buffer[:] = 0
+        close(found, right)
+    nominal = aligned(np.ones((64, 1)))
+    nominal[:] = 1
+    kept = tm.Linearized(nominal), tm.Positive(nominal)
+    nominal[:] = 0
+    assert all((x == 1).all() for x in jax.tree.leaves(kept))
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": 2**28, "job/step/memory.max": "max", "job/step/cpu.max": "50 100"},
+        ),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job",
+            {
+                "memory/job/memory.limit_in_bytes": 2**28,
+                "cpu/cpu.cfs_quota_us": -1,
+                "cpu/cpu.cfs_period_us": 100,
+                "cpu/job/cpu.cfs_quota_us": 100,
+                "cpu/job/cpu.cfs_period_us": 100,
+            },
+        ),
+    ],
+)
+def test_limits_are_those_of_the_container(membership, files, tmp_path, monkeypatch):
+    for name, content in (files | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(quotas, "_MOUNT", tmp_path)
+    monkeypatch.setattr(quotas, "_MEMBERSHIP", tmp_path / "cgroup")
+    assert devices.cores() == 1
+    with pytest.raises(ValueError, match="0.2 GiB that this container has"):
+        memory.check_bytes(2**29)
 
 
 @pytest.mark.slow
@@ -197,6 +280,7 @@ def wide():
 def test_a_memory_cap_is_the_limit():
     script = """
 import resource, numpy as np, trimarkov_jax as tm
+from trimarkov_jax._runtime import devices, memory, quotas
 model = tm.LinearGaussian(np.eye(30), np.eye(30), np.ones((1, 30)), 1, np.zeros(30), np.eye(30))
 resource.setrlimit(resource.RLIMIT_AS, (5 * 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]))
 tm.forecast(model, np.ones(3), 10**7)

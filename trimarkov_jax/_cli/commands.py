@@ -9,10 +9,10 @@ import numpy as np
 
 import trimarkov_jax as tm
 
-from .. import _storage
 from .._continuous.model import Continuous
 from .._io.pictures import picture
 from .._pytrees.parameters import changed
+from .._tables.names import TableNames
 from .._tables.stack import MAX_CELLS
 from . import output, results
 from .models import Choice, joined, method_named
@@ -37,14 +37,8 @@ def fit(arguments: Namespace) -> None:
         _say(summary)
         print(*(result for _, result in fits), sep="\n", file=sys.stdout if saves else sys.stderr)
     if saves:
-        _storage.write(
-            str(arguments.output),
-            fitted.model,
-            series=fitted.labels,
-            columns=fitted.columns,
-            inputs=fitted.inputs,
-            log=stack.in_logs or None,
-        )
+        names = TableNames(fitted.labels, fitted.columns, fitted.inputs, stack.in_logs)
+        tm.save(str(arguments.output), changed(fitted.model)._labelled(names))
     else:
         output.write(results.parameters(stack, fits), arguments.output)
 

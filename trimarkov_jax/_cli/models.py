@@ -6,28 +6,29 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
 import trimarkov_jax as tm
 
-from .. import _storage
 from .._components.component import Additive
 from .._continuous.model import Continuous
 from .._continuous.times import times_of_stack
 from .._contracts.estimates import present
 from .._contracts.model import Model
+from .._estimation.batches import joined_models
 from .._field.model import Field
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described
 from .._linear.method import LinearMethod
-from .._pytrees.parameters import changed, leaves, map_leaves
+from .._pytrees.parameters import changed, leaves
 from .._tables.cells import normal
+from .._tables.names import TableNames, order_of
 from .._tables.options import Options
 from .._tables.panel import read_table
 from .._tables.stack import MAX_CELLS, Stack
 from .._verbs.described import with_steps
 from .._verbs.dispatch import METHODS
+from .._verbs.entry import members
 from .presets import FORMS, Preset
 
 
@@ -53,29 +54,15 @@ class Choice(NamedTuple):
         if not Path(name).exists():
             presets = ", ".join(x + form.usage for x, form in FORMS.items())
             raise ValueError(f"MODEL {name} is neither a file nor one of {presets}")
-        model, names = _storage.read(name)
-        if isinstance(model, Field) or len(model.batch_shape) > 1:
-            raise ValueError(f"{name}: a field, or a model with several batch axes, needs Python")
-        shapes = {
-            "series": model.batch_shape,
-            "columns": (model.observation_dim,),
-            "inputs": (model._input_dim,),
-        }
-        for kind, shape in shapes.items():
-            if kind in names and not (
-                isinstance(names[kind], list)
-                and (len(names[kind]),) == shape
-                and all(isinstance(x, str) for x in names[kind])
-            ):
-                raise ValueError(f"{name} is damaged: it does not name each of its {kind}")
-        return Choice(
-            model,
-            names.get("series"),
-            names.get("columns"),
-            names.get("inputs"),
-            None,
-            names.get("log") is True,
-        )
+        saved = tm.load(name)
+        model = saved.model if isinstance(saved, tm.Fit) else saved
+        if not isinstance(model, Model) or isinstance(model, Field) or len(model.batch_shape) > 1:
+            raise ValueError(
+                f"{name}: a stream, a field or a model with several batch axes needs Python"
+            )
+        names = model._labels or TableNames()
+        columns = names.columns if len(names.columns or ()) > 1 else None
+        return Choice(model, names.series, columns, names.inputs, None, bool(names.in_logs))
 
     def read(self, arguments: Namespace) -> tuple[Stack, list[str]]:
         """DATA, with its columns as one vector or as a series each, and what there is to say of it."""
@@ -94,6 +81,12 @@ class Choice(NamedTuple):
         given["irregular"] |= continuous and not self.preset
         reading = read_table(arguments.data, Options.of(**given))
         stack = reading.stack
+        if (
+            self.inputs
+            and stack.inputs
+            and {*map(normal, self.inputs)} == {*map(normal, stack.inputs.names)}
+        ):
+            stack = TableNames(inputs=self.inputs).with_own_inputs(stack)
         if not self.preset and (count := self.model._input_dim) and stack.inputs is None:
             raise ValueError(f"MODEL takes {count} inputs a step; name their columns with --inputs")
         by_id = (
@@ -131,7 +124,7 @@ class Choice(NamedTuple):
                     f"MODEL is a batch of {self.model.batch_shape[0]}, but DATA has "
                     f"{len(stack.lengths)} series"
                 )
-            return take(self.model, group)
+            return members(self.model, group)
         known = {label: i for i, label in enumerate(self.labels)}
         wanted = np.array(stack.labels, object)[group]
         if unknown := [label for label in wanted if label not in known]:
@@ -139,7 +132,7 @@ class Choice(NamedTuple):
                 f"MODEL was fitted to each of its series, and has none named {unknown[0]!r}; fit "
                 "with --pooled to serve any"
             )
-        return take(self.model, np.array([known[label] for label in wanted]))
+        return members(self.model, np.array([known[label] for label in wanted]))
 
     def run(
         self, verb: str, stack: Stack, group: np.ndarray, options: Mapping[str, object]
@@ -227,23 +220,15 @@ def _wanted(verb: str, model: Model, stack: Stack) -> tuple[str, ...] | None:
 
 def _by_name(stack: Stack, columns: list[str], arguments: Namespace) -> Stack:
     """The columns that a model was fitted to, in its order. `--columns` can stand others in."""
-    own, wanted = ([normal(name) for name in names] for names in (stack.names, columns))
-    if len(set(wanted)) == len(wanted) and all(own.count(name) == 1 for name in wanted):
-        index = [own.index(name) for name in wanted]
-        return stack.with_columns(index)
-    numbered = any(all(map(str.isdecimal, names)) for names in (own, wanted))
-    if not (arguments.columns or numbered or stack.names == columns):
+    try:
+        return stack.with_columns(order_of("columns", columns, stack.names))
+    except ValueError:
+        if arguments.columns:
+            return stack
         raise ValueError(
             f"MODEL was fitted to the columns {', '.join(columns)}, but DATA has "
             f"{', '.join(stack.names[:30])}; give their stand-ins, in that order, with --columns"
-        )
-    return stack
-
-
-def take(model: Model, index: np.ndarray | int) -> Model:
-    return map_leaves(
-        lambda x: np.asarray(x.value)[index % len(x.value)] if x.batch_shape else x.value, model
-    )
+        ) from None
 
 
 def notes_of(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> list[str]:
@@ -258,19 +243,8 @@ def joined(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:
     if not fits[0][1].model.batch_shape:
         return Choice(fits[0][1].model, None, columns, inputs, None, stack.in_logs)
     order = np.argsort(np.concatenate([group for group, _ in fits]))
-    parts = [jax.tree.leaves(fit.model) for _, fit in fits]
-    whole = [
-        np.concatenate(values)[order] if leaf.batch_shape else leaf.value
-        for leaf, *values in zip(leaves(fits[0][1].model), *parts, strict=True)
-    ]
-    return Choice(
-        jax.tree.structure(fits[0][1].model).unflatten(whole),
-        stack.labels,
-        columns,
-        inputs,
-        None,
-        stack.in_logs,
-    )
+    whole = joined_models([fit.model for _, fit in fits], [len(group) for group, _ in fits])
+    return Choice(members(whole, order), stack.labels, columns, inputs, None, stack.in_logs)
 
 
 def method_named(text: str | None) -> tm.Method | None:

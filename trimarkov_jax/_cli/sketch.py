@@ -12,7 +12,8 @@ from .._contracts.estimates import present
 from .._pytrees.parameters import changed
 from .._tables.labels import StackLabels
 from .._tables.stack import Stack
-from .models import Choice, take
+from .._verbs.entry import members
+from .models import Choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +69,7 @@ def draw_estimates(
             values.plot(times, seen[:, 0], "k", linewidth=0.7)
             present(ax.get_legend()).set_bbox_to_anchor((1.07, 1))
         else:
-            reading = getattr(take(model, i), "observation", None)
+            reading = getattr(members(model, i), "observation", None)
             direct = (
                 reading is not None
                 and np.ndim(reading) == 2

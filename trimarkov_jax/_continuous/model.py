@@ -13,7 +13,7 @@ from .._contracts.model import Extent
 from .._linear.described import Described, Matrices
 from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, changed, parameter, values_of
-from .._pytrees.transfer import on_device
+from .._pytrees.precision import as_stored
 from .._tables.arrays import Observations, check_lengths
 from .times import END, steps_between
 
@@ -34,12 +34,12 @@ class Continuous(Described):
         `times` has shape (*batch, T), or is a list with those of each series. They are numbers, or
         dates, which count in seconds. A forecast needs its own times too.
         """
-        return self._with_steps(TimeVarying(steps_between(times)))
+        return self._with_steps(TimeVarying(steps_between(times)))._labelled(self._labels)
 
     def _with_steps(self, steps: TimeVarying | None) -> Self:
         if steps is not None:
             dtype = checks.type_of(changed(self, time_step=None))
-            steps = TimeVarying(on_device(steps.values, dtype))
+            steps = TimeVarying(as_stored(steps.values, dtype))
         timed = changed(self, time_step=steps)
         timed._check_shapes()
         return timed

@@ -72,6 +72,10 @@ class Method(Definition, Generic[M, B]):
     def _filter(self, model: M, series: Series) -> Pass:
         return forward(self, model, series).result
 
+    def _stable_form(self, model: M) -> "Method | None":
+        """The same method on square roots, which is slower and keeps more digits; if there is one."""
+        return None
+
 
 class Smoother(Method[M, B]):
     """A method that smooths by a pass of its own, in place of `end` and `backward`."""
@@ -104,6 +108,11 @@ class StartsFromData(Method[M, B]):
 
     @abc.abstractmethod
     def _start(self, model: M, key: PRNGKeyArray | None, y: Observation) -> B: ...
+
+
+def is_own(method: Method) -> bool:
+    """Whether its class is the package's. A user's subclass may rely on the form of the belief."""
+    return type(method).__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def serves(cls: type[Method], model: Model, verb: Verb) -> bool:

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -14,11 +15,13 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.module import Definition
 from .._pytrees.parameters import Parameter, TimeVarying, Varying, values_of
+from .._pytrees.precision import as_stored, is_x64
 from .._pytrees.replacing import replaced
 from .._pytrees.transfer import all_on_device
 from .._runtime.batching import batch_shape
 from .._tables.arrays import Data, Needs, read_observations
-from .results import Record, Trajectories
+from .._tables.names import TableNames
+from .results import Labelled, Record, Trajectories
 from .series import Series
 
 _MAX_SIGNATURES = 1024
@@ -71,9 +74,12 @@ class Parameterised(Record, Definition):
             if array.ndim == varying * len(self._varying.grid):
                 array = array.reshape(array.shape + (1,) * rank)
             if checks.is_concrete(array) and array.ndim >= rank:
-                checks.check_parameter(name, np.asarray(array), declared.metadata["kind"], dtype)
+                room = dtype if is_x64() else np.dtype(np.float64)
+                checks.check_parameter(name, np.asarray(array), declared.metadata["kind"], room)
             arrays[name] = array
-        for name, array in zip(arrays, all_on_device(list(arrays.values()), dtype), strict=True):
+        own = list(arrays.values())
+        kept = all_on_device(own, dtype) if is_x64() else [as_stored(x) for x in own]
+        for name, array in zip(arrays, kept, strict=True):
             vars(self)[name] = self._varying(array) if isinstance(given[name], Varying) else array
 
     def _assign_own(self) -> None:
@@ -101,7 +107,7 @@ class Parameterised(Record, Definition):
         if signature not in _sound_shapes:
             checks.check_shapes(self)
             batch_shape(model=self)
-            if len(flat) == sum(isinstance(x, Array) for x in vars(self).values()):
+            if len(flat) == sum(map(eqx.is_array, vars(self).values())):
                 if len(_sound_shapes) > _MAX_SIGNATURES:
                     _sound_shapes.clear()
                 _sound_shapes.add(signature)
@@ -112,12 +118,26 @@ class Parameterised(Record, Definition):
         return batch_shape(model=self)
 
 
-class Model(Parameterised):
-    """The law of a hidden process and of its observations. A model holds no algorithm."""
+class Model(Parameterised, Labelled[TableNames]):
+    """The law of a hidden process and of its observations. A model holds no algorithm.
+
+    One that was fitted to a table has its names as labels.
+    """
 
     _series: ClassVar[type[Series]] = Series
     _runs_as: ClassVar[type | None] = None
     """The class of what a method is handed, if that is not the model itself."""
+
+    def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:
+        """A copy with other values, checked as the constructor checks them.
+
+        Names are those of the fields, or paths as in `Fit.params`, such as "chain.transition".
+        """
+        new = super().replace(changes, **fields)
+        if self._labels is None:
+            return new
+        sizes = [(x.batch_shape, x.observation_dim, x._input_dim) for x in (self, new)]
+        return new._labelled(self._labels) if sizes[0] == sizes[1] else new
 
     @property
     @abc.abstractmethod

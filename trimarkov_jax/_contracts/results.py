@@ -3,7 +3,7 @@
 import textwrap
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Generic, Literal, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,8 @@ from .._pytrees.parameters import Varying
 from .._tables.frames import Frame
 from .._tables.labels import IndexLabels, Labels
 from .columns import Marginals, columns_by_step
+
+L = TypeVar("L")
 
 
 class Record(Module):
@@ -32,7 +34,7 @@ class Record(Module):
         return f"{type(self).__name__}(\n" + textwrap.indent(",\n".join(shown), "  ") + "\n)"
 
 
-class Labelled(Module):
+class Labelled(Module, Generic[L]):
     """A result that knows the ids and times of its data.
 
     They are no part of its pytree, where they would make `jit` compile again, but a copy keeps them.
@@ -41,22 +43,22 @@ class Labelled(Module):
     __slots__ = ("_data_labels",)
 
     @property
-    def _labels(self) -> Labels | None:
+    def _labels(self) -> L | None:
         return getattr(self, "_data_labels", None)
 
-    def _labelled(self, labels: Labels | None) -> Self:
+    def _labelled(self, labels: L | None) -> Self:
         object.__setattr__(self, "_data_labels", labels)
         return self
 
-    def __getstate__(self) -> tuple[dict[str, object], Labels | None]:
+    def __getstate__(self) -> tuple[dict[str, object], L | None]:
         return vars(self), self._labels
 
-    def __setstate__(self, state: tuple[dict[str, object], Labels | None]) -> None:
+    def __setstate__(self, state: tuple[dict[str, object], L | None]) -> None:
         vars(self).update(state[0])
         self._labelled(state[1])
 
 
-class Estimate(Record, Labelled):
+class Estimate(Record, Labelled[Labels]):
     """The result of `filter`, `smooth`, `forecast` or `step`; the last has no time axis.
 
     Attributes:

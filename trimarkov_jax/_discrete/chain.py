@@ -26,6 +26,7 @@ from .._pytrees.parameters import (
     values_of,
     varying_values,
 )
+from .._pytrees.precision import in_own_type
 from .._pytrees.transfer import on_device
 from .._runtime.compiled import compiled_map
 from .kernels import Bands, Kernel
@@ -58,6 +59,7 @@ class MarkovChain(Chain):
         """The number of states, K."""
         return values_of(self.transition).shape[-1]
 
+    @in_own_type
     def n_step(self, steps: int) -> Float[Array, "*batch K K"]:
         """P(r[steps] = j | r[0] = i)."""
         steps = checks.as_count("steps", steps, 0)
@@ -66,6 +68,7 @@ class MarkovChain(Chain):
                 return jnp.linalg.matrix_power(self.transition, steps)
         return compiled_map(_product, first_steps(self, steps))
 
+    @in_own_type
     @package_settings()
     def marginal(self, time: int) -> Float[Array, "*batch K"]:
         """The law of r[time]."""
@@ -73,6 +76,7 @@ class MarkovChain(Chain):
         initial = self.stationary() if self.initial is None else self.initial
         return (initial[..., None] * self.n_step(checks.as_count("time", time, 0))).sum(axis=-2)
 
+    @in_own_type
     def stationary(self) -> Float[Array, "*batch K"]:
         """The stationary law, which must be unique. It is differentiable."""
         self._matrix("stationary")
@@ -112,15 +116,18 @@ class MarkovChain(Chain):
             periods[members] = math.gcd(*(depth[source] + 1 - depth[target]).tolist())
         return periods
 
+    @in_own_type
     def mean_stays(self) -> Float[Array, "*batch K"]:
         """The mean number of steps in a row in each state."""
         return stays_of(self._matrix("mean_stays"))
 
+    @in_own_type
     def mean_return_times(self) -> Float[Array, "*batch K"]:
         """The mean time between two visits to each state; infinite for a transient one."""
         self._matrix("mean_return_times")
         return compiled_map(_return_times, self)
 
+    @in_own_type
     @package_settings()
     def is_reversible(self) -> Bool[Array, "*batch"]:
         """Whether the stationary chain has the same law backward in time."""
@@ -128,6 +135,7 @@ class MarkovChain(Chain):
         slack = jnp.finfo(flow.dtype).eps ** 0.5
         return (abs(flow - flow.mT) <= slack * (flow + flow.mT)).all(axis=(-2, -1))
 
+    @in_own_type
     @package_settings()
     def reversed(self) -> "MarkovChain":
         """The stationary chain, run backward. A transient state keeps its row."""

@@ -164,7 +164,7 @@ class ForwardBackward(
         beyond = pick(jnp.exp(last.logs()), uniform[-1])
         each = (result.steps.detail.filtered, uniform[:-1])
         _, states = sweep(step, beyond, model, series, each, reverse=True)
-        return Draw(model._labels(states), result.outcome.ok, states)
+        return Draw(model._paths(states), result.outcome.ok, states)
 
     def _decode(self, model: DiscreteModel, series: Series) -> Decoded:
         def step(
@@ -181,5 +181,5 @@ class ForwardBackward(
         first = safe_log(at_time(model, 0)._first())
         start = (first, jnp.zeros(len(first), jnp.int32))
         (scores, _), parents = sweep(step, start, model, series, steps.detail.log_density)
-        labels = model._labels(trace_back(parents, jnp.argmax(scores)))
+        labels = model._paths(trace_back(parents, jnp.argmax(scores)))
         return Decoded(present(labels.regimes), outcome.ok)

@@ -63,7 +63,7 @@ class DiscreteModel(Model):
         """That of the emission."""
         return state
 
-    def _labels(self, states: Int[Array, "*T"]) -> Trajectories:
+    def _paths(self, states: Int[Array, "*T"]) -> Trajectories:
         return self._axes.paths(states)
 
     def _marginals(self, probs: Float[Array, " S"]) -> Estimates[None]:
@@ -90,7 +90,7 @@ class DiscreteModel(Model):
         first = at_time(self, 0)
         series = Series.to_draw(steps, inputs, key)
         _, (states, y) = sweep(step, (first._first(), first._emitter._start()), self, series)
-        return changed(self._labels(states), observations=y)
+        return changed(self._paths(states), observations=y)
 
 
 class WithEmission(DiscreteModel):

@@ -14,6 +14,7 @@ from .._engine.program import package_settings
 from .._numerics.densities import negative_binomial_log_density, poisson_log_density
 from .._pytrees import checks
 from .._pytrees.parameters import Parameter, parameter, values_of, varying_values
+from .._pytrees.precision import in_own_type
 from .chain import check_nothing_lost, check_stationary_start, stationary_of, stays_of
 from .kernels import Countdown, survival
 from .states import Chain, StateAxes
@@ -109,6 +110,7 @@ class SemiMarkovChain(Chain):
         """The number of regimes, K."""
         return values_of(self.transition).shape[-1]
 
+    @in_own_type
     @package_settings()
     def mean_stays(self) -> Float[Array, "*batch K"]:
         """The mean number of steps in a row in each regime."""

@@ -17,10 +17,12 @@ from .._contracts.series import Series
 from .._contracts.statistics import RegimeStatistics
 from .._discrete.hidden import HiddenMarkov
 from .._numerics.regression import pooled
+from .._pytrees.precision import in_float64, widened
 from .._runtime.batching import Batched, map_batch
 from .._runtime.compiled import Compiled
 from .._switching.system import JumpModel
 from .._tables.arrays import Observations, read_inputs
+from .._verbs.entry import takes_data
 from .em import EM, maximised, statistics_for
 from .fit import pose, refuse_batched
 from .fitter import Problem
@@ -42,7 +44,13 @@ def fit_complete(
     """
     if not isinstance(data, Trajectories) or data.observations is None:
         raise TypeError("data must be a tm.Trajectories with observations and the hidden path")
-    problem = _closed_form(model, data.observations, free, inputs)
+    return in_float64(lambda: _fit_complete(model, widened(data), free, inputs))
+
+
+def _fit_complete(
+    model: Model, data: Trajectories, free: Free, inputs: Observations | None
+) -> Model:
+    problem = _closed_form(model, present(data.observations), free, inputs)
     path = {}
     for name, own in statistics_for(problem).path_shapes(model).items():
         value, shape = getattr(data, name), problem.series.y.shape[:-1] + own
@@ -58,6 +66,7 @@ def fit_complete(
     return _from_path(problem, Batched(Trajectories(**path), problem.series.y.ndim - 2))
 
 
+@takes_data
 def initial_guess(
     model: Model, y: Observations, *, free: Free = None, inputs: Observations | None = None
 ) -> Model:

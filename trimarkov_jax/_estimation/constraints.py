@@ -19,6 +19,7 @@ from jaxtyping import Float, PyTree
 from .._numerics.algebra import inverse_where, root, safe_sqrt
 from .._pytrees import checks
 from .._pytrees.parameters import Kind, Numbers, changed
+from .._pytrees.precision import as_stored
 
 _ONE = math.asinh(1)
 
@@ -50,7 +51,7 @@ class Constraint(eqx.Module):
             )
         if checks.is_concrete(array):
             checks.check_values(name, np.asarray(array), kind)
-        self.value = jnp.asarray(array, checks.float_type(array.dtype))
+        self.value = as_stored(array)
         self.free = tuple(range(array.size))
 
     def _placed(self, theta: Array) -> Array:
@@ -108,7 +109,10 @@ class Bounded(Constraint):
 
     def __init__(self, value: Numbers, low: Numbers, high: Numbers) -> None:
         self._hold(value, "real")
-        self.low, self.high = (jnp.asarray(x, self.value.dtype) for x in (low, high))
+        self.low, self.high = (
+            as_stored(checks.as_numbers(name, x), self.value.dtype)
+            for name, x in (("low", low), ("high", high))
+        )
         inside = (
             (self.low < self.value) & (self.value < self.high) & jnp.isfinite(self.high - self.low)
         )

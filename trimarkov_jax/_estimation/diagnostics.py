@@ -18,6 +18,7 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
 from .._runtime.compiled import Compiled
 from .._tables.arrays import Observations
+from .._verbs.entry import takes_data
 from .._verbs.inference import filter
 
 
@@ -39,6 +40,7 @@ class Diagnostics(Record):
     nees: Float[Array, "*batch T"] | None = None
 
 
+@takes_data
 def diagnose(
     model: Model,
     y: Observations,

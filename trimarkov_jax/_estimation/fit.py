@@ -9,27 +9,30 @@ import optax
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed, leaves, varying_values
+from .._pytrees.precision import is_float64
 from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices, as_mesh
 from .._runtime.user_code import as_module
 from .._tables.arrays import Observations, as_data
-from .._tables.panel import Panel
 from .._verbs.attempts import bands_of, reads_structure, scorer_for
-from .._verbs.conditioning import check_conditioning
+from .._verbs.conditioning import is_wide
 from .._verbs.described import steps_from, with_steps
 from .._verbs.dispatch import check_model, choose_method
+from .._verbs.entry import names_of, takes_data
 from .._verbs.job import Job, in_one_type
 from .._verbs.padding import Padding
-from .._verbs.resolution import check_resolution
 from .constraints import coordinate_count
+from .digits import with_enough_digits
 from .em import EM, ClosedForm
 from .fitter import Fitter, Problem
 from .floor import floor_of, has_floor
@@ -47,6 +50,7 @@ _PASSES = 100
 """About how many filters a fit costs."""
 
 
+@takes_data
 def fit(
     model: Model | Callable[[Params], Model],
     y: Observations,
@@ -88,41 +92,36 @@ def fit(
     """
     fitter = _choose_fitter(method, max_steps, batch_size)
     starts, per_series = checks.as_count("starts", starts), checks.as_flag("per_series", per_series)
-    problem = pose(
-        model,
-        y,
-        free,
-        params,
-        inference,
-        inputs,
-        key,
-        per_series,
-        log_prior,
-        isinstance(fitter, ClosedForm),
-    )
-    problem = changed(problem, mesh=as_mesh(mesh, y))
-    if isinstance(fitter, EM) and fitter.prior:
-        problem = changed(problem, pseudo=by_field(fitter.prior, problem.space))
+    smooths = isinstance(fitter, ClosedForm)
     if fitter.random or batch_size:
         key = checks.as_key(key, "minibatches" if batch_size else type(fitter).__name__)
-    key = _fixed_key() if key is None else checks.as_key(key, "fit")
-    if isinstance(fitter, ClosedForm) and not per_series:
-        refuse_batched(problem)
-    start = problem.space.model(problem.space.start())
-    search = Search(fitter, starts, per_series, _padding(fitter, problem, start, per_series))
-    problem, end = search.run(problem, key, progress)
-    out = Fit._of(end, problem, key, search)
-    if problem.has_panel_times:
+
+    def posed(y: Observations, inference: Method | None) -> Problem:
+        given = (free, params, inference, inputs, key, per_series, log_prior, smooths)
+        problem = changed(pose(model, y, *given), mesh=as_mesh(mesh, y))
+        if isinstance(fitter, EM) and fitter.prior:
+            problem = changed(problem, pseudo=by_field(fitter.prior, problem.space))
+        if smooths and not per_series:
+            refuse_batched(problem)
+        return problem
+
+    def solved(problem: Problem) -> tuple[Fit, AnyArray]:
+        start = problem.space.model(problem.space.start())
+        search = Search(fitter, starts, per_series, _padding(fitter, problem, start, per_series))
+        own_key = _fixed_key() if key is None else checks.as_key(key, "fit")
+        problem, end = search.run(problem, own_key, progress)
+        out = Fit._of(end, problem, own_key, search)
+        if checks.is_concrete(end):
+            if batch_size:  # the loop saw only estimates of it
+                out = changed(out, loglik=_loglik(problem, out.params, own_key))
+            last = np.max(np.asarray(out.steps))
+            out = changed(out, history=on_device(np.asarray(out.history)[..., : last + 1]))
+        return out, end.met_nan
+
+    out = with_enough_digits(posed, solved, y, inference)
+    if present(out._problem).has_panel_times:
         out = changed(out, model=with_steps(out.model, None))
-    if not checks.is_concrete(end):
-        return out
-    if batch_size:  # the loop saw only estimates of it
-        out = changed(out, loglik=_loglik(problem, out.params, key))
-    check_resolution(out.model, problem.series.y)
-    check_conditioning(out.model, problem.inference, problem.series.y.dtype)
-    history = on_device(np.asarray(out.history)[..., : np.max(np.asarray(out.steps)) + 1])
-    labels = y._labels(out.model.observation_dim) if isinstance(y, Panel) else None
-    return changed(out, history=history)._labelled(labels)
+    return out._labelled(names_of(y, inputs, out.model.observation_dim, per_series))
 
 
 def _fixed_key() -> PRNGKeyArray:
@@ -163,7 +162,7 @@ def pose(
             raise ValueError(
                 "params are required with a function that builds the model, and free does not apply"
             )
-        space = Built.of(model, params)
+        space = Built.of(model, params, _type_of(y))
         steps = steps_from(check_model(space.model(space.start())), y)
         space = changed(space, time_step=steps)
         model = space.model(space.start())
@@ -176,7 +175,9 @@ def pose(
         model = model if steps is None else with_steps(model, steps)
         model, left_out, units = started(model, y, inputs, per_series)
     method = choose_method(model, inference, "smooth" if smooths else "filter")
-    job = Job.of("filter", check_model(model), y, method, inputs, key, is_start=True)
+    if is_wide(model, np.float64):
+        method = method._stable_form(model) or method
+    job = Job.of("filter", check_model(model), y, method, inputs, key)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
     space = space or changed(
@@ -224,6 +225,10 @@ def pose(
         bands=bands_of(method, model) if isinstance(space, Fields) else None,
         has_panel_times=steps is not None,
     )
+
+
+def _type_of(y: Observations) -> np.dtype:
+    return checks.float_type(np.float64 if is_float64(y) else np.float32)
 
 
 def refuse_batched(problem: Problem) -> None:

@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     STALLED = 3
     BAD_START = 4
     UNBOUNDED = 5
+    TOO_COARSE = 6
 
 
 class Problem(eqx.Module):

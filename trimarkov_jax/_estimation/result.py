@@ -1,9 +1,11 @@
 """The result of a fit."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.results import Labelled
 from .._discrete.chain import MarkovChain
@@ -19,12 +22,17 @@ from .._discrete.semi_markov import SemiMarkovChain
 from .._engine import package_settings
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import leaves, varying_values
+from .._pytrees.parameters import changed, leaves, unchecked, varying_values
+from .._pytrees.precision import float64_if, for_caller
 from .._pytrees.transfer import on_device
+from .._runtime.batching import batch_shape
 from .._runtime.compiled import OptimiserJit, is_eager
 from .._runtime.devices import spans_processes
 from .._tables.frames import Frame
-from .._tables.labels import StackLabels, frame_by_series
+from .._tables.labels import frame_by_series
+from .._tables.names import TableNames, listed
+from .._tables.stack import labels_of_ids
+from .batches import joined, selected
 from .differences import curvature_by_differences
 from .fitter import Problem, Status, each_fit
 from .search import End, Search
@@ -37,16 +45,24 @@ _REASONS = {
     Status.STALLED: "no step improved on this point; the likelihood may be rough or have no maximum",
     Status.BAD_START: "the likelihood or its gradient is not finite at the starting values",
     Status.UNBOUNDED: "the likelihood has no maximum: the variances go to zero, as for a constant series",
+    Status.TOO_COARSE: "float32 cannot hold the data as finely as the noise needs; pass float64",
 }
 _FAILED = (Status.BAD_START, Status.UNBOUNDED)
-_MAX_ROWS, _MAX_IDS = 40, 8
+_MAX_ROWS = 40
 _MAX_SUMMARY_PARAMETERS = 200
+
+
+class Findings(NamedTuple):
+    """`seasons` has for each fit the period that its residuals show, or 0."""
+
+    stderr: Params | None
+    seasons: Int[np.ndarray, " series"]
 
 
 class _Memo:
     """How the fit was run, and its errors once computed. All are equal, so none causes a recompilation."""
 
-    def __init__(self, search: Search, relative: tuple[bool, ...]) -> None:
+    def __init__(self, search: Search | None, relative: tuple[bool, ...]) -> None:
         self.search, self.relative = search, relative
         self.errors: tuple[Params, Params] | None = None
         self.seasons: tuple[int, ...] | None = None
@@ -62,7 +78,7 @@ class _Memo:
         return 0
 
 
-class Fit(Labelled):
+class Fit(Labelled[TableNames]):
     """The result of `fit`. With `per_series`, every field has the batch axes first.
 
     Attributes:
@@ -87,10 +103,38 @@ class Fit(Labelled):
     _status: Int[Array, "*batch"]
     _at_floor: Bool[Array, "*batch"]
     _edges: Params
-    _problem: Problem
-    _key: PRNGKeyArray
+    _problem: Problem | None
+    """None once the fit is apart from its data. `_findings` then holds what needed them."""
+    _key: PRNGKeyArray | None
     _per_series: bool = eqx.field(static=True)
     _memo: _Memo = eqx.field(static=True)
+    _series_count: int = eqx.field(static=True)
+    _findings: Findings | None = None
+
+    def select(self, series: str | int | Sequence[str | int] | np.ndarray) -> "Fit":
+        """The fits of some series: by their ids, by flags, or if there are no ids, by number."""
+        return selected(self, series)
+
+    @staticmethod
+    def join(fits: Sequence["Fit"]) -> "Fit":
+        """One batch from several fits of the same model, each to its own series."""
+        return joined(fits)
+
+    def _apart(self) -> "Fit":
+        """Without its data. Standard errors are found first, unless there are too many to summarise."""
+        if self._problem is None:
+            return self
+        is_cheap = self.parameter_count <= _MAX_SUMMARY_PARAMETERS or self._memo.errors
+        findings = Findings(self.stderr if is_cheap else None, self._seasons())
+        return Fit._stored(**vars(self) | {"_findings": findings})._labelled(self._labels)
+
+    def _labelled(self, labels: TableNames | None) -> Self:
+        """Its model has them too. That is a copy, since another fit or the caller may hold it."""
+        vars(self)["model"] = changed(self.model)._labelled(labels)
+        return super()._labelled(labels)
+
+    def _computing(self) -> contextlib.AbstractContextManager[object]:
+        return float64_if(self.loglik.dtype == np.float64)
 
     @property
     @package_settings()
@@ -108,7 +152,10 @@ class Fit(Labelled):
         """On the host if it can be, where it compiles nothing."""
         xp = checks.array_module((self.loglik, self.observation_count))
         cost = self.parameter_count * penalty(xp, xp.asarray(self.observation_count))
-        return on_device(cost - 2 * xp.asarray(self.loglik), self.loglik.dtype)
+        value = cost - 2 * xp.asarray(self.loglik)
+        if isinstance(self.loglik, Array):
+            return on_device(value, self.loglik.dtype)
+        return cast(Array, np.asarray(value, self.loglik.dtype))
 
     @property
     def stderr(self) -> Params:
@@ -116,11 +163,20 @@ class Fit(Labelled):
 
         They come from the Hessian, which is computed at the first use.
         """
+        if self._findings is not None:
+            if self._findings.stderr is None:
+                raise ValueError(
+                    f"stderr of over {_MAX_SUMMARY_PARAMETERS} parameters is kept only if it is read "
+                    "before the fit is saved, selected from or joined"
+                )
+            return self._findings.stderr
         if self._memo.errors is not None and self._memo.errors[0] is self.params:
             return self._memo.errors[1]
-        curvature = self._curvature()
-        with np.errstate(all="ignore"), package_settings():
-            errors = standard_errors(curvature, self._memo.relative, self.params)
+        with self._computing():
+            curvature = self._curvature()
+            with np.errstate(all="ignore"), package_settings():
+                errors = standard_errors(curvature, self._memo.relative, self.params)
+        errors = errors if isinstance(self.loglik, Array) else for_caller(errors)
         if checks.is_concrete(errors):
             self._memo.errors = self.params, errors
         return errors
@@ -144,14 +200,12 @@ class Fit(Labelled):
                 f"emission.cov is held at its floor{share(at_floor)}: within a regime a column is "
                 "constant, or follows from the others, so the log-likelihood depends on the floor."
             )
-        if self._memo.seasons is not None:
-            periods = left_out_seasons(self.model, self._problem.series, self._memo.seasons)
-            if periods.any():
-                period = np.bincount(periods[periods > 0]).argmax()
-                notes.append(
-                    f"A season was left out{share(periods == period)}: the residuals repeat every "
-                    f"{period} steps. Try the preset structural or arima with that period."
-                )
+        if (periods := np.asarray(self._seasons())).any():
+            period = np.bincount(periods[periods > 0]).argmax()
+            notes.append(
+                f"A season was left out{share(periods == period)}: the residuals repeat every "
+                f"{period} steps. Try the preset structural or arima with that period."
+            )
         if self.parameter_count > _MAX_SUMMARY_PARAMETERS:
             return notes
         values = jax.tree.leaves(eqx.filter(self.params, eqx.is_inexact_array))
@@ -170,6 +224,14 @@ class Fit(Labelled):
                     f"{label_of(leaf.name)} is not identified{share(is_open)}: other values fit as well."
                 )
         return notes
+
+    def _seasons(self) -> Int[np.ndarray, " series"]:
+        if self._findings is not None:
+            return self._findings.seasons
+        if self._memo.seasons is None:
+            return np.zeros(self.loglik.size, np.int32)
+        with self._computing():
+            return left_out_seasons(self.model, present(self._problem).series, self._memo.seasons)
 
     def summary(self) -> str:
         """The estimates with their standard errors, the criteria and the notes."""
@@ -206,7 +268,7 @@ class Fit(Labelled):
     @property
     def _ids(self) -> list[str] | None:
         """Those of the series, if each had its own fit."""
-        ids = self._labels and self._labels.ids
+        ids = self._labels and self._labels.series
         return ids if ids and self.loglik.shape == (len(ids),) else None
 
     def _of_stays(self) -> list[str]:
@@ -223,16 +285,13 @@ class Fit(Labelled):
 
     def _of_data(self) -> list[str]:
         """What a panel says of the series that were fitted."""
-        if not isinstance(self._labels, StackLabels):
+        if (names := self._labels) is None:
             return []
-        ids, names, inputs = self._labels.ids, self._labels.columns, self._labels.stack.inputs
-        lines = (
-            ["series: " + ", ".join(ids[:_MAX_IDS] + ["..."] * (len(ids) > _MAX_IDS))]
-            if ids
-            else []
-        )
-        lines += [f"observed: {', '.join(names)}"] * (names != ["value"])
-        return lines + ([f"inputs: {', '.join(inputs.names)}"] if inputs else [])
+        ids = names.series or labels_of_ids(names.id_columns)
+        columns = None if names.columns == ["value"] else names.columns
+        lines = [f"series: {listed(ids)}"] if ids else []
+        shown = {"observed": columns, "inputs": names.inputs}
+        return lines + [f"{kind}: {', '.join(x)}" for kind, x in shown.items() if x]
 
     def __repr__(self) -> str:
         return self.summary() if checks.is_concrete(self.loglik) else "Fit(traced)"
@@ -250,20 +309,27 @@ class Fit(Labelled):
             len(end.relative),
             end.values,
         )
+        count = math.prod(batch_shape(y=problem.series))
         private = (end.status, end.at_floor, end.edges, problem, key, search.per_series)
-        return Fit(model, *public, *private, _Memo(search, end.relative))
+        return Fit(model, *public, *private, _Memo(search, end.relative), count)
+
+    @staticmethod
+    def _stored(**fields: object) -> "Fit":
+        """One that is apart from its data, from all its other fields."""
+        return unchecked(Fit, **fields | {"_problem": None, "_key": None, "_memo": _Memo(None, ())})
 
     def _curvature(self) -> Curvature:
         """By differences if they prove accurate, since that compiles nothing after `LBFGS`."""
-        problem, (search, relative) = self._problem, (self._memo.search, self._memo.relative)
+        problem, key = present(self._problem), present(self._key)
+        search, relative = present(self._memo.search), self._memo.relative
         eager = checks.is_concrete((problem, self.params)) and is_eager()
         if eager and not problem.inference.random and not spans_processes(problem.mesh):
             with np.errstate(all="ignore"):
-                found = curvature_by_differences(search, problem, self.params, self._key, relative)
+                found = curvature_by_differences(search, problem, self.params, key, relative)
             accurate = found.error < float(jnp.finfo(found.error.dtype).eps) ** 0.3
             if (accurate | np.isin(np.asarray(self._status), _FAILED)).all():
                 return found._replace(error=np.nan_to_num(found.error))
-        return _exact_curvature(problem, self.params, self._key, self._per_series)
+        return _exact_curvature(problem, self.params, key, self._per_series)
 
 
 @OptimiserJit

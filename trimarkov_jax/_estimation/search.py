@@ -21,8 +21,8 @@ from .._pytrees.parameters import changed
 from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
 from .._runtime.compiled import OptimiserJit, RunOnce
 from .._runtime.devices import everywhere, spans_processes
-from .._verbs.attempts import merged
 from .._verbs.padding import Padding
+from .._verbs.safeguards import merged
 from .constraints import coordinate_count
 from .em import ClosedForm
 from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
@@ -52,6 +52,7 @@ class End(NamedTuple):
     values: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
     converged: Bool[Array, "*batch"]
+    met_nan: Bool[Array, "*batch"]
     at_floor: Bool[Array, "*batch"]
     edges: Params
     relative: tuple[bool, ...]
@@ -186,6 +187,7 @@ def _finish(problem: Problem, progress: Progress, per_series: bool) -> End:
             problem.count(),
             end.status,
             end.status == Status.CONVERGED,
+            end.met_nan,
             at_floor[best],
             edges_of(space.constraints(), params),
             relative_coordinates(space.constraints()),

@@ -30,6 +30,8 @@ from .._pytrees.parameters import (
     parts,
     unchecked,
 )
+from .._pytrees.precision import cast_floats
+from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape
 from .._runtime.user_code import as_module, invoke
 from .._verbs.described import with_steps
@@ -83,17 +85,20 @@ class Built(Space):
     """From a panel, for a model in continuous time."""
 
     @staticmethod
-    def of(build: Callable[[Params], Model], params: Params) -> "Built":
+    def of(build: Callable[[Params], Model], params: Params, dtype: np.dtype) -> "Built":
         def wrap(node: PyTree) -> PyTree:
             if isinstance(node, bool) or not (
                 eqx.is_inexact_array(node) or isinstance(node, int | float)
             ):
                 return node
-            value = jnp.asarray(node, checks.float_type(jnp.result_type(node)))
+            value = on_device(checks.as_numbers("params", node), dtype)
             largest = abs(value).max(initial=0)
             return c.Real(value, tuple(range(value.size)), jnp.where(largest > 0, largest, 1))
 
-        return Built(as_module("model", build), jax.tree.map(wrap, params, is_leaf=c.is_constraint))
+        return Built(
+            as_module("model", build),
+            jax.tree.map(wrap, cast_floats(params, dtype), is_leaf=c.is_constraint),
+        )
 
     def constraints(self) -> PyTree:
         return self.params

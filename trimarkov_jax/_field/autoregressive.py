@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._engine import package_settings
 from .._pytrees import checks
 from .._pytrees.parameters import Parameter, SiteVarying, parameter, unchecked, values_of
+from .._pytrees.precision import in_own_type
 from .model import Boundary, Field, MarkovField, same_product
 from .sites import shifted
 
@@ -82,6 +83,7 @@ class AutoregressiveField(Field):
         a, b = values_of(self.observation).shape[-4:-2]
         return max(self.horizontal.shape[-3], a) - 1, max(self.vertical.shape[-3], b) - 1
 
+    @in_own_type
     @package_settings()
     def markov_form(self) -> MarkovField:
         """The first-order field of the stacked values X[m-i, n-j], with i running fastest."""

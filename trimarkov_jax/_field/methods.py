@@ -17,7 +17,7 @@ from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import changed, leaves, values_of
+from .._pytrees.parameters import changed, leaves
 from . import lines, modes
 from .model import Field
 from .sites import SiteMoments, Sites, draw, shifted, swap, times
@@ -76,7 +76,7 @@ class ExactField(FieldMethod, Scorer):
         shape = y.shape[-3:-1]
         steps, line = shape[:: -1 if self._axis(shape) else 1]
         state = model.state_dim * (model._reach[0] + 1) * (model._reach[1] + 1)
-        itemsize = checks.float_type(y.dtype, values_of(model.horizontal).dtype).itemsize
+        itemsize = checks.float_type(y.dtype).itemsize
         matrix = (line * max(state, model.observation_dim)) ** 2 * itemsize
         return 6 * matrix, matrix * (_WORKING_MATRICES + steps * smooth)
 

@@ -27,6 +27,7 @@ from .._pytrees.parameters import (
     parameter,
     values_of,
 )
+from .._pytrees.precision import in_own_type
 from .._runtime.batching import Batched, vmap_batch
 from .._tables.arrays import Data, as_data
 from . import sites as grid
@@ -72,6 +73,7 @@ class Field(Model):
         """The number of entries of Y at one site."""
         return values_of(self.observation_cov).shape[-1]
 
+    @in_own_type
     def innovations(self, x: Numbers) -> Float[Array, "*batch M N nx"]:
         """The white noise B that drives the field `x`, which is its mean at negative indices."""
 
@@ -82,6 +84,7 @@ class Field(Model):
         image = jnp.asarray(read_image("x", x, self.state_dim))
         return vmap_batch(one, self, Batched(image, image.ndim - 3))
 
+    @in_own_type
     def transition_function(
         self, site: Sequence[int], origin: Sequence[int] = (0, 0)
     ) -> Float[Array, "*batch nx nx"]:
@@ -94,6 +97,7 @@ class Field(Model):
             lambda f: grid.transition(f._sites(shape), end, start)[:size, :size], self
         )
 
+    @in_own_type
     def covariance(
         self, site: Sequence[int], other: Sequence[int] | None = None
     ) -> Float[Array, "*batch nx nx"]:
@@ -112,6 +116,7 @@ class Field(Model):
 
         return vmap_batch(one, self)
 
+    @in_own_type
     def spectral_density(
         self, horizontal: ArrayLike, vertical: ArrayLike
     ) -> Complex[Array, "*both nx nx"]:

@@ -13,13 +13,14 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates, Outcome, Pass, present
-from .._contracts.method import Sampler, Scorer, Smoother, forward, likelihood
+from .._contracts.method import Sampler, Scorer, Smoother, forward, likelihood, smooth_series
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, each_step
 from .._linear.classical import LinearGaussian
-from .._linear.kalman import CovarianceForm, Kalman
+from .._linear.kalman import Kalman
 from .._linear.lean import Lean
-from .._linear.method import Belief, signal
+from .._linear.method import Belief, LinearMethod, signal
+from .._linear.square_root import SquareRoot
 from .._numerics.algebra import diagonal
 from .._numerics.control import each, rarely
 from .._numerics.gaussian import Gaussian
@@ -60,6 +61,7 @@ class Laplace(
     """
 
     models: ClassVar[tuple[type, ...]] = (Generalized,)
+    _form: ClassVar[LinearMethod] = Kalman()
     samples: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
 
@@ -72,11 +74,15 @@ class Laplace(
         return self.samples > 0
 
     @property
-    def _linear(self) -> Kalman:
-        return Kalman()
+    def _linear(self) -> LinearMethod:
+        return self._form
+
+    def _stable_form(self, model: Generalized) -> "Laplace | None":
+        is_plain = type(self) is Laplace
+        return FactoredLaplace(self.samples, iterations=self.iterations) if is_plain else None
 
     def init(self, model: Generalized, key: PRNGKeyArray | None) -> Belief:
-        return CovarianceForm().init(model.linear_model, key)
+        return self._form.init(model.linear_model, key)
 
     def step(self, model: Generalized, belief: Belief, y: Observation) -> tuple[Belief, Estimates]:
         law = model._law(y.input)
@@ -84,7 +90,7 @@ class Laplace(
         def given(sites: Sites) -> tuple[Belief, Estimates]:
             seen = ~jnp.isnan(sites.value)
             own = changed(y, value=jnp.where(seen, sites.value, 0), observed=seen)
-            return CovarianceForm().step(with_noise(model, sites.variance), belief, own)
+            return self._form.step(with_noise(model, sites.variance), belief, own)
 
         def matched(sites: Sites, signal: Gaussian) -> tuple[Sites, Array]:
             """Each entry's site, given all the others; and what they add to the likelihood."""
@@ -123,7 +129,7 @@ class Laplace(
             )
 
         def smoothed(model: Generalized, signal: Array, safe: bool) -> Array:
-            steps, outcome = self._linear._smooth(*linear(model, signal, safe)[:2])
+            steps, outcome = smooth_series(self._linear, *linear(model, signal, safe)[:2])
             return jnp.where(outcome.ok, present(steps.signal_mean), jnp.nan)
 
         def start(model: Generalized, y: Observation, _: None) -> tuple[Array, Array, Array]:
@@ -169,7 +175,7 @@ class Laplace(
         keys = jax.random.split(present(series.spare_key(1)), -(-self.samples // 2))
         drawn = each(
             lambda key: present(
-                Kalman()._sample(near.model, changed(near.series, key=key)).paths.states
+                self._form._sample(near.model, changed(near.series, key=key)).paths.states
             )
         )(keys)
         paths = jnp.concatenate([drawn, 2 * mean - drawn])
@@ -193,7 +199,7 @@ class Laplace(
 
     def _smooth(self, model: Generalized, series: Series) -> Pass[None]:
         near = self._approximate(model, series)
-        steps, outcome = self._linear._smooth(near.model, near.series)
+        steps, outcome = smooth_series(self._linear, near.model, near.series)
         steps = Estimates.of(
             {name: x for name, x in steps.items() if name not in steps.predictions()}
         )
@@ -228,12 +234,15 @@ class Laplace(
 
     def _sample(self, model: Generalized, series: Series) -> Draw:
         near = self._approximate(model, series)
-        draw = Kalman()._sample(near.model, near.series)
+        draw = self._form._sample(near.model, near.series)
         ok = draw.ok & jnp.isfinite(near.excess)
         if not self.samples:
             return Draw(draw.paths, ok)
         paths, logs = self._weighted(
-            model, series, near, present(Kalman()._smooth(near.model, near.series).steps.mean)
+            model,
+            series,
+            near,
+            present(smooth_series(self._linear, near.model, near.series).steps.mean),
         )
         index = pick(
             normalise(logs)[0], jax.random.uniform(present(series.spare_key(2)), (), logs.dtype)
@@ -245,8 +254,12 @@ class LeanLaplace(Laplace):
     """A first attempt, for the likelihood alone."""
 
     @property
-    def _linear(self) -> Kalman:
+    def _linear(self) -> LinearMethod:
         return Lean()
+
+
+class FactoredLaplace(Laplace):
+    _form: ClassVar[LinearMethod] = SquareRoot()
 
 
 def _signal(estimates: Estimates) -> Gaussian:

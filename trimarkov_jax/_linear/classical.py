@@ -14,6 +14,7 @@ from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
 from .._pytrees.memo import note_checked
 from .._pytrees.parameters import Parameter, at_time, parameter, values_of
+from .._pytrees.precision import in_own_type
 from .beginning import Beginning
 from .conversion import to_pairwise
 from .cross_cov import check_cross_cov
@@ -132,10 +133,12 @@ class LinearGaussian(LinearModel):
         """The number of entries of y."""
         return values_of(self.observation).shape[-2]
 
+    @in_own_type
     def to_pairwise(self, timing: Timing = "aligned", inputs: ArrayLike | None = None) -> Pairwise:
         """The pairwise model of the same law. Any `inputs` become a time-varying offset."""
         return to_pairwise(self, timing, inputs)
 
+    @in_own_type
     def markovianity(self) -> Markovianity:
         """Whether x, y and the pair (x, y) are each Markov by themselves."""
         return markovianity(self)

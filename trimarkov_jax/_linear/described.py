@@ -34,6 +34,7 @@ from .._pytrees.parameters import (
     varying_values,
     with_step,
 )
+from .._pytrees.precision import in_own_type
 from .._runtime.compiled import compiled_map
 from .._runtime.layout import Layout, split
 from .._runtime.user_code import noting
@@ -127,6 +128,7 @@ class Described(LinearModel):
         starts = self._starts(Sample(np.full((1, present(self.observation_dim)), np.nan), inputs))
         return self.replace({name: starts[name].value for name in self._left_out()})
 
+    @in_own_type
     def to_linear(self, inputs: ArrayLike | None = None) -> LinearGaussian:
         """The same model as matrices. Any `inputs` become time-varying ones."""
         u = read_inputs(inputs, self._input_dim, None)

@@ -11,14 +11,16 @@ from jaxtyping import PRNGKeyArray
 from .._contracts.estimates import Estimates, Pass
 from .._contracts.method import Smoother, forward, with_smoothed
 from .._contracts.series import Observation, Series, each_step
-from .._numerics.gaussian import Affine, Gaussian
+from .._numerics.factored import Factored
+from .._numerics.gaussian import Affine, Gaussian, invert, predict, update
 from .._numerics.sparse import dense
 from .._pytrees import checks
 from . import diffuse
 from .diffuse import Solved
 from .kalman import CovarianceForm
-from .method import Belief, equations, signal
+from .method import Belief, LinearMethod, equations, signal
 from .recursions import LagOne, decorrelated, no_evidence, smoother_step
+from .square_root import SquareRoot
 from .system import LinearModel
 
 
@@ -26,7 +28,7 @@ class Window(NamedTuple):
     """The filter's belief, and the last `lag + 1` steps, oldest first; zeros until then."""
 
     belief: Belief[Gaussian]
-    links: LagOne
+    links: LagOne | None
     moves: Affine
 
     def is_sound(self) -> Array | None:
@@ -42,13 +44,17 @@ class FixedLag(Smoother[LinearModel, Window]):
     """
 
     models: ClassVar[tuple[type, ...]] = (LinearModel,)
+    _form: ClassVar[LinearMethod] = CovarianceForm()
     lag: int = eqx.field(static=True)
 
     def __init__(self, lag: int) -> None:
         self.lag = checks.as_count("lag", lag, 0)
 
+    def _stable_form(self, model: LinearModel) -> "FixedLag | None":
+        return FactoredLag(self.lag) if type(self) is FixedLag else None
+
     def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Window:
-        belief = CovarianceForm().init(model, key)
+        belief = self._form.init(model, key)
         zero = jnp.zeros(model.observation_dim or 0, belief.hidden.cov.dtype)
         y = Observation(zero, zero == 0, None, jnp.int32(0))
         shapes = jax.eval_shape(lambda: _link(model, belief, y))
@@ -57,7 +63,7 @@ class FixedLag(Smoother[LinearModel, Window]):
         )
 
     def step(self, model: LinearModel, belief: Window, y: Observation) -> tuple[Window, Estimates]:
-        following, estimates = CovarianceForm().step(model, belief.belief, y)
+        following, estimates = self._form.step(model, belief.belief, y)
         kept = jax.tree.map(
             lambda old, new: jnp.concatenate([old[1:], new[None]]),
             belief[1:],
@@ -91,9 +97,19 @@ class FixedLag(Smoother[LinearModel, Window]):
         return with_smoothed(filtered, each_step(report, model, series, laws))
 
 
-def _link(model: LinearModel, belief: Belief[Gaussian], y: Observation) -> tuple[LagOne, Affine]:
+class FactoredLag(FixedLag):
+    """Its window holds the law of each state given the next, in place of the moves and their links."""
+
+    _form: ClassVar[LinearMethod] = SquareRoot()
+
+
+def _link(
+    model: LinearModel, belief: Belief[Gaussian], y: Observation
+) -> tuple[LagOne | None, Affine]:
     system, value = equations(model, y)
     move = decorrelated(system, value, y.observed)
+    if isinstance(belief.hidden, Factored):
+        return None, invert(update(belief.hidden, system.measure, value, y.observed)[0], move)
     return LagOne.of(system, belief.hidden, value, y.observed), move._replace(
         matrix=dense(move.matrix)
     )
@@ -108,5 +124,11 @@ def _smoothed(window: Window) -> Gaussian:
         evidence, smoothed, _ = smoother_step(now[0], *message, lambda: now[1])
         return (evidence, smoothed), smoothed
 
+    def by_kernel(later: Gaussian, kernel: Affine) -> tuple[Gaussian, Gaussian]:
+        now = predict(later, kernel)
+        return now, Gaussian(now.mean, now.cov)
+
     last = window.belief.hidden
-    return lax.scan(back, (no_evidence(last), last), window[1:], reverse=True)[1]
+    if window.links is None:
+        return lax.scan(by_kernel, last, window.moves, reverse=True)[1]
+    return lax.scan(back, (no_evidence(last), last), (window.links, window.moves), reverse=True)[1]

@@ -13,6 +13,7 @@ from .._numerics.gaussian import Gaussian
 from .method import FilterStep, LinearMethod, PairMoments, SmootherStep
 from .recursions import LagOne, decorrelated, filter_step, no_evidence, smoother_step
 from .settling import Settling, may_settle
+from .square_root import SquareRoot
 from .system import LinearModel, System
 
 Out = TypeVar("Out")
@@ -51,9 +52,12 @@ class CovarianceForm(LinearMethod[Gaussian, Gaussian]):
 class Kalman(CovarianceForm, Smoother):
     """The exact filter and smoother of a linear model; the default.
 
-    It takes singular covariances, gaps and a diffuse start. In float32, or with variances many
-    orders of magnitude apart, prefer `SquareRoot`.
+    It takes singular covariances, gaps and a diffuse start. Where variances are many orders of
+    magnitude apart, `SquareRoot` takes its place.
     """
+
+    def _stable_form(self, model: LinearModel) -> Method | None:
+        return SquareRoot() if type(self) is Kalman else None  # a subclass has its own steps
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
         return self._settling(lambda *job: forward(*job).result, model, series)

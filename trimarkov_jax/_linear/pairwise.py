@@ -17,6 +17,7 @@ from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian, regress, residual_cov
 from .._pytrees import checks
 from .._pytrees.parameters import Parameter, Varying, parameter, values_of
+from .._pytrees.precision import in_own_type
 from .._runtime.compiled import compiled_map
 from .markovianity import Markovianity, markovianity
 from .system import LinearModel, System
@@ -43,6 +44,7 @@ class JointModel(LinearModel):
         """The number of entries of y."""
         return values_of(self.transition).shape[-1] - self._hidden_dim
 
+    @in_own_type
     def markovianity(self) -> Markovianity:
         """Whether x, y and the pair (x, y) are each Markov by themselves."""
         return markovianity(self, lagged=self.timing == "lagged")
@@ -187,6 +189,7 @@ class _Moments(Parameterised):
             raise ValueError("cov, lag_cov and mean of a stationary model cannot be TimeVarying")
         self._assign(cov=cov, lag_cov=lag_cov, mean=mean)
 
+    @in_own_type
     def dynamics(self) -> dict[str, PyTree]:
         if checks.is_concrete(self):
             cov, lag = np.broadcast_arrays(self.cov, self.lag_cov)

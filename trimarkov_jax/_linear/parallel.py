@@ -13,17 +13,19 @@ from jax import Array, lax
 from .._contracts.estimates import Outcome, Pass, present
 from .._contracts.method import Forward, Smoother, with_smoothed
 from .._contracts.series import Observation, Series, each_step
+from .._numerics.accuracy import dwarfs_noise
 from .._numerics.algebra import symmetric
-from .._numerics.gaussian import Affine, Gaussian, dwarfs_noise, invert, predict, update
+from .._numerics.gaussian import Affine, Gaussian, invert, predict, update
 from .._pytrees.parameters import at_time
 from .kalman import CovarianceForm, Kalman
 from .method import Belief, FilterStep, PairMoments, equations, report, report_smoothed
 from .recursions import LagOne, decorrelated, filter_step, no_evidence
+from .square_root import SquareRoot
 from .system import LinearModel
 
 Law = TypeVar("Law", Affine, Gaussian)
 
-_MARGIN = 0.6
+_MARGIN = 0.525
 """The scans have no guards, so they give way at 10⁸ times the noise, or 4,000 times in float32."""
 
 
@@ -43,6 +45,9 @@ class ParallelKalman(CovarianceForm, Smoother):
     prediction is so wide beside the noise that half the digits are lost, the batch runs through
     `Kalman`. So does a model with diffuse states, which can only be resolved one step after another.
     """
+
+    def _stable_form(self, model: LinearModel) -> SquareRoot | None:
+        return SquareRoot() if type(self) is ParallelKalman else None
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
         if model._diffuse_states:
@@ -73,7 +78,9 @@ class ParallelKalman(CovarianceForm, Smoother):
             lambda m, _, x: report(m, *x)[1], model, series, (predicted, None, steps)
         )
         last = Belief(jax.tree.map(lambda x: x[-1], following), None)
-        wide = jax.vmap(dwarfs_noise, (0, 0, None))(steps.innovation, moves, _MARGIN)
+        wide = jax.vmap(dwarfs_noise, (0, 0, None))(
+            steps.innovation, moves, float(jnp.finfo(series.y.dtype).eps) ** _MARGIN
+        )
         loglik = jnp.where((singular | wide).any(), jnp.nan, present(estimates.step_loglik).sum())
         return Forward(Pass(estimates, Outcome.of(loglik, last)), Belief(predicted, None), last)
 

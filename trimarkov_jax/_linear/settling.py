@@ -15,13 +15,14 @@ from .._contracts.series import Series
 from .._engine import skips_branches, steady
 from .._numerics.algebra import diagonal
 from .._numerics.control import is_guarded
-from .._numerics.gaussian import Gaussian, Sensors
+from .._numerics.gaussian import Gaussian, Residuals, Sensors
 from .._pytrees.parameters import varying_values
 from .method import FilterStep, LinearMethod, SmootherStep
 from .recursions import LagOne, filter_step, no_evidence, smoother_step
 from .system import LinearModel, System
 
 _ROUNDING = 32 * 2.0**-52
+_MOST_CANCELLATION = 100
 
 
 def may_settle(model: LinearModel, series: Series, in_bulk: bool = False) -> bool:
@@ -78,7 +79,7 @@ class Settling(LinearMethod[Prediction, tuple[Gaussian, Gains]]):
     ) -> FilterStep[Prediction]:
         cov, observed = hidden.gains(observed)
         step = _split_step(system, Gaussian(hidden.gaussian.mean, cov), y, observed)
-        change = _beyond_rounding(cov, step.following.cov)
+        change = _beyond_rounding(cov, step.following.cov, _resolution(step.innovation, cov))
         return FilterStep(*step[:2], Prediction(step.following, observed, change))
 
     def _last_evidence(self, hidden: Prediction) -> tuple[Gaussian, Gains]:
@@ -112,8 +113,22 @@ def _split_step(system: System, prior: Gaussian, y: Array, observed: Array) -> F
     return FilterStep(step.innovation, *(Gaussian(own.mean, other.cov) for own, other in pairs))
 
 
-def _beyond_rounding(before: Float[Array, "n n"], after: Float[Array, "n n"]) -> Float[Array, ""]:
+def _resolution(innovation: Residuals, cov: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The relative change of the covariance that is only rounding.
+
+    It is less where the signal's variance is a small difference of large entries, as for states that
+    are seen through their sum: that variance can be falling while no entry seems to move.
+    """
+    terms = (innovation.law.matrix**2 * diagonal(cov)).sum(axis=1)
+    signal = abs(diagonal(innovation.expected.cov) - diagonal(innovation.law.cov))
+    cancels = terms > _MOST_CANCELLATION * signal
+    return _ROUNDING * jnp.where(cancels, _MOST_CANCELLATION * signal / terms, 1).min()
+
+
+def _beyond_rounding(
+    before: Float[Array, "n n"], after: Float[Array, "n n"], share: Float[Array, ""]
+) -> Float[Array, ""]:
     """A sum of positive parts, which vectorises where a comparison of each entry does not."""
-    size = jnp.sqrt(_ROUNDING * abs(diagonal(before)))
+    size = jnp.sqrt(share * abs(diagonal(before)))
     excess = abs(after - before) - size * size[:, None]
     return (excess + abs(excess)).sum()

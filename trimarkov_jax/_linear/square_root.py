@@ -5,33 +5,22 @@ Every variable of a step is a row of weights on independent standard normals: ξ
 on the rows of y. The smoother works on ξ, whose backward map has norm at most one.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
+from .._numerics.accuracy import spoils_roots
 from .._numerics.algebra import Pivots, diagonal, orthogonalise, root, safe_sqrt, tolerance
-from .._numerics.gaussian import Gaussian, Innovation, dwarfs_noise
+from .._numerics.factored import Factored, triangular, without
+from .._numerics.gaussian import Gaussian, Innovation
 from .method import FilterStep, LinearMethod, SmootherStep
 from .system import LinearModel, System
-
-
-class Factored(NamedTuple):
-    """A Gaussian whose covariance is `root root'`."""
-
-    mean: Float[Array, "n ..."]
-    root: Float[Array, "n k"]
-
-    def gaussian(self) -> Gaussian:
-        return Gaussian(self.mean, self.root @ self.root.T)
 
 
 class SquareRoot(LinearMethod[Factored, Factored]):
     """The Kalman filter and smoother on square roots of the covariances.
 
     Covariances stay positive, and variances may be twice as many orders of magnitude apart as with
-    `Kalman`. Use it in float32 and on ill-conditioned models; it costs several times more.
+    `Kalman`, which turns to it where it must. It costs several times more.
     """
 
     def _encode(self, model: LinearModel, gaussian: Gaussian) -> Factored:
@@ -62,13 +51,11 @@ class SquareRoot(LinearMethod[Factored, Factored]):
         step, white, ahead = _rotate(system, hidden, y, observed)
         back = white.root @ ahead.T
         carried = back @ evidence.root
-        spread = jnp.hstack([carried, _without(white.root, ahead)])
+        spread = jnp.hstack([carried, without(white.root, ahead)])
         mean = white.mean + back @ evidence.mean
-        size = len(spread)
-        basis, _ = orthogonalise(spread, jnp.ones(size, bool), jnp.zeros(size, spread.dtype))
         smoothed = Factored(hidden.mean + hidden.root @ mean, hidden.root @ spread)
         lag_cov = (step.following.root @ evidence.root) @ (hidden.root @ carried).T
-        return SmootherStep(Factored(mean, spread @ basis.T), smoothed.gaussian(), lag_cov)
+        return SmootherStep(Factored(mean, triangular(spread)), smoothed.gaussian(), lag_cov)
 
 
 def _rotate(
@@ -92,19 +79,12 @@ def _rotate(
     expected = Factored(measure.matrix @ prior.mean + measure.offset, rows[:count]).gaussian()
     innovation = Innovation.of(prior.mean, measure, y, observed, expected, own)
     shift = (seen.T * safe_sqrt(own.precision)) @ innovation.residual
-    white = Factored(shift[:size], _without(jnp.eye(size, rows.shape[1], dtype=rows.dtype), seen))
+    white = Factored(shift[:size], without(jnp.eye(size, rows.shape[1], dtype=rows.dtype), seen))
     state = jnp.pad(prior.root, ((0, 0), (0, len(noise))))
-    filtered = Factored(prior.mean + prior.root @ white.mean, _without(state, seen))
+    filtered = Factored(prior.mean + prior.root @ white.mean, without(state, seen))
 
-    rest = _without(rows[count:], seen)
+    rest = without(rows[count:], seen)
     rest = jnp.where(((rest**2).sum(axis=1) > floor[count:])[:, None], rest, 0 * rest)
     mean = move.matrix @ prior.mean + move.offset + rows[count:] @ shift
-    mean = jnp.where(dwarfs_noise(innovation, move, 2), jnp.nan, mean)
+    mean = jnp.where(spoils_roots(innovation, noise[:count, :count], move), jnp.nan, mean)
     return FilterStep(innovation, filtered.gaussian(), Factored(mean, rest @ ahead.T)), white, ahead
-
-
-def _without(rows: Array, basis: Array) -> Array:
-    """What remains of the rows outside the span of the basis. Twice removes the rounding too."""
-    for _ in range(2):
-        rows = rows - (rows @ basis.T) @ basis
-    return rows

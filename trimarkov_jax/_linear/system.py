@@ -75,7 +75,7 @@ class GaussianModel(Model):
     def _moments(self, hidden: Gaussian) -> Estimates[None]:
         """The law of the hidden vector, as that of the state and of the auxiliary process."""
         state, aux = self._state, self._aux
-        hidden = hidden._replace(cov=nonnegative(hidden.cov))
+        hidden = Gaussian(hidden.mean, nonnegative(hidden.cov))
         moments = Estimates(hidden.mean[state], hidden.cov[state, state])
         if aux is not None:
             moments.aux_mean, moments.aux_cov = hidden.mean[aux], hidden.cov[aux, aux]

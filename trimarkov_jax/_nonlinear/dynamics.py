@@ -205,7 +205,7 @@ class DiscreteDynamics(Dynamics):
         self.model = model
 
     def paths(self, particle: Particle) -> Trajectories:
-        return self.model._labels(particle[0])
+        return self.model._paths(particle[0])
 
     def counts(self) -> tuple[int, int]:
         return self.model._axes.regimes, self.model._axes.labels

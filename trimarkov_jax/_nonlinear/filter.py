@@ -7,21 +7,33 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates
-from .._contracts.method import Method, forward
+from .._contracts.method import Method, forward, is_own
 from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import CovarianceForm
-from .._linear.method import Belief, FilterStep, Message, PairMoments, report, report_smoothed
+from .._linear.method import (
+    Belief,
+    FilterStep,
+    Message,
+    PairMoments,
+    SmootherStep,
+    report,
+    report_smoothed,
+)
 from .._linear.recursions import LagOne, smoother_step
+from .._linear.square_root import SquareRoot
 from .._linear.system import GaussianModel, LinearModel, System
 from .._numerics.algebra import diagonal, root
 from .._numerics.angles import wrap
+from .._numerics.factored import factored
 from .._numerics.gaussian import Affine, Gaussian, Innovation, invert, predict, update
+from .._pytrees.parameters import changed
 from .models import NonlinearModel
 
 Law = Callable[[Array], tuple[Array, Array]]
@@ -32,6 +44,12 @@ class Approximate(CovarianceForm):
     """On a linear model, every rule is the Kalman filter."""
 
     models: ClassVar[tuple[type, ...]] = (GaussianModel,)
+    _factored: bool = eqx.field(static=True, default=False, init=False, repr=False)
+
+    def _stable_form(self, model: LinearModel | NonlinearModel) -> Method | None:
+        if self._factored or not is_own(self):
+            return None
+        return SquareRoot() if isinstance(model, LinearModel) else changed(self, _factored=True)
 
     @abc.abstractmethod
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
@@ -68,11 +86,9 @@ class Approximate(CovarianceForm):
         return move._replace(offset=move.offset + wrap(mean, angles) - mean) if angles else move
 
     def init(self, model: LinearModel | NonlinearModel, key: PRNGKeyArray | None) -> Belief:
-        return (
-            super().init(model, key)
-            if isinstance(model, LinearModel)
-            else Belief(model._prior(), None)
-        )
+        if isinstance(model, LinearModel):
+            return super().init(model, key)
+        return Belief(factored(model._prior()) if self._factored else model._prior(), None)
 
     def step(
         self, model: LinearModel | NonlinearModel, belief: Belief, y: Observation
@@ -97,6 +113,13 @@ class Approximate(CovarianceForm):
         move = self._onward(model, filtered, y)
         return LagOne.of(System(move, innovation.law), prior, innovation.y, y.observed), move
 
+    def _kernel(
+        self, model: NonlinearModel, prior: Gaussian, y: Observation
+    ) -> tuple[Gaussian, Affine]:
+        """The filtered law of a state, and its law given the next state too."""
+        filtered = self._observe(model, prior, y)[0]
+        return filtered, invert(filtered, self._onward(model, filtered, y))
+
     def backward(
         self,
         model: LinearModel | NonlinearModel,
@@ -107,8 +130,12 @@ class Approximate(CovarianceForm):
         if isinstance(model, LinearModel):
             return super().backward(model, belief, y, message)
         evidence, later, _ = message
-        lag, move = self._lag_one(model, belief.hidden, y)
-        back = smoother_step(lag, evidence, later, lambda: move)
+        if self._factored:
+            kernel = self._kernel(model, belief.hidden, y)[1]
+            back = SmootherStep(evidence, predict(later, kernel), later.cov @ kernel.matrix.T)
+        else:
+            lag, move = self._lag_one(model, belief.hidden, y)
+            back = smoother_step(lag, evidence, later, lambda: move)
         shown = back.smoothed._replace(mean=wrap(back.smoothed.mean, model._angles[0]))
         estimates = report_smoothed(model, None, shown, later, back.lag_cov, None)
         return Message(back.evidence, back.smoothed, None), estimates
@@ -123,12 +150,9 @@ class Approximate(CovarianceForm):
             y: Observation,
             stored: tuple[Belief, Array],
         ) -> tuple[Array, Array]:
-            lag, move = now[0]._lag_one(now[1], stored[0].hidden, y)
-            kernel = invert(lag.filtered, move)
+            filtered, kernel = now[0]._kernel(now[1], stored[0].hidden, y)
             hidden = (
-                kernel.matrix @ later
-                + kernel.offset
-                + root(kernel.cov, lag.filtered.cov) @ stored[1]
+                kernel.matrix @ later + kernel.offset + root(kernel.cov, filtered.cov) @ stored[1]
             )
             return hidden, wrap(hidden, model._angles[0])
 

@@ -1,24 +1,28 @@
 """Linearisation by regression on a few weighted points. It needs no derivative."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
 
-from .._contracts.model import Extent
-from .._io.warn import warn
-from .._linear.system import LinearModel
-from .._numerics.algebra import diagonal, pivots, safe_sqrt, tolerance
+from .._numerics.accuracy import OF_A_DEVIATION
+from .._numerics.algebra import diagonal, inverse_where, orthogonalise, pivots, safe_sqrt, tolerance
 from .._numerics.angles import wrap
+from .._numerics.control import rarely
+from .._numerics.factored import Factored
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.quadrature import cubature, gauss_hermite
 from .._pytrees import checks
+from .._pytrees.parameters import changed
 from .filter import Approximate, Law
 
 _MAX_POINTS = 100_000
+_WIDER_ALPHA = 0.1
 
 
 class Rule(NamedTuple):
@@ -34,28 +38,47 @@ class SigmaPoints(Approximate):
     def _rule(self, size: int) -> Rule: ...
 
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
-        points, weights, cov_weights = (
-            jnp.asarray(x, around.mean.dtype) for x in self._rule(len(around.mean))
-        )
-        found = pivots(around.cov)
-        whiten = safe_sqrt(found.precision)[:, None] * found.decorrelate
-        inputs = around.mean + points @ (whiten @ around.cov)
-        values = jax.vmap(lambda x: law(x)[0])(inputs)
-        values = wrap(values, angles, law(around.mean)[0]) if angles else values
-        mean = values[0] + weights @ (values - values[0])
-        slopes = (points.T * weights) @ (values - mean)
-        errors = values - mean - points @ slopes
-        unexplained = (errors.T * cov_weights) @ errors
-        # What an affine function leaves is rounding, and must not pass for noise.
-        real = abs(diagonal(unexplained)) > tolerance(mean) ** 2 * (
-            mean**2 + (slopes**2).sum(axis=0)
-        )
-        noises = jax.vmap(lambda x: law(x)[1])(inputs)
-        noise = noises[0] + jnp.tensordot(weights, noises - noises[0], 1)
-        matrix = slopes.T @ whiten
-        return Affine(
-            matrix, mean - matrix @ around.mean, noise + unexplained * (real & real[:, None])
-        )
+        return regression(self._rule(len(around.mean)), law, around, angles).law
+
+
+class Regression(NamedTuple):
+    """`rounding` is the most that it may move an entry of the mean, in standard deviations."""
+
+    law: Affine
+    rounding: Float[Array, ""]
+
+
+def regression(rule: Rule, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Regression:
+    points, weights, cov_weights = (jnp.asarray(x, around.mean.dtype) for x in rule)
+    whiten, axes = _axes(around)
+    inputs = around.mean + points @ axes
+    values = jax.vmap(lambda x: law(x)[0])(inputs)
+    values = wrap(values, angles, law(around.mean)[0]) if angles else values
+    mean = values[0] + weights @ (values - values[0])
+    slopes = (points.T * weights) @ (values - mean)
+    errors = values - mean - points @ slopes
+    unexplained, explained = (errors.T * cov_weights) @ errors, (slopes**2).sum(axis=0)
+    # What an affine function leaves is rounding, and must not pass for noise.
+    real = abs(diagonal(unexplained)) > tolerance(mean) ** 2 * (mean**2 + explained)
+    noises = jax.vmap(lambda x: law(x)[1])(inputs)
+    noise = noises[0] + jnp.tensordot(weights, noises - noises[0], 1)
+    matrix = slopes.T @ whiten
+    terms = abs(weights) @ abs(values) + abs(weights).sum() * (abs(matrix) @ abs(around.mean))
+    precision = inverse_where(diagonal(noise) > 0, diagonal(noise) + explained)
+    rounding = jnp.finfo(mean.dtype).eps / 4 * (terms * safe_sqrt(precision)).max()
+    cov = noise + unexplained * (real & real[:, None])
+    return Regression(Affine(matrix, mean - matrix @ around.mean, cov), lax.stop_gradient(rounding))
+
+
+def _axes(law: Gaussian) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """The inverse of the covariance's Cholesky factor, and that factor's columns as rows."""
+    if isinstance(law, Factored):
+        floor = tolerance(law.root) ** 2 * (law.root**2).sum(axis=1)
+        basis, found = orthogonalise(law.root, jnp.ones(len(floor), bool), floor)
+        return safe_sqrt(found.precision)[:, None] * found.decorrelate, basis @ law.root.T
+    found = pivots(law.cov)
+    whiten = safe_sqrt(found.precision)[:, None] * found.decorrelate
+    return whiten, whiten @ law.cov
 
 
 class Unscented(SigmaPoints):
@@ -69,16 +92,25 @@ class Unscented(SigmaPoints):
     alpha: float = eqx.field(static=True, default=1.0, converter=float)
     beta: float = eqx.field(static=True, default=0.0, converter=float)
 
-    def _prepare(self, model: LinearModel, extent: Extent) -> tuple[Self, LinearModel]:
-        dtype = checks.type_of(model)
-        if 0 < self.alpha**2 < 1e4 * jnp.finfo(dtype).eps and not isinstance(model, LinearModel):
-            warn(
-                f"alpha={self.alpha:g} puts the points so close together that their differences are "
-                f"mostly rounding in {dtype}, so the result can be far off. Use alpha=1"
-                + ", or set jax_enable_x64"
-                * (dtype == np.float32)
+    def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
+        """The weights multiply the rounding of the values by 1 / alpha².
+
+        Where that shows in float64, the points are spread wider. The rule then differs by terms in
+        alpha² times the function's curvature, which is slight on so fine a scale.
+        """
+        size = len(around.mean)
+        close = regression(self._rule(size), law, around, angles)
+        if abs(self.alpha) >= _WIDER_ALPHA:
+            return close.law
+        if around.mean.dtype == jnp.float64:
+            wider = changed(self, alpha=_WIDER_ALPHA)._rule(size)
+            close = rarely(
+                close.rounding > OF_A_DEVIATION**2,
+                lambda: regression(wider, law, around, angles),
+                close,
             )
-        return super()._prepare(model, extent)
+        offset = jnp.where(close.rounding > OF_A_DEVIATION, jnp.nan, close.law.offset)
+        return close.law._replace(offset=offset)
 
     def _rule(self, size: int) -> Rule:
         spread = self.alpha**2 * (size + self.kappa)

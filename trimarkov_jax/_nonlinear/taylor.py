@@ -2,13 +2,13 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
 from .._pytrees.parameters import Parameter, TimeVarying, parameter, values_of
+from .._pytrees.precision import as_stored
 from .filter import Approximate, Law
 
 
@@ -54,7 +54,7 @@ class Linearized(Approximate):
         values = checks.as_numbers("nominal", values_of(nominal))
         if values.ndim < 2:
             raise ValueError(f"nominal must have shape (*batch, T, n), not {values.shape}")
-        self.nominal = TimeVarying(jnp.asarray(values, checks.float_type(values.dtype)))  # pyright: ignore[reportAttributeAccessIssue]
+        self.nominal = TimeVarying(as_stored(values))  # pyright: ignore[reportAttributeAccessIssue]
         self.nonlinear_mean = checks.as_flag("nonlinear_mean", nonlinear_mean)
 
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:

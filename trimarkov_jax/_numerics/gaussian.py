@@ -1,8 +1,10 @@
 """Gaussian prediction and conditioning, which every Kalman-like filter of the package calls.
 
-A mean is a vector, or a matrix whose columns share one covariance.
+A mean is a vector, or a matrix whose columns share one covariance. `factored.py` adds the same
+operations on square roots.
 """
 
+import functools
 import math
 from typing import NamedTuple, TypeAlias
 
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
+from . import accuracy
 from .algebra import Pivots, diagonal, pivots, symmetric, tolerance, without_rounding
 from .control import guard
 from .sparse import dense
@@ -111,6 +114,7 @@ def _is_negative(found: Pivots) -> Bool[Array, " m"]:
     return ~(found.variance >= -found.floor * tolerance(found.floor) ** -0.5)
 
 
+@functools.singledispatch
 def predict(prior: Gaussian, law: Affine) -> Gaussian:
     """The law of `A x + b + noise`: mean `A m + b`, covariance `A P A' + Q`."""
     cov = law.matrix @ prior.cov @ law.matrix.T + law.cov
@@ -127,6 +131,7 @@ def innovate(prior: Gaussian, law: Affine, y: Array, observed: Array) -> tuple[I
     return Innovation.of(prior.mean, law, y, observed, expected, found), cross
 
 
+@functools.singledispatch
 def update(
     prior: Gaussian, law: Affine, y: Array, observed: Array, move: Affine | None = None
 ) -> tuple[Gaussian, Innovation]:
@@ -134,23 +139,30 @@ def update(
 
     With `S = H P H' + R` and `K = P H' S⁻¹`, the mean becomes `m + K (y - H m - d)` and the
     covariance `P - K H P`. Where that difference loses digits, `_joseph` takes its place. If the
-    `move` between steps is given, a covariance that even so has no digit left is NaN.
+    `move` between steps is given, a result that fails the tests of `accuracy.py` is NaN.
     """
     innovation, cross = innovate(prior, law, y, observed)
     loading, gain = innovation.weigh(cross)
     usual = Gaussian(prior.mean + gain @ innovation.residual, prior.cov - gain @ loading)
+    cancels = move is not None and accuracy.cancels(innovation, prior.cov)
 
     def guarded() -> Gaussian:
         (kept, offset, cov), full_gain, swamped = _joseph(prior.cov, innovation, gain)
         if move is not None:
-            cov = jnp.where(swamped & dwarfs_noise(innovation, move, 1), jnp.nan, cov)
+            swamped &= accuracy.dwarfs_noise(innovation, move, accuracy.least_share(cov))
+            # Noises that are nearly the same cancel in K R K'.
+            terms, after = full_gain**2 @ diagonal(law.cov), diagonal(cov)
+            alike = ((after > 0) & (after < accuracy.least_share(cov) * terms)).any()
+            cov = jnp.where(swamped | alike | cancels, jnp.nan, cov)
         # A prediction that is far off must not be subtracted from itself.
         mean = kept @ prior.mean + offset + full_gain @ y
         return Gaussian(jnp.where(abs(prior.mean) > 1e3 * abs(mean), mean, usual.mean), cov)
 
-    return guard(
-        (diagonal(usual.cov) < 1e-3 * diagonal(prior.cov)).any(), guarded, usual
-    ), innovation
+    shrinks = (diagonal(usual.cov) < 1e-3 * diagonal(prior.cov)).any()
+    mean, cov = guard(shrinks | cancels, guarded, usual)
+    if move is not None and (coarse := accuracy.is_coarse(innovation)) is not False:
+        mean = jnp.where(coarse, jnp.nan, mean)
+    return Gaussian(mean, cov), innovation
 
 
 def update_in_turn(
@@ -187,25 +199,9 @@ def _joseph(cov: Array, innovation: Innovation, gain: Array) -> tuple[Affine, Ar
     tiny, noises, after = tolerance(cov), diagonal(law.cov), diagonal(stable)
     stray = tiny**2 * before * (noises * found.precision).max() + tiny * (gain**2 @ noises)
     known = (after < 0) | ((after <= tiny * before) & (diagonal(noise) <= stray))
-    swamped = (_doubt(cov) * (kept**2 @ before) > 2 * after).any()
+    swamped = (accuracy.least_share(cov) * (kept**2 @ before) > after).any()
     stable -= lax.stop_gradient(jnp.where(known[:, None] | known, stable, 0))
     return Affine(kept, -gain @ law.offset, stable), gain, swamped
-
-
-def dwarfs_noise(innovation: Residuals, move: Affine, power: float) -> Bool[Array, ""]:
-    """Whether a prediction is so wide that its rounding hides the noise of the next two steps.
-
-    `power` is 1 for a covariance and 2 for its square root. Under 1, it leaves more digits.
-    """
-    matrix, found = innovation.law.matrix, innovation.pivots
-    shocks = move.cov + move.matrix @ move.cov @ move.matrix.T
-    noise = diagonal(innovation.law.cov) + ((matrix @ shocks) * matrix).sum(axis=1)
-    return (found.used & (noise > 0) & (_doubt(noise) ** power * found.variance > noise)).any()
-
-
-def _doubt(x: Array) -> float:
-    """Below this share of its terms, a difference has two digits left, or in float32 one."""
-    return float(jnp.finfo(x.dtype).eps) ** (7 / 8)
 
 
 def log_density(innovation: Residuals) -> Float[Array, ""]:
@@ -237,6 +233,11 @@ def regress(cov: Float[Array, "m m"], cross: Float[Array, "m n"]) -> Float[Array
 
 def collapse(weights: Float[Array, " K"], parts: Gaussian) -> Gaussian:
     """The mean and covariance of a mixture, whose components lie along the first axis."""
+    return mixed(parts, weights)
+
+
+@functools.singledispatch
+def mixed(parts: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
     mean = weights @ parts.mean
     spread = parts.mean - mean
     second = parts.cov + spread[:, :, None] * spread[:, None, :]
@@ -250,6 +251,7 @@ def residual_cov(cov: Float[Array, "n n"], explained: Float[Array, "n n"]) -> Fl
     return rest - lax.stop_gradient(jnp.where(known[:, None] | known, rest, 0))
 
 
+@functools.singledispatch
 def invert(now: Gaussian, move: Affine) -> Affine:
     """The law of `x` given `A x + b + noise`: the Rauch-Tung-Striebel kernel.
 

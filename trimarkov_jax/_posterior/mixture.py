@@ -62,9 +62,10 @@ def _outer(gap: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return flat[..., None] * flat[..., None, :]
 
 
-def mixture(estimates: Iterator[Estimate]) -> Estimate:
-    """It has the means, covariances and probabilities, and is `ok` where all of them are."""
+def mixture(estimates: Iterator[Estimate], ok: np.ndarray) -> Estimate:
+    """It has the means, covariances and probabilities, and is `ok` where the draws and all of them are."""
     sums = _Sums(first := next(estimates))
+    sums.ok = sums.ok & ok
     for one in itertools.chain([first], estimates):
         sums.add(one)
     return sums.total()._labelled(first._labels)

@@ -23,11 +23,13 @@ from .._estimation.space import Fields, Params
 from .._io.extras import require
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves, map_leaves
+from .._pytrees.precision import float64_if, in_float64
 from .._pytrees.transfer import on_device
 from .._runtime.compiled import Compiled
 from .._tables.arrays import Observations
 from .._tables.frames import Frame
-from .._tables.labels import Labels, frame_by_series
+from .._tables.labels import frame_by_series
+from .._tables.names import TableNames
 from .._verbs import inference
 from .._verbs.described import with_steps
 from .convergence import diagnosed, label_swaps
@@ -37,24 +39,30 @@ from .run import Run, Trace
 _MAX_RHAT, _MIN_ESS_A_CHAIN, _MAX_SWAPS, _MAX_ROWS = 1.05, 25, 0.02, 40
 
 
+class Fault(NamedTuple):
+    """A reason not to rely on the draws, and the series that it holds for."""
+
+    series: np.ndarray | np.bool_
+    text: str
+
+
 class Source(NamedTuple):
     """The data as the user gave them, and what is known before any draw."""
 
     y: Observations
     inputs: Observations | None
     inference: Method
-    labels: Labels | None
+    labels: TableNames | None
     key: PRNGKeyArray
     names: list[str]
     """Of the constraints, in their order."""
-    notes: list[str]
+    faults: list[Fault]
 
 
 class Posterior:
     """Draws of the parameters. With `per_series`, the series' batch axes follow those of the draws.
 
     Attributes:
-        params: as `Fit.params`, with the axes (chains, draws) first.
         divergences: the number of each chain's moves that diverged, of shape (chains, *batch).
         acceptance: the mean acceptance rate of each chain.
     """
@@ -64,16 +72,19 @@ class Posterior:
         self._trace: Trace = jax.tree.map(
             lambda x: np.moveaxis(x, (self._rank, self._rank + 1), (0, 1)), trace
         )
-        self.params: Params = eqx.combine(
-            jax.tree.map(on_device, self._trace.params), run.problem.space.start()
-        )
         self.divergences: np.ndarray = np.asarray(self._trace.moves.diverged).sum(axis=1)
         self.acceptance: np.ndarray = np.asarray(self._trace.moves.acceptance).mean(axis=1)
 
     @functools.cached_property
     def model(self) -> Model:
         """The model, with (chains, draws) as its first batch axes."""
-        return self._model_of(self._trace.params, 2)
+        return in_float64(lambda: self._model_of(self._trace.params, 2))
+
+    @functools.cached_property
+    def params(self) -> Params:
+        """As `Fit.params`, with the axes (chains, draws) first."""
+        draws = in_float64(lambda: jax.tree.map(on_device, self._trace.params))
+        return eqx.combine(draws, self._run.problem.space.start())
 
     @property
     def rhat(self) -> Params:
@@ -104,7 +115,8 @@ class Posterior:
         if problem.log_prior is not None:
             return dict.fromkeys(self._source.names, "as log_prior has it")
         own = zip(self._source.names, target.priors, self._constraints, strict=True)
-        return {name: prior.text(constraint) for name, prior, constraint in own if constraint.free}
+        with float64_if(True):
+            return {name: prior.text(x) for name, prior, x in own if x.free}
 
     @functools.cached_property
     def _constraints(self) -> list[c.Constraint]:
@@ -120,19 +132,29 @@ class Posterior:
             if self._rank
             else problem
         )
-        return c.listed(one.space.constraints())
+        with float64_if(True):
+            return c.listed(one.space.constraints())
+
+    @property
+    def ok(self) -> np.ndarray:
+        """For each series, whether its draws can be relied on. If not, `notes` says why."""
+        ok = np.ones(self.divergences.shape[1:], bool)
+        return np.asarray(functools.reduce(lambda ok, x: ok & ~x.series, self._faults, ok))
 
     @property
     def notes(self) -> list[str]:
-        """What a reader should know: chains that disagree, diverge, stick or swap the regimes' labels."""
-        chains, notes = len(self.divergences), list(self._source.notes)
-        ids = self._source.labels and self._source.labels.ids
+        """Why it is not `ok`: chains that disagree, diverge, stick or swap the regimes' labels."""
+        return [fault.text for fault in self._faults]
+
+    @functools.cached_property
+    def _faults(self) -> list[Fault]:
+        chains, faults = len(self.divergences), list(self._source.faults)
+        ids = self._source.labels and self._source.labels.series
 
         def note(flags: np.ndarray | np.bool_, text: str) -> None:
             if flags.any():
-                notes.append(
-                    text.format(share_of(flags, ids if ids and len(ids) == flags.size else None))
-                )
+                share = share_of(flags, ids if ids and len(ids) == flags.size else None)
+                faults.append(Fault(flags, text.format(share)))
 
         entries = list(self._entries())
         rhat, ess = (np.array([x[i] for x in entries]) for i in (2, 3))
@@ -163,7 +185,7 @@ class Posterior:
                 "The regimes swap labels{}, so the figures of each mix several regimes. Forecasts of "
                 "y are not affected; a log_prior can order the regimes.",
             )
-        return notes
+        return faults
 
     def _entries(self) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
         """The name, the draws, the R-hat and the effective size of each entry that moves."""
@@ -245,7 +267,7 @@ class Posterior:
         }
         groups, ids = (
             {"posterior": draws, "sample_stats": own},
-            self._source.labels and self._source.labels.ids,
+            self._source.labels and self._source.labels.series,
         )
         options = {"dims": {name: ["series"] for name in (*draws, *own)}} if self._rank == 1 else {}
         options |= {"coords": {"series": ids}} if options and ids else {}
@@ -295,7 +317,7 @@ class Posterior:
                     **options,
                 )
 
-        return mixture(estimates())
+        return in_float64(lambda: mixture(estimates(), self.ok))
 
     def _model_of(self, params: Params, rank: int) -> Model:
         """`params` have so many leading axes, before those of the series."""

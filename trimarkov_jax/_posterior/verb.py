@@ -1,8 +1,10 @@
 """The verb `sample_parameters`."""
 
+import copy
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -24,7 +26,6 @@ from .._field.methods import ExactField
 from .._generalized.laplace import Laplace
 from .._generalized.model import Generalized
 from .._io.progress import progress_bar
-from .._io.warn import warn
 from .._linear.fixed_lag import FixedLag
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
@@ -32,6 +33,7 @@ from .._linear.square_root import SquareRoot
 from .._particle.filter import Bootstrap
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves
+from .._pytrees.precision import float64_if, widened
 from .._runtime.compiled import OptimiserJit
 from .._runtime.devices import Devices, as_mesh
 from .._runtime.user_code import Function
@@ -41,11 +43,14 @@ from .._switching.single_path import KnownRegimes
 from .._tables.arrays import Observations
 from .._tables.panel import Panel
 from .._verbs.dispatch import METHODS
+from .._verbs.entry import names_of, takes_data
 from .priors import Flat, Given, Prior
-from .result import Posterior, Source
-from .run import MOVES_A_CALL, Run
+from .result import Fault, Posterior, Source
+from .run import MOVES_A_CALL, Run, Trace
 from .samplers import NUTS, ParameterSampler, ParticleMH, blackjax
 from .target import Target
+
+Data = TypeVar("Data")
 
 _EXACT = (
     Kalman,
@@ -61,6 +66,7 @@ _REACHABLE = -10
 """A plateau of the log-density above this, from the centre, is one that a chain will find."""
 
 
+@takes_data
 def sample_parameters(
     model: Model | Callable[[Params], Model],
     y: Observations,
@@ -93,6 +99,37 @@ def sample_parameters(
         warmup: the moves of each chain that adapt it, and are dropped.
         draws: those of each chain that are kept.
     """
+    given = dict(locals())
+    # Each move is accepted by the difference of two large log-densities, which float32 blurs.
+    with float64_if(True):
+        parts = _sampled(**given | {"y": _own_copy(widened(y)), "inputs": _own_copy(inputs)})
+    return Posterior(*parts)
+
+
+def _own_copy(data: Data) -> Data:
+    """The result keeps the data, which the caller may go on to change."""
+    if isinstance(data, list | tuple):
+        return cast(Data, [_own_copy(x) for x in data])
+    return data if isinstance(data, Panel | Array) else copy.deepcopy(data)
+
+
+def _sampled(
+    model: Model | Callable[[Params], Model],
+    y: Observations,
+    key: PRNGKeyArray | None,
+    free: Free,
+    params: Params,
+    log_prior: Callable[[Params], Array] | Mapping[str, object] | None,
+    method: ParameterSampler | None,
+    inference: Method | None,
+    inputs: Observations | None,
+    per_series: bool,
+    chains: int,
+    warmup: int,
+    draws: int,
+    progress: bool | None,
+    mesh: Devices,
+) -> tuple[Run, Trace, Source]:
     for_mode, for_chains, for_later = jax.random.split(checks.as_key(key, "sample_parameters"), 3)
     chains, warmup = checks.as_count("chains", chains), checks.as_count("warmup", warmup)
     draws, per_series = checks.as_count("draws", draws, 4), checks.as_flag("per_series", per_series)
@@ -125,13 +162,13 @@ def sample_parameters(
     problem, chosen = changed(problem, mesh=as_mesh(mesh, y)), problem.inference
     names = _names(problem, per_series)
     given = _given_priors(log_prior, names)
-    labels = y._labels(start.observation_dim) if isinstance(y, Panel) else None
-    ids, mode = labels.ids if labels and per_series else None, None
+    table = names_of(y, inputs, start.observation_dim, per_series)
+    ids, mode = table and table.series, None
     if not problem.inference.random:
         problem, end = Search(LBFGS(300, 1e-5), 1, per_series, None).run(problem, for_mode, False)
         mode = _usable_mode(problem, end, ids)
     target = _target(problem, mode, given, per_series)
-    notes = (
+    faults = (
         [] if log_prior is None else _improper(problem, target, for_mode, per_series, names, ids)
     )
     run = Run(sampler, problem, target, per_series)
@@ -142,7 +179,7 @@ def sample_parameters(
         raise ValueError(
             "the posterior density is zero or not finite at the start; check the model's values and log_prior"
         )
-    return Posterior(run, trace, Source(y, inputs, chosen, labels, for_later, list(names), notes))
+    return run, trace, Source(y, inputs, chosen, table, for_later, list(names), faults)
 
 
 def _choose_sampler(method: object, inference: Method) -> ParameterSampler:
@@ -238,9 +275,9 @@ def _improper(
     per_series: bool,
     names: Mapping[str, int],
     ids: Sequence[str] | None,
-) -> list[str]:
-    """Notes for the user's priors, unless a chain would be lost: that is an error."""
-    heights, notes = np.asarray(_plateaus(problem, target, key, per_series)), []
+) -> list[Fault]:
+    """Of the user's priors. If every chain would be lost, that is an error."""
+    heights, faults = np.asarray(_plateaus(problem, target, key, per_series)), []
     for name, own in zip(
         names, np.split(heights, np.cumsum(list(names.values()))[:-1], axis=-1), strict=True
     ):
@@ -252,9 +289,8 @@ def _improper(
             )
             if (height > _REACHABLE).all():
                 raise ValueError(f"log_prior: the {text}; give {name} a proper prior")
-            notes.append(f"The {text}. Give it a proper prior.")
-            warn(notes[-1])
-    return notes
+            faults.append(Fault(flat, f"The {text}. Give it a proper prior."))
+    return faults
 
 
 @OptimiserJit

@@ -11,6 +11,8 @@ from jaxtyping import PyTree
 
 from . import checks
 from .parameters import Varying, changed, named_parts, values_of
+from .precision import as_stored
+from .transfer import on_device
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -61,9 +63,10 @@ def _rebuilt(node: eqx.Module, new: dict[str, PyTree]) -> eqx.Module:
             continue
         if kind and getattr(node, name) is None:
             numbers = checks.as_numbers(name, value)
-            new[name] = jnp.asarray(numbers, checks.float_type(numbers.dtype))
-        elif eqx.is_array(getattr(node, name)):
-            new[name] = jnp.asarray(checks.as_numbers(name, value), getattr(node, name).dtype)
+            new[name] = as_stored(numbers)
+        elif eqx.is_array(old := getattr(node, name)):
+            convert = as_stored if jnp.issubdtype(old.dtype, jnp.floating) else on_device
+            new[name] = convert(checks.as_numbers(name, value), old.dtype)
     node = changed(node, **new)
     for cls in type(node).__mro__:
         if "__check_init__" in vars(cls):

@@ -21,12 +21,16 @@ FORMAT, VERSION = "trimarkov-jax study", 1
 
 @dataclasses.dataclass
 class Ledger:
-    """`done` counts the runs of each case. `probe` holds the scores of the study's first runs."""
+    """`done` counts the runs of each case. `probe` holds the scores of the study's first runs.
+
+    `dtype` is JAX's default floating type, on which the random numbers depend.
+    """
 
     identity: str
     done: list[int]
     tallies: list[Tally]
     probe: dict[str, np.ndarray]
+    dtype: str
 
     def add(self, case: int, runs: int, tally: Tally) -> None:
         old = self.tallies[case]
@@ -96,7 +100,9 @@ def read(path: str | os.PathLike[str], fresh: Ledger, runs: int, shared: bool) -
             {name: Moments(*x).on_host() for name, x in t.items()} for t in document["tallies"]
         ]
         probe = {name: np.asarray(x, float) for name, x in document["probe"].items()}
-        stored = Ledger(document["identity"], [int(n) for n in document["done"]], tallies, probe)
+        done = [int(n) for n in document["done"]]
+        dtype = document.get("dtype") or _type_of(probe) or fresh.dtype
+        stored = Ledger(document["identity"], done, tallies, probe, dtype)
         if stored.identity == fresh.identity and not (
             len(stored.done) == len(fresh.done)
             and all(
@@ -116,9 +122,24 @@ def read(path: str | os.PathLike[str], fresh: Ledger, runs: int, shared: bool) -
         raise ValueError(
             f"checkpoint {path} is damaged or not a study's, and is left as it is: {error}"
         ) from None
+    if stored.dtype != fresh.dtype:
+        raise ValueError(
+            f"checkpoint {path} was written in {stored.dtype}, but this study runs in {fresh.dtype}, "
+            "so it is left as it is. Set jax_enable_x64 as it was, or give another path"
+        )
     if stored.identity != fresh.identity:
         raise mismatch(path)
     return stored
+
+
+def _type_of(probe: dict[str, np.ndarray]) -> str | None:
+    """For a file that does not say. Scores such as one half fit either type, and tell nothing."""
+    scores = np.concatenate([np.zeros(0), *probe.values()])
+    scores = scores[np.isfinite(scores)]
+    with np.errstate(over="ignore"):
+        if (scores.astype(np.float32) != scores).any():
+            return "float64"
+    return "float32" if (np.frexp(scores)[0] * 2**16 % 1).any() else None
 
 
 def mismatch(path: str | os.PathLike[str]) -> ValueError:

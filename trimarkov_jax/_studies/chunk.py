@@ -22,7 +22,10 @@ from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, everywhere, spans_processes
 from .._runtime.threads import Turns
 from .._runtime.user_code import invoke
+from .._verbs.attempts import succeeded
 from .._verbs.keep import as_estimate, select
+from .._verbs.resolution import is_resolved
+from .._verbs.safeguards import stably, where_valid
 from .._verbs.simulation import draw_batch
 from .moments import Moments, Tally
 from .plan import Case, Custom, Estimator
@@ -64,7 +67,7 @@ class Runner:
         scored, times = [], {}
         for i, (name, estimator) in enumerate(case.estimators.items()):
             try:
-                estimate, seconds = timed(_estimate, estimator, runs, self._key, start, settings)
+                estimate, seconds = self._estimated(estimator, runs, start)
                 times[f"{i}/time"] = Moments(1, seconds / len(self._blank.y), np.float64(0))
                 scored.append(
                     timed(_score, runs, estimate, angles, self._metrics, settings.mesh)[0]
@@ -79,6 +82,22 @@ class Runner:
             for name, x in tally.items()
         }
         return merged | times, {name: x.ravel()[:PROBED_RUNS] for name, x in probe.items()}
+
+    def _estimated(
+        self, estimator: Estimator | Custom, runs: Trajectories, first: np.ndarray
+    ) -> tuple[Estimate, float]:
+        """With its seconds. Runs that fail are made again on square roots, in the same type."""
+        spent = []
+
+        def run(estimator: Estimator | Custom) -> Estimate:
+            out, seconds = self._timed(_estimate, estimator, runs, self._key, first, self._settings)
+            spent.append(seconds)
+            return out
+
+        if isinstance(estimator, Custom):
+            return run(estimator), sum(spent)
+        out = stably(lambda job: run(changed(estimator, job=job)), estimator.job, succeeded)
+        return out, sum(spent)
 
 
 @Compiled
@@ -109,6 +128,8 @@ def _estimate(
     if estimator.told:
         job = changed(job, method=changed(job.method, regimes=TimeVarying(present(runs.regimes))))
     series = changed(job.series, y=y, key=keys if job.method.random else None)
+    if y.dtype == jnp.float32:
+        job = where_valid(job, is_resolved(job.model, y))
     return as_estimate(*changed(job, series=series).run(task))
 
 

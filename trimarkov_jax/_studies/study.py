@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from .._contracts.model import Model
 from .._io.progress import progress_bar
 from .._nonlinear.bound import has_bound
 from .._pytrees import checks
+from .._pytrees.precision import cast_floats, is_x64
 from .._runtime.devices import Devices, as_mesh, spans_processes
 from .._runtime.threads import Turns, in_order, usable_threads
 from .._runtime.user_code import as_module
@@ -26,6 +27,8 @@ from .chunk import Runner, Settings
 from .plan import Case, Custom, Estimator, cases, lay_out
 from .result import Study
 from .scores import BUILT_IN, Metrics
+
+Tree = TypeVar("Tree")
 
 _CHUNK_RUNS, _CHUNK_ENTRIES = 2048, 2**23
 _MIN_RUNS_A_THREAD = 64
@@ -96,7 +99,9 @@ def study(
 
     definitions = [*map(_definition, planned), *points.axes.items()]
     identity = stored.identity(definitions, key, runs, verb, metrics)
-    ledger = stored.Ledger(identity, [0] * len(planned), [{} for _ in planned], {})
+    ledger = stored.Ledger(
+        identity, [0] * len(planned), [{} for _ in planned], {}, checks.float_type().name
+    )
     turns = Turns()
     runners = [Runner(case, settings, metrics, key, size, turns) for case in planned]
     leads = not spans_processes(devices) or jax.process_index() == 0
@@ -156,13 +161,19 @@ def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int, threads
 def _definition(case: Case) -> object:
     def one(x: Estimator | Custom) -> object:
         return (
-            (type(x.job.method).__name__, x.job.method, x.job.model)
+            (type(x.job.method).__name__, *_as_run((x.job.method, x.job.model)))
             if isinstance(x, Estimator)
             else x.fn
         )
 
     estimators = {name: one(x) for name, x in case.estimators.items()}
-    return type(case.truth).__name__, case.truth, case.blank.y.shape, case.blank.inputs, estimators
+    truth = _as_run(case.truth)
+    return type(truth).__name__, truth, case.blank.y.shape, case.blank.inputs, estimators
+
+
+def _as_run(tree: Tree) -> Tree:
+    """With the values that the study computes with."""
+    return tree if is_x64() else cast_floats(tree, np.float32)
 
 
 def _bound(planned: list[Case], key: PRNGKeyArray, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -12,9 +12,8 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Estimates, Pass, present
-from .._contracts.method import forward, with_smoothed
+from .._contracts.method import forward, smooth_series, with_smoothed
 from .._contracts.series import Observation, Series, sweep
-from .._linear.kalman import Kalman
 from .._numerics.algebra import root
 from .._numerics.control import choose, each
 from .._numerics.gaussian import Gaussian, collapse
@@ -54,9 +53,11 @@ def smooth_by_paths(method: Exploring, model: JumpModel, series: Series, count: 
         jnp.zeros((count, len(model._table)), dtype),
     )
     states = sweep(step, start, model, series, (after, keys), reverse=True)[1].T
-    along = each(lambda path: Kalman()._smooth(Along.of(model, model._axes.regime(path)), series))(
-        states
-    )
+    along = each(
+        lambda path: smooth_series(
+            method._linear, Along.of(model, model._axes.regime(path)), series
+        )
+    )(states)
     ok = filtered.outcome.ok & along.outcome.ok.all()
     filtered = Pass(filtered.steps, filtered.outcome._replace(ok=ok))
     return with_smoothed(filtered, _averaged(model, states, along.steps))
@@ -97,7 +98,9 @@ def _draw_back(
         weights = normalise(own.log_weights + jnp.where(is_last, 0, link))[0]
         index = pick(weights, jax.random.uniform(for_particle, (), weights.dtype))
         path, law = jax.tree.map(lambda x: x[index], (own.paths, into))
-        mean, cov = choose(is_last, path.state, law.given(later.hidden)[0])
+        mean, cov = choose(
+            is_last, Gaussian(path.state.mean, path.state.cov), law.given(later.hidden)[0]
+        )
         hidden = mean + root(cov, path.state.cov + cov) @ jax.random.normal(
             for_state, mean.shape, mean.dtype
         )

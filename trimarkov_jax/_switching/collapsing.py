@@ -107,7 +107,11 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         filtered = estimates.detail.mixture.log_weights
         steps = (jnp.roll(filtered, 1, axis=0), estimates.detail.branches.potentials)
         return sample_along(
-            model, series, draw_back(key, earlier, steps, jnp.exp(filtered[-1])), outcome.ok
+            self._linear,
+            model,
+            series,
+            draw_back(key, earlier, steps, jnp.exp(filtered[-1])),
+            outcome.ok,
         )
 
 

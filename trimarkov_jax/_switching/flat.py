@@ -49,7 +49,7 @@ def condition(
     prior: Gaussian, columns: Float[Array, "n k"], law: Affine, observed: Bool[Array, " m"]
 ) -> Conditional:
     """δ is estimated by generalised least squares (de Jong, 1991)."""
-    matrix = law.matrix * observed[:, None]
+    prior, matrix = Gaussian(prior.mean, prior.cov), law.matrix * observed[:, None]
     slopes, (centre, spread) = through(matrix, columns), predict(prior, law)
     # Any variance along the columns changes nothing, and one of the right size keeps the pivots apart.
     variances = diagonal(spread)

@@ -124,6 +124,7 @@ class Exploring(SwitchingMethod[Hypotheses]):
         assert key is not None
         uniform = jax.random.uniform(key, (), series.y.dtype)
         return sample_along(
+            self._linear,
             model,
             series,
             *self._path(model, series, lambda h: pick(jnp.exp(h.log_weights), uniform)),

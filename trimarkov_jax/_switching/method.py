@@ -5,21 +5,24 @@ step. Each method extends what it holds by every next regime, then has its own w
 """
 
 import abc
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates, present
-from .._contracts.method import Decoder, Sampler, Verb
+from .._contracts.method import Decoder, Method, Sampler, Verb, is_own
 from .._contracts.model import Model
 from .._contracts.series import Observation, Series
 from .._linear.kalman import Kalman
+from .._linear.square_root import SquareRoot
 from .._linear.system import GaussianModel, LinearModel
 from .._numerics.algebra import safe_log
 from .._numerics.control import choose, each
+from .._numerics.factored import Factored
 from .._numerics.gaussian import Affine, Gaussian, collapse, predict
 from .._numerics.weights import log_normalise, normalise
 from .._pytrees.parameters import changed
@@ -85,6 +88,18 @@ class Belief(NamedTuple, Generic[Own]):
 class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief[Own]]):
     models: ClassVar[tuple[type, ...]] = (JumpModel,)
     _takes_recurrence: ClassVar[bool] = False
+    _factored: bool = eqx.field(static=True, default=False, init=False, repr=False)
+
+    def _stable_form(self, model: JumpModel) -> Method | None:
+        needs_covariances = model.recurrence is not None or model._diffuse_states
+        if self._factored or needs_covariances or not is_own(self):
+            return None
+        return changed(self, _factored=True)
+
+    @property
+    def _linear(self) -> Kalman | SquareRoot:
+        """The method for the system along one path of regimes."""
+        return SquareRoot() if self._factored else Kalman()
 
     @abc.abstractmethod
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> Own:
@@ -110,6 +125,7 @@ class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief
         nothing = jax.tree.map(
             lambda x: jnp.zeros((count, *x.shape[2:]), x.dtype), Gaussian(*arrival.moves[1:])
         )
+        nothing = cast(Gaussian, Factored(*nothing)) if self._factored else nothing
         mixture = Mixture(nothing, safe_log(jnp.eye(count, dtype=nothing.mean.dtype)[0]))
         return Belief(self._begin(mixture, key), mixture, first_path(mixture), arrival)
 
@@ -190,10 +206,16 @@ def only(path: Path, count: int) -> Mixture:
     )
 
 
-def sample_along(model: JumpModel, series: Series, states: Int[Array, " T"], ok: Array) -> Draw:
+def sample_along(
+    linear: Kalman | SquareRoot,
+    model: JumpModel,
+    series: Series,
+    states: Int[Array, " T"],
+    ok: Array,
+) -> Draw:
     """The hidden vectors, drawn given the chain's states and the series."""
     along = Along.of(model, model._axes.regime(states))
-    draw = Kalman()._sample(along, changed(series, key=series.spare_key(2)))
+    draw = linear._sample(along, changed(series, key=series.spare_key(2)))
     return Draw(with_chain(draw.paths, model._axes.paths(states)), ok & draw.ok, draw.hidden)
 
 

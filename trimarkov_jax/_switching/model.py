@@ -12,6 +12,7 @@ from .._discrete.hidden import HiddenMarkov
 from .._discrete.states import Chain
 from .._linear.system import GaussianModel, LinearModel
 from .._pytrees import checks
+from .._pytrees.precision import in_own_type
 from .._runtime.user_code import as_module
 from .approximation import decoupled_regimes, matching_emission
 from .system import JumpModel
@@ -73,6 +74,7 @@ class Switching(JumpModel):
                 "recurrence needs the law of the state, which a diffuse start lacks; give an initial_cov"
             )
 
+    @in_own_type
     def decoupled(self, inputs: ArrayLike | None = None) -> "Switching":
         """The nearby model in which y[t+1] does not depend on the hidden part of z[t], given y[t].
 
@@ -83,6 +85,7 @@ class Switching(JumpModel):
         """
         return Switching(self.chain, decoupled_regimes(self, inputs))
 
+    @in_own_type
     def hidden_markov(self, long_memory: bool = False) -> HiddenMarkov:
         """A hidden chain for `RegimesFirst`, with the stationary moments of y in each regime.
 

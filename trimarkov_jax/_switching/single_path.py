@@ -16,10 +16,10 @@ from .._contracts.series import Observation, Series
 from .._discrete.forward_backward import ForwardBackward
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.statistics import along
-from .._linear.kalman import Kalman
 from .._linear.method import PairMoments
 from .._pytrees import checks
 from .._pytrees.parameters import Numbers, TimeVarying, changed, parameter, values_of
+from .._pytrees.transfer import on_device
 from .._runtime.user_code import invoke
 from .._tables.arrays import check_lengths, read_inputs
 from .arrival import Arrival, Mixture, Path
@@ -56,7 +56,7 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
                 checks.is_concrete(values) and (np.asarray(values) % 1 != 0).any()
             ):
                 raise ValueError("regimes must be integers of shape (*batch, T)")
-            self.regimes = cast(Array, TimeVarying(jnp.asarray(values, jnp.int32)))
+            self.regimes = cast(Array, TimeVarying(on_device(values, jnp.int32)))
 
     @property
     def _path(self) -> Array:
@@ -95,12 +95,12 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
 
     def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:
         probs, pairs = along(self._path, model.regime_count, series.y.dtype)
-        steps, outcome = Kalman()._smooth(Along.of(model, self._path), series)
+        steps, outcome = smooth_series(self._linear, Along.of(model, self._path), series)
         steps |= Estimates(regime_probs=probs, pair_probs=pairs)
         return Pass(steps, outcome._replace(ok=outcome.ok & probs.any(axis=1).all()))
 
     def _sample(self, model: JumpModel, series: Series) -> Draw:
-        return sample_along(model, series, self._path, jnp.array(True))
+        return sample_along(self._linear, model, series, self._path, jnp.array(True))
 
     def _decode(self, model: JumpModel, series: Series) -> Decoded:
         return Decoded(self._path, self._filter(model, series).outcome.ok)
@@ -162,15 +162,16 @@ class RegimesFirst(SwitchingMethod[tuple[Path, PyTree]], Smoother):
     def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:
         chain = smooth_series(self._able("smooth"), self.hidden_markov, series).steps
         path = jnp.argmax(present(chain.regime_probs), axis=1).astype(jnp.int32)
-        steps = Kalman()._smooth(Along.of(model, path), series).steps
+        steps, outcome = smooth_series(self._linear, Along.of(model, path), series)
         filtered = self._filter(model, series)
         steps |= Estimates(regime_probs=chain.regime_probs, pair_probs=chain.pair_probs)
-        return Pass(steps | filtered.steps.predictions(), filtered.outcome)
+        outcome = filtered.outcome._replace(ok=filtered.outcome.ok & outcome.ok)
+        return Pass(steps | filtered.steps.predictions(), outcome)
 
     def _sample(self, model: JumpModel, series: Series) -> Draw:
         sampler = cast(Sampler, self._able("sample"))
         chain = sampler._sample(self.hidden_markov, changed(series, key=series.spare_key(1)))
-        return sample_along(model, series, present(chain.paths.regimes), chain.ok)
+        return sample_along(self._linear, model, series, present(chain.paths.regimes), chain.ok)
 
     def _decode(self, model: JumpModel, series: Series) -> Decoded:
         return cast(Decoder, self._able("decode"))._decode(self.hidden_markov, series)

@@ -66,6 +66,10 @@ class JumpModel(Model):
         return self._table[0][0]._diffuse_states
 
     @property
+    def _state_angles(self) -> tuple[int, ...]:
+        return self._table[0][0]._state_angles
+
+    @property
     def _is_lagged(self) -> bool:
         return getattr(self._table[0][0], "timing", "") == "lagged"
 

@@ -19,6 +19,7 @@ from .._numerics.algebra import safe_log
 from .._numerics.weights import log_normalise
 from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, parameter, values_of
+from .._pytrees.transfer import on_device
 from .arrival import Arrival
 from .hypotheses import Exploring, Hypotheses, extend
 from .method import Seen
@@ -102,7 +103,7 @@ class Beam(Pruning):
 
 
 def _as_threshold(threshold: float | Array | TimeVarying) -> Array:
-    values = jnp.asarray(checks.as_numbers("threshold", values_of(threshold)), float)
+    values = on_device(checks.as_numbers("threshold", values_of(threshold)), checks.float_type())
     if checks.is_concrete(inside := ((values >= 0) & (values <= 1)).all()) and not inside:
         raise ValueError("threshold must be a probability, from 0 to 1")
     return cast(Array, TimeVarying(values)) if isinstance(threshold, TimeVarying) else values

@@ -10,7 +10,6 @@ from jax import Array
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
-from .audit import audit
 from .frames import Column, Frame, columns_of, is_table, library_of
 from .labels import IndexLabels, Labels
 from .panel import Panel
@@ -177,14 +176,11 @@ def as_array(name: str, value: object) -> AnyArray:
 def _from_frame(name: str, frame: Frame) -> AnyArray:
     """A frame or one of its columns. A column of dates is the index."""
     columns = columns_of(frame)
-    if name.startswith("y"):
-        audit(name, columns)
 
     def numbers(column: Column) -> AnyArray:
         try:
-            return column.numbers(
-                name if column.name is None else f"column {column.name!r} of {name}"
-            )
+            own = name if column.name is None else f"column {column.name!r} of {name}"
+            return np.asarray(column.numbers(own), float)
         except ValueError as error:
             raise ValueError(f"{error}. If it holds ids or times, pass tm.read({name})") from None
 

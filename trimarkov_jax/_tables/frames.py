@@ -104,6 +104,16 @@ def columns_of(frame: Frame) -> list[Column]:
     ]
 
 
+def with_values(frame: Frame, index: list[int]) -> Frame:
+    """With its times, and of its other columns those of these numbers."""
+    columns = [x for x in columns_of(frame) if not x.key]
+    values = [i for i, x in enumerate(columns) if not x.is_time]
+    kept = [i for i, x in enumerate(columns) if x.is_time] + [values[i] for i in index]
+    if library_of(frame) == "pandas":
+        return frame.iloc[:, kept]
+    return frame.select([columns[i].name for i in kept])
+
+
 def frequency_of(index: Frame) -> Frame | None:
     """pandas knows calendars that we do not, such as business hours or one with holidays."""
     with warnings.catch_warnings(action="ignore"):  # that the type of the answer will change

@@ -20,6 +20,7 @@ from .frames import (
     library_of,
     series_of,
 )
+from .names import TableNames
 from .spacing import Grid, find_grid
 from .stack import Stack, unused
 
@@ -54,6 +55,10 @@ class Labels(abc.ABC):
     @property
     def ids(self) -> list[str] | None:
         return None
+
+    @property
+    def id_columns(self) -> dict[str, np.ndarray]:
+        return {}
 
     @property
     def in_logs(self) -> bool:
@@ -154,6 +159,10 @@ class StackLabels(Labels):
         return self.stack.labels if self.stack.ids else None
 
     @property
+    def id_columns(self) -> dict[str, np.ndarray]:
+        return self.stack.ids
+
+    @property
     def in_logs(self) -> bool:
         return self.stack.in_logs
 
@@ -181,7 +190,7 @@ class StackLabels(Labels):
 
 
 def frame_by_series(
-    labels: Labels | None,
+    labels: Labels | TableNames | None,
     name: str,
     rows: np.ndarray,
     columns: dict[str, np.ndarray],
@@ -192,8 +201,9 @@ def frame_by_series(
     batch = next(iter(columns.values())).shape[:-1]
     series, row = np.divmod(np.arange(math.prod(batch) * len(rows)), len(rows))
     keys: dict[Hashable, Frame] = {}
-    if isinstance(labels, StackLabels) and labels.ids and batch == (len(labels.ids),):
-        keys |= {key: series_of(x[series], library) for key, x in labels.stack.ids.items()}
+    ids = labels.id_columns if labels else {}
+    if ids and all(x.shape == batch for x in ids.values()):
+        keys |= {key: series_of(x[series], library) for key, x in ids.items()}
     elif batch:
         keys["series"] = series_of(series, library)
     keys[unused(name, keys)] = series_of(rows[row], library)

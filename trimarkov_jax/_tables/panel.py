@@ -93,6 +93,9 @@ class Panel:
     def _side_by_side(self) -> Stack:
         return self._table.stack.side_by_side()
 
+    def _with(self, stack: Stack, joint: bool) -> "Panel":
+        return Panel(self._table._replace(stack=stack, joint=joint))
+
     def _labels(self, width: int | None, horizon: int = 0) -> StackLabels:
         return StackLabels(self._stack(width), self._table.library, horizon, self._table.periods)
 

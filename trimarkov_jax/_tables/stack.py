@@ -45,7 +45,7 @@ class Stack(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        return ["/".join(map(str, row)) for row in zip(*self.ids.values(), strict=True)] or [""]
+        return labels_of_ids(self.ids) or [""]
 
     def split(self) -> "Stack":
         """Each column as a series of its own."""
@@ -167,6 +167,11 @@ class Stack(NamedTuple):
         return self.time_name, self.times.at(
             self.spacing.later(np.repeat(self.last[group], steps), ahead)
         )
+
+
+def labels_of_ids(ids: dict[str, np.ndarray]) -> list[str]:
+    """One name for each series, from its entry in each column of ids."""
+    return ["/".join(map(str, row)) for row in zip(*ids.values(), strict=True)]
 
 
 def _usual_step(times: np.ndarray, dated: bool) -> np.ndarray:

@@ -7,12 +7,9 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Literal, TypeAlias, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from .._components.differenced import Differenced
 from .._contracts.estimates import present
@@ -44,10 +41,10 @@ from .._runtime.batching import batch_shape
 from .._runtime.compiled import is_eager
 from .job import Job
 from .padding import at_a_compiled_size
+from .safeguards import retried, safeguarded
 from .work import work_of_a_step
 
 Out = TypeVar("Out", bound=Array | Estimate)
-Tree = TypeVar("Tree")
 Wanted: TypeAlias = Literal["loglik", "means", "probabilities", "moments", "disturbances"]
 
 _LEAN, _KALMAN, _SCALED, _STORED_GAINS = Lean(), Kalman(), Scaled(), StoredGains()
@@ -95,28 +92,35 @@ def structured(method: Method, model: Model, structure: Structure | None = None)
     return own if own.structure.transition or own.has_many_sensors else model
 
 
+def with_structure(job: Job) -> Job:
+    return changed(job, model=structured(job.method, job.model))
+
+
 def attempted(verb: Callable[[Job], Out], job: Job, wanted: Wanted, kind: Hashable) -> Out:
     """`verb(job)`, by the quickest way that is right. Calls of one `kind` share their programs."""
-    return at_a_compiled_size(lambda job: _in_order(verb, job, wanted, kind), job, kind, _succeeded)
+
+    def padded(job: Job) -> Out:
+        return at_a_compiled_size(
+            lambda job: _in_order(verb, job, wanted, kind), job, kind, succeeded
+        )
+
+    return safeguarded(padded, job, succeeded)
 
 
 def _in_order(verb: Callable[[Job], Out], job: Job, wanted: Wanted, kind: Hashable) -> Out:
     kind = (kind, getattr(job.model, "state_dim", None), job.series.y.shape[-1])
-    first, second = _jobs(job, wanted, kind)
+    first, second = _jobs(changed(job, attempts="all"), wanted, kind)
+    if second is None or job.attempts != "all":
+        return verb(second if second is not None and job.attempts == "last" else first)
     out = verb(first)
-    if second is None:
-        return out
-    ok = _succeeded(out)
-    # A caller's `vmap` gets one flag for all its entries, so that the branch stays a branch.
-    failed = ~np.asarray(ok).all() if checks.is_concrete(ok) else unvmap_any(~ok)
-    if checks.is_concrete(failed):
-        if failed and (not first.guarded or isinstance(first.method, Means)):
-            _doubted.add(kind)
-        return merged(ok, out, verb(second)) if failed else out
-    return lax.cond(failed, lambda: merged(ok, out, verb(second)), lambda: out)
+    ok = succeeded(out)
+    has_failed = checks.is_concrete(ok) and not np.asarray(ok).all()
+    if has_failed and (not first.guarded or isinstance(first.method, Means)):
+        _doubted.add(kind)
+    return retried(ok, out, lambda: verb(second))
 
 
-def _succeeded(out: Array | Estimate) -> AnyArray:
+def succeeded(out: Array | Estimate) -> AnyArray:
     if isinstance(out, Estimate):
         return present(out.ok)
     return np.isfinite(np.asarray(out)) if checks.is_concrete(out) else jnp.isfinite(out)
@@ -126,7 +130,7 @@ def _jobs(job: Job, wanted: Wanted, kind: Hashable) -> tuple[Job, Job | None]:
     method, model = job.method, job.model
     if type(method) is SquareRoot and not job.complete:  # it cannot cross the longest gaps
         return job, changed(job, method=_KALMAN)
-    job = changed(job, model=structured(method, model))
+    job = with_structure(job)
     if wanted == "loglik" and (quick := scorer_for(method, model, job.series.y)) is not None:
         return changed(job, method=quick), job
     if wanted == "probabilities" and type(method) is ForwardBackward:
@@ -206,14 +210,3 @@ def _seems_tame(model: LinearGaussian) -> bool:
     spread = np.diagonal(shocks, 0, -2, -1) + np.diagonal(first, 0, -2, -1)
     signal = (matrix**2 * spread[..., None, :]).sum(axis=-1)
     return bool((signal < _MAX_TAME_RATIO * np.diagonal(noise, 0, -2, -1)).all())
-
-
-@jax.jit
-def merged(ok: ArrayLike, first: Tree, second: Tree) -> Tree:
-    """`first` where `ok`, which has their batch axes, and `second` elsewhere."""
-    ok = jnp.asarray(ok)
-
-    def choose(new: Array, old: Array) -> Array:
-        return jnp.where(lax.expand_dims(ok, range(ok.ndim, new.ndim)), new, old)
-
-    return jax.tree.map(choose, first, second)

@@ -25,12 +25,14 @@ from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
 from .._tables.frames import Frame
-from .._tables.labels import frame_by_series
-from .attempts import structured
+from .._tables.labels import Labels, frame_by_series
+from .attempts import with_structure
+from .entry import takes_data
 from .job import Job
+from .safeguards import safeguarded
 
 
-class Backtest(Record, Labelled):
+class Backtest(Record, Labelled[Labels]):
     """The result of `backtest`. Scores are means over the origins; NaN marks what cannot be scored.
 
     Attributes:
@@ -95,6 +97,7 @@ class _Plan(NamedTuple):
     in_logs: bool
 
 
+@takes_data
 def backtest(
     model: Model,
     y: Observations,
@@ -143,7 +146,8 @@ def backtest(
         raise ValueError(
             f"period must be shorter than the {known} steps before the last origin, not {period}"
         )
-    return _backtest(changed(job, model=structured(job.method, job.model)), plan)._labelled(labels)
+    out = safeguarded(lambda job: _backtest(with_structure(job), plan), job, lambda x: x.ok)
+    return out._labelled(labels)
 
 
 @Compiled

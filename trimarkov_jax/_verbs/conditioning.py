@@ -1,175 +1,88 @@
-"""A warning where the variances of a linear model are too far apart for the floating type.
+"""Whether a model's prior is so much wider than its noise that covariances would lose their digits.
 
-The first steps of the covariance recursion run on the host. A second matrix goes through the same
-steps, and stands for what rounding has added to the covariance so far.
+This is a rough guess from concrete values, which only chooses the first attempt. The tests of
+`_numerics/accuracy.py` catch what it misses.
 """
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
-
 import numpy as np
-from jaxtyping import Float
+from jax.typing import DTypeLike
 
-from .._contracts.method import Method
 from .._contracts.model import Model
-from .._io.warn import warn
 from .._linear.classical import LinearGaussian
-from .._linear.fixed_lag import FixedLag
-from .._linear.kalman import CovarianceForm
+from .._linear.described import Described, described_parts
 from .._linear.pairwise import JointModel
-from .._linear.square_root import SquareRoot
-from .._linear.steady_state import SteadyState
+from .._linear.system import GaussianModel
 from .._pytrees import checks
 from .._pytrees.memo import remembered
-from .resolution import first_values, types_of, variances
+from .._pytrees.parameters import leaves, parts
+from .resolution import first_values, variances
 
-Linear: TypeAlias = LinearGaussian | JointModel
-Matrices: TypeAlias = dict[str, Float[np.ndarray, "*batch _ _"]]
-"""Parameters by name."""
-
-_BEARABLE = 0.003
-"""The largest harmless share of a variance. Gaps and a smoother can make the error ten times that."""
-
-_RECURSIVE = (CovarianceForm, FixedLag, SquareRoot)
-_MOST_STEPS = 8
-_MOST_MODELS = 64
-_MOST_WORK = 2**24
+_MOST_WIDTH = {np.dtype(np.float32): 1e3, np.dtype(np.float64): 4e9}
+"""Rounding then takes up to about 10⁻⁴ of a variance in float32, and 10⁻⁶ in float64."""
 
 
-class Blur(NamedTuple):
-    """The largest share of a variance that may be rounding, by the form in which a filter carries it."""
-
-    covariances: float = 0.0
-    roots: float = 0.0
+def is_wide(model: Model, dtype: DTypeLike) -> bool:
+    return width_of(model) > _MOST_WIDTH[np.dtype(dtype)]
 
 
-def check_conditioning(model: Model, method: Method, *data_types: np.dtype) -> None:
-    """Of a concrete model. Of a batch, the likeliest to suffer are judged."""
-    if not isinstance(model, Linear) or (types := types_of(model)) is None:
-        return
-    if not isinstance(method, _RECURSIVE) or isinstance(method, SteadyState):
-        return
-    dtype = np.dtype(checks.float_type(*data_types, *types))
-    blur = _judge(dtype)(model)
-    if (blur.roots if isinstance(method, SquareRoot) else blur.covariances) <= _BEARABLE:
-        return
-    remedies = ["use method=tm.SquareRoot()"] * (blur.roots <= _BEARABLE)
-    remedies += ["set jax_enable_x64 and use float64"] * (dtype == np.float32)
-    warn(
-        f"model: its variances are too far apart for {dtype}, as after a very wide initial_cov or "
-        "with noises that are nearly the same. Estimates can be wrong even where ok is true"
-        + f". To avoid it, {', or '.join(remedies)}"
-        * bool(remedies)
+@remembered
+def width_of(model: Model) -> float:
+    """About how many times the first observations can cut a variance; 0 for a traced model."""
+    if not checks.is_concrete(model):
+        return 0
+    inner = tuple(described_parts(model))
+    own = [
+        part
+        for prefix, part in parts(model)
+        if isinstance(part, GaussianModel) and (prefix in inner or not prefix.startswith(inner))
+    ]
+    with np.errstate(all="ignore"):
+        return max(map(_own_width, own), default=0)
+
+
+def _own_width(model: GaussianModel) -> float:
+    if not isinstance(model, LinearGaussian | JointModel):
+        return _by_names(model)
+    if model._hidden_dim == model.observation_dim == 1 and isinstance(model, LinearGaussian):
+        return 0  # Joseph's form keeps the digits of one state that is measured by itself
+    own = first_values(model)
+    f, shocks, start = (
+        own["transition"],
+        *map(variances, (own["transition_cov"], own["initial_cov"])),
     )
-
-
-@functools.cache
-def _judge(dtype: np.dtype) -> Callable[[Linear], Blur]:
-    return remembered(functools.partial(_blur, eps=float(np.finfo(dtype).eps)))
-
-
-@np.errstate(all="ignore")
-def _blur(model: Linear, eps: float) -> Blur:
-    m = model.observation_dim
-    n = model._hidden_dim + m * isinstance(model, JointModel)
-    steps = min(n + 2, _MOST_STEPS)
-    count = min(_MOST_MODELS, _MOST_WORK // (steps * m * (2 * n + m) ** 2))
-    if not count:
-        return Blur()
-    batch, own = model.batch_shape or (1,), first_values(model)
-    own["initial_cov"] = _start(model, own["initial_cov"], n)
-    risk = 30 * eps * _shrinkage(model, own, eps)  # generous, and low for most models
-    if not (risk > _BEARABLE).any():
-        return Blur()
-    names = [x for x in own if x.endswith("_cov") or x in ("transition", "observation")]
-    risk = np.broadcast_to(risk, batch).ravel()
-    order = np.argsort(-risk)[:count]
-    chosen = np.unravel_index(order[risk[order] > _BEARABLE], batch)
-    some = {x: np.broadcast_to(own[x], batch + own[x].shape[-2:])[chosen] for x in names}
-    return _through_steps(model, some, steps, eps)
-
-
-def _start(model: Linear, cov: np.ndarray, n: int) -> Float[np.ndarray, "*batch n n"]:
-    """With zeros for the entries that `initial_cov` does not describe."""
-    if isinstance(model, JointModel):
-        return np.pad(cov, [(0, 0)] * (cov.ndim - 2) + [(0, n - cov.shape[-1])] * 2)
-    given = ~(np.array(model.diffuse) | np.array(model.stationary or False))
-    return cov * np.outer(given, given)
-
-
-def _shrinkage(model: Linear, own: Matrices, eps: float) -> Float[np.ndarray, "*batch"]:
-    """Roughly how many times the data of one step can cut a variance.
-
-    It is zero if a sensor has no noise: variances are then meant to vanish, and the filter sees to it.
-    """
-    f, q, start = own["transition"], own["transition_cov"], own["initial_cov"]
     if isinstance(model, JointModel):
         y = slice(model._hidden_dim, None)
-        h, noise, covs = f[..., y, :], variances(q)[..., y], (q, start)
+        h, noise = f[..., y, :], shocks[..., y]
+        start = np.pad(start, [(0, 0)] * (start.ndim - 1) + [(0, f.shape[-1] - start.shape[-1])])
     else:
         h, noise = own["observation"], variances(own["observation_cov"])
-        covs = (own["observation_cov"],)
-    spread = (variances(start) + variances(q))[..., None]
-    for _ in range(2):
-        spread = spread + f**2 @ spread
-    ratio = 1 + ((h**2 @ spread)[..., 0] / noise).max(axis=-1)
-    # Noises that float64 cannot tell apart are meant to be the same.
-    for cov in covs if eps > np.finfo(float).eps else ():
-        ratio = ratio / np.maximum(_independence(cov), eps)
-    return np.where((noise > 0).all(axis=-1), ratio, 0)
+        start = start * ~(np.array(model.diffuse) | np.array(model.stationary or False))
+
+    def signal(spread: np.ndarray) -> np.ndarray:
+        """Of the sensors, from variances of the states that have had two steps to mix."""
+        spread = spread[..., None]
+        for _ in range(2):
+            spread = spread + f**2 @ spread
+        return (h**2 @ spread)[..., 0]
+
+    return _largest(signal(start) / (noise + signal(shocks)))
 
 
-def _independence(cov: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch"]:
-    """The least eigenvalue of the correlations."""
-    unit, identity = variances(cov) ** -0.5, np.eye(cov.shape[-1], dtype=bool)
-    scaled = cov * unit[..., None] * unit[..., None, :]
-    return checks.least_eigenvalue(np.where(np.isfinite(scaled) & ~identity, scaled, identity))
+def _by_names(model: GaussianModel) -> float:
+    """For a model whose matrices are not at hand. The variances of components all add to y."""
+    first, noises = 0.0, {}
+    for leaf in leaves(model):
+        if leaf.kind in ("cov", "variance"):
+            own = np.asarray(leaf.value)
+            largest = _largest(variances(own) if leaf.kind == "cov" else own)
+            if "initial" in leaf.name:
+                first = max(first, largest)
+            elif largest > 0:
+                noises[leaf.name] = largest
+    measured = [x for name, x in noises.items() if name.startswith("observation")]
+    relevant = noises.values() if isinstance(model, Described) or not measured else measured
+    return first / max(relevant, default=np.inf)
 
 
-def _stacked(own: Matrices, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix that gives (y, the next state) from (the state, v, w), and the covariance of (v, w).
-
-    A joint model has no v: it reads the last entries of its chain.
-    """
-    count, n, _ = own["transition"].shape
-    matrix, noise = np.zeros((count, m + n, n + m + n)), np.zeros((count, m + n, m + n))
-    matrix[:, :m, :n] = own.get("observation", np.eye(m, n, n - m))
-    matrix[:, m:, :n], matrix[:, :, n:] = own["transition"], np.eye(m + n)
-    noise[:, :m, :m], noise[:, m:, m:] = own.get("observation_cov", 0), own["transition_cov"]
-    noise[:, m:, :m] = own.get("cross_cov", 0)
-    noise[:, :m, m:] = noise[:, m:, :m].swapaxes(1, 2)
-    return matrix, noise
-
-
-def _through_steps(model: Linear, own: Matrices, steps: int, eps: float) -> Blur:
-    """Of the predictions of y and the filtered states.
-
-    Along the first axis lie a covariance and its rounding in each of the forms of `Blur`.
-    """
-
-    def rounding(cov: np.ndarray) -> np.ndarray:
-        return eps * abs(cov) * np.eye(cov.shape[-1])
-
-    (count, n, _), m = own["transition"].shape, model.observation_dim
-    matrix, noise = _stacked(own, m)
-    state, noise = (np.stack([x, rounding(x), rounding(x)]) for x in (own["initial_cov"], noise))
-    move, worst = matrix[:, m:], np.zeros(2)
-    for _ in range(steps):
-        joint, found = np.zeros((3, count, n + m + n, n + m + n)), []
-        joint[..., :n, :n], joint[..., n:, n:] = state, noise
-        terms = matrix**2 @ variances(joint[0])[..., None]
-        for i in range(m):
-            row = matrix[:, i : i + 1]
-            cross = row @ joint
-            variance = (cross * row).sum(axis=-1)
-            gain = np.where(variance[0, ..., None] > 0, cross[0] / variance[0, ..., None], 0)
-            joint = joint - gain.swapaxes(1, 2) * cross  # Joseph's form, one side at a time
-            joint = joint - (joint @ row.swapaxes(1, 2)) * gain
-            variance[1] += eps * terms[:, i]  # a pivot is what elimination leaves of its terms
-            found.append(variance)
-        every = np.concatenate([*found, variances(joint)[..., : model._hidden_dim]], axis=-1)
-        worst = np.fmax(worst, np.fmax.reduce(abs(every[1:] / every[0]), axis=(1, 2)))
-        state = move @ joint @ move.swapaxes(1, 2)
-        state[1] += rounding(state[0])
-    return Blur(*worst.tolist())
+def _largest(x: np.ndarray) -> float:
+    return float(np.max(x, initial=0, where=np.isfinite(x)))

@@ -3,7 +3,6 @@
 from typing import Literal, NamedTuple, cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -13,14 +12,16 @@ from .._contracts.model import Model
 from .._contracts.series import Series
 from .._discrete.hidden import DiscreteModel
 from .._pytrees import checks
-from .._pytrees.parameters import changed
+from .._pytrees.checks import AnyArray
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
-from .attempts import structured
+from .attempts import with_structure
+from .entry import takes_data
 from .inference import filter
 from .job import Job
 from .padding import at_a_compiled_size
+from .safeguards import safeguarded
 
 
 class Detection(NamedTuple):
@@ -30,6 +31,7 @@ class Detection(NamedTuple):
     decision: Int[Array, "*batch T"]
 
 
+@takes_data
 def decode(
     model: Model,
     y: Observations,
@@ -48,14 +50,20 @@ def decode(
     """
     verb = "decode" if checks.as_choice("criterion", criterion, "map", "mpm") == "map" else "smooth"
     job = Job.of(verb, model, y, method, inputs, key, mesh)
-    return at_a_compiled_size(
-        lambda job: _decode(changed(job, model=structured(job.method, job.model)), criterion),
-        job,
-        (_decode, criterion),
-        lambda x: np.asarray(x)[..., 0] >= 0,
-    )
+
+    def succeeded(regimes: Array) -> AnyArray:
+        return checks.array_module(regimes).asarray(regimes)[..., 0] >= 0
+
+    def padded(job: Job) -> Array:
+        kind = (_decode, criterion)
+        return at_a_compiled_size(
+            lambda x: _decode(with_structure(x), criterion), job, kind, succeeded
+        )
+
+    return safeguarded(padded, job, succeeded)
 
 
+@takes_data
 def detect(model: Model, y: Observations, *, inputs: Observations | None = None) -> Detection:
     """Sequential Bayesian detection between the two regimes of a hidden chain.
 

@@ -20,11 +20,14 @@ from .._pytrees.parameters import changed
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
-from .attempts import attempted, structured
+from .attempts import attempted, with_structure
+from .entry import takes_data
 from .job import Job
 from .keep import FILTERED, HIDDEN_LAW, Keep, as_estimate, as_names, select
+from .safeguards import safeguarded
 
 
+@takes_data
 def filter(
     model: Model,
     y: Observations,
@@ -55,6 +58,7 @@ def filter(
     )
 
 
+@takes_data
 def smooth(
     model: Model,
     y: Observations,
@@ -79,6 +83,7 @@ def smooth(
     )
 
 
+@takes_data
 def loglik(
     model: Model,
     y: Observations,
@@ -98,6 +103,7 @@ def loglik(
     )
 
 
+@takes_data
 def forecast(
     model: Model,
     y: Observations,
@@ -122,6 +128,7 @@ def forecast(
     )._labelled(job.labels(y))
 
 
+@takes_data
 def sample_posterior(
     model: Model,
     y: Observations,
@@ -139,7 +146,9 @@ def sample_posterior(
     """
     draws = checks.as_shape("samples", samples)
     job = Job.of("sample", model, y, method, inputs, key, mesh)
-    return _sample(changed(job, model=structured(job.method, job.model)), draws)
+    return safeguarded(
+        lambda job: _sample(with_structure(job), draws), job, lambda x: present(x.ok)
+    )
 
 
 def _wants_disturbances(keep: Keep) -> bool:

@@ -23,11 +23,13 @@ from .._tables.labels import IndexLabels, Labels
 from .._tables.panel import Panel
 from .._tables.times import Times
 from .dispatch import check_model
+from .entry import takes_data
 from .inference import smooth
 
 _FIELDS = ("mean", "cov", "signal_mean", "signal_cov")
 
 
+@takes_data
 def interpolate(
     model: Continuous,
     y: Observations,

@@ -1,7 +1,7 @@
 """A checked call of an inference verb."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,10 +24,8 @@ from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
 from .._tables.labels import Labels
 from . import schedule
-from .conditioning import check_conditioning
 from .described import check_complete, expanded, timed
 from .dispatch import choose_method
-from .resolution import check_resolution
 from .validity import judged, validity
 
 Out = TypeVar("Out")
@@ -44,6 +42,8 @@ class Job(Module):
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
     valid: Bool[Array, "*batch"] | None = None
     guarded: bool = eqx.field(static=True, default=True)
+    attempts: Literal["all", "first", "last"] = eqx.field(static=True, default="all")
+    """Which of those in `attempts.py` are made."""
 
     @staticmethod
     def of(
@@ -55,13 +55,9 @@ class Job(Module):
         key: PRNGKeyArray | None,
         mesh: Devices | AnyMesh = None,
         horizon: int = 0,
-        is_start: bool = False,
         blind: int = 0,
     ) -> "Job":
-        """With `is_start`, the model is only where a fit starts, so its noise says nothing.
-
-        The verb may itself leave `blind` steps in a row unobserved.
-        """
+        """The verb may itself leave `blind` steps in a row unobserved."""
         method = choose_method(model, method, verb)
         model, data = timed(model, y, horizon), model._read(y)
         check_complete(model, data.values.shape[-2])
@@ -82,18 +78,14 @@ class Job(Module):
         }
         series = unchecked(model._series, y=data.values, inputs=u, length=data.length, **options)
         valid = validity(model)
-        if not is_start:
-            check_resolution(model, data.values, method)
-            check_conditioning(model, method, data.values.dtype)
         extent = Extent(
             series.steps + horizon, lambda: data.gaps(horizon) + blind, data.needs(horizon)
         )
         method, model = prepared(method, model, extent)
         complete = schedule.completeness(method, model, series, data.complete, verb)
         parts = {"method": method, "model": model, "series": series, "key": key, "valid": valid}
-        return unchecked(
-            Job, **parts, complete=complete, mesh=as_mesh(mesh, data.values), guarded=True
-        )
+        how = {"mesh": as_mesh(mesh, data.values), "guarded": True, "attempts": "all"}
+        return unchecked(Job, **parts, complete=complete, **how)
 
     def labels(self, y: Observations) -> Labels | None:
         return labels_of(
@@ -133,17 +125,18 @@ def prepared(method: Method, model: Model, extent: Extent) -> tuple[Method, Mode
 
 
 def common_type(model: Model, series: Series) -> np.dtype:
-    return checks.type_of((model, series.y, series.inputs))
+    """That of the observations; or if there are none, as in a simulation, that of the rest."""
+    return checks.type_of(series.y if series.y.shape[-1] else (model, series.inputs))
 
 
 def in_one_type(other: Tree, model: M, series: Series) -> tuple[Tree, M, Series]:
-    """Cast to the common floating type of the model and the data. Complex arrays stay complex."""
+    """Cast to the floating type of the call. Complex arrays stay complex."""
     dtype = common_type(model, series)
 
     def converted(x: PyTree) -> PyTree:
         if not eqx.is_inexact_array(x):
             return x
-        return x.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
+        return on_device(x, np.result_type(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
 
     other, model = jax.tree.map(converted, (other, model))
     inputs = None if series.inputs is None else on_device(series.inputs, dtype)

@@ -1,5 +1,6 @@
 """Filtering one observation at a time."""
 
+import functools
 import operator
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -19,8 +20,17 @@ from .._linear.classical import LinearGaussian
 from .._linear.structure import MIN_SENSORS_IN_TURN
 from .._numerics.summation import Total
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.module import Module
 from .._pytrees.parameters import Numbers, at_time, changed, leaves
+from .._pytrees.precision import (
+    float64_if,
+    for_caller,
+    holds_float64,
+    in_float64,
+    is_float64,
+    is_x64,
+)
 from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled, is_eager
 from .._runtime.layout import Split, split
@@ -28,12 +38,12 @@ from .._runtime.stored import Executable
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .attempts import structured
-from .conditioning import check_conditioning
+from .conditioning import is_wide
 from .described import at_one_step, check_complete
 from .dispatch import choose_method
 from .job import in_one_type, prepared
 from .keep import FILTERED, Keep, as_names, fields_of, select
-from .resolution import check_resolution
+from .resolution import is_resolved
 from .validity import validity
 
 _NO_DATA = Series.blank((), 1)
@@ -90,11 +100,15 @@ def init(
     method = choose_method(model, method, "stream")
     check_complete(model)
     model._check_shapes()
-    check_conditioning(model, method)
     key = checks.as_key(key, type(method).__name__) if method.random else None
     series = Series.blank(checks.as_shape("batch", batch), 1)
+    # A stream cannot go back. While x64 is off, a caller's `scan` may cut its state to float32.
+    if is_wide(model, checks.type_of(model)):
+        method = method._stable_form(model) or method
     method, model = prepared(method, model, Extent(None))
-    return changed(_init(method, model, series, key), method=method)
+    start = functools.partial(_init, method, model, series, key)
+    state = in_float64(start) if holds_float64(model) else start()
+    return changed(state, method=method)
 
 
 def step(
@@ -113,6 +127,19 @@ def step(
     if not isinstance(state, StreamState):
         raise TypeError(f"state must come from tm.init or tm.step, not be a {type(state).__name__}")
     names = as_names(keep)
+    if is_x64() or not is_float64((state._total, y)):
+        return _take(model, state, y, inputs, names)
+    with float64_if(True):
+        own, estimate = _take(model, state, y, inputs, names)
+    following, estimate = for_caller((changed(own, method=None), estimate))
+    vars(following)["method"] = state.method
+    object.__setattr__(following, "_shortcut", getattr(own, "_shortcut", None))
+    return following, estimate
+
+
+def _take(
+    model: Model, state: StreamState, y: Numbers, inputs: Numbers | None, names: Keep
+) -> tuple[StreamState, Estimate]:
     if (out := _by_shortcut(model, state, y, inputs, names)) is not None:
         return out
     choose_method(model, state.method, "stream")
@@ -120,7 +147,6 @@ def step(
     data = read_observations(as_one_step("y", y, model.observation_dim), model.observation_dim)
     if data.complete is not None:
         model._check_data(data.values)
-    check_resolution(model, data.values, state.method)
     u = None if inputs is None else as_one_step("inputs", inputs, model._input_dim)
     series = changed(_NO_DATA, y=data.values, inputs=read_inputs(u, model._input_dim, 1))
     varying = [leaf for leaf in leaves(state.method) + leaves(model) if leaf.varying]
@@ -129,7 +155,7 @@ def step(
             raise ValueError(f"{leaf.name} varies over {leaf.steps} steps, and all are used up")
     # Only sensors are worth a search for structure in a model that may be new at each step.
     own = structured(state.method, model) if data.values.shape[-1] >= MIN_SENSORS_IN_TURN else model
-    arguments = (own, state, series, validity(model), names)
+    arguments = (own, state, series, _validity(model, state, data.values), names)
     following, fields = _step(*arguments)
     # With the very same method and model, the next step need not trace their functions again.
     following, given = changed(following, method=state.method), _on_host(y, inputs)
@@ -139,6 +165,17 @@ def step(
         )
         object.__setattr__(following, "_shortcut", shortcut)
     return following, Estimate._of(fields)
+
+
+def _validity(model: Model, state: StreamState, y: AnyArray) -> AnyArray:
+    if _type_of(state, y) == np.float64:
+        return validity(model)
+    return checks.array_module((model, y)).asarray(validity(model) & is_resolved(model, y))
+
+
+def _type_of(state: StreamState, y: AnyArray) -> np.dtype:
+    """The state keeps its digits, and inside `scan` its type."""
+    return checks.float_type(state._total[0].dtype, y.dtype)
 
 
 def _on_host(y: object, inputs: object) -> tuple[np.ndarray, np.ndarray | None] | None:
@@ -184,9 +221,7 @@ def _by_shortcut(
         shortcut = shortcut._replace(model=model, parts=parts)
     data = [x[..., None, :] if x.ndim else x.reshape(1, 1) for x in (y, u) if x is not None]
     model._check_data(data[0])
-    if not jax.config.read("jax_enable_x64") or y.dtype != np.float64:
-        check_resolution(model, data[0], state.method)
-    arrays = [*parts.arrays, *jax.tree.leaves(state), *data, validity(model)]
+    arrays = [*parts.arrays, *jax.tree.leaves(state), *data, _validity(model, state, data[0])]
     following, fields = shortcut.program.run(arrays, parts.functions)
     vars(following)["method"] = state.method
     object.__setattr__(following, "_shortcut", shortcut)
@@ -216,6 +251,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
 def _step(
     model: Model, state: StreamState, series: Series, valid: Array, keep: Keep
 ) -> tuple[StreamState, dict[str, PyTree]]:
+    series = changed(series, y=series.y.astype(_type_of(state, series.y)))
     (method, *carry), model, series = in_one_type(
         (state.method, state.belief, state._total), model, series
     )

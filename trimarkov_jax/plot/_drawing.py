@@ -12,6 +12,7 @@ from .._contracts.results import Estimate
 from .._io.extras import require
 from .._pytrees.checks import AnyArray
 from .._tables.arrays import Observations, as_array
+from .._tables.bare import as_steps
 from .._tables.frames import Frame
 from .._tables.labels import StackLabels, plottable
 from .._tables.panel import Panel
@@ -106,8 +107,10 @@ def with_names(ax: Axes, result: Estimate, series: int, component: int | None) -
 def data_of(
     name: str, values: Observations, result: Estimate, series: int, component: int
 ) -> np.ndarray:
+    names = result._labels and result._labels.columns
+    if isinstance(result._labels, StackLabels):
+        values = as_steps(name, values, len(names or ()), None, result._labels.stack.irregular)
     if isinstance(values, Panel):
-        names = result._labels and result._labels.columns
         stack = values._stack(len(names) if names else None)
         return stack.values[stack.rows(np.array([series % len(stack.lengths)]))[1], component]
     if isinstance(values, list | tuple) and getattr(values[0], "shape", ()):

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
+from .._contracts.estimates import present
 from .._discrete.autoregressive import HamiltonEmission
 from .._discrete.chain import MarkovChain
 from .._discrete.hidden import HiddenMarkov
@@ -19,9 +20,11 @@ from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves, map_leaves
 from .._pytrees.transfer import on_device
 from .._tables.arrays import Observations, inputs_of, read_observations
+from .._verbs.entry import preset
 from ._fitting import fitted, inputs_as_array
 
 
+@preset(None)
 def hidden_markov(y: Observations, regimes: int = 2, **options: Any) -> Fit:
     """A hidden chain whose regimes each have a mean and a covariance.
 
@@ -31,6 +34,7 @@ def hidden_markov(y: Observations, regimes: int = 2, **options: Any) -> Fit:
     return _fit_chain(y, checks.as_count("regimes", regimes), 0, options)
 
 
+@preset(None)
 def switching_autoregression(
     y: Observations, regimes: int = 2, order: int = 1, **options: Any
 ) -> Fit:
@@ -40,6 +44,7 @@ def switching_autoregression(
     )
 
 
+@preset(1)
 def hamilton(
     y: Observations,
     regimes: int = 2,
@@ -110,7 +115,7 @@ def _in_order(fit: Fit, options: dict[str, Any]) -> Fit:
     own = {leaf.name: np.asarray(leaf.value) for leaf in leaves(model.emission)}
     means = own.get("mean")
     if means is None:  # what each regime predicts from the mean of the data
-        level = np.asarray(Scales.of(fit._problem.series.y, fit._per_series).level)
+        level = np.asarray(Scales.of(present(fit._problem).series.y, fit._per_series).level)
         means = own["offset"] + (own["coefficients"].sum(axis=-3) * level[..., None, None, :]).sum(
             axis=-1
         )

@@ -9,11 +9,13 @@ from .._components.regression import Regression
 from .._components.structural import Noise, Seasonal, Trend
 from .._estimation.result import Fit
 from .._tables.arrays import Observations, inputs_of
+from .._verbs.entry import preset
 from ._fitting import fitted
 
 _MAX_DUMMY_PERIOD, _HARMONICS = 60, 10
 
 
+@preset(1)
 def structural(
     y: Observations, period: float | Sequence[float] | None = None, **options: Any
 ) -> Fit:
@@ -36,6 +38,7 @@ def structural(
     return fitted(_with_inputs(model, y, options) + Noise(), y, options, tuple(map(round, periods)))
 
 
+@preset(1)
 def arima(
     y: Observations,
     order: tuple[int, int, int] = (0, 1, 1),

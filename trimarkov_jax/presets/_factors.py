@@ -12,11 +12,13 @@ from .._linear.sample import mean_of
 from .._pytrees import checks
 from .._tables.arrays import Observations, read_observations
 from .._tables.panel import Panel
+from .._verbs.entry import preset
 from ._fitting import fitted_with_inputs, inputs_as_array, starting_slopes
 
 _FILLING_ROUNDS = 4
 
 
+@preset(None)
 def dynamic_factor(
     y: Observations, factors: int = 1, order: int = 1, *, demean: bool = True, **options: Any
 ) -> Fit:

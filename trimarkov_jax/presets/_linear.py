@@ -17,9 +17,11 @@ from .._pytrees import checks
 from .._tables.arrays import Observations, inputs_of, read_observations
 from .._tables.panel import Panel
 from .._verbs.described import timed
+from .._verbs.entry import preset
 from ._fitting import fitted_with_inputs, inputs_as_array, starting_slopes
 
 
+@preset(1)
 def local_level(y: Observations, *, times: Observations | None = None, **options: Any) -> Fit:
     """A random walk seen through white noise. The state is the level.
 
@@ -35,6 +37,7 @@ def local_level(y: Observations, *, times: Observations | None = None, **options
     )
 
 
+@preset(1)
 def local_trend(y: Observations, *, times: Observations | None = None, **options: Any) -> Fit:
     """A level whose slope is a random walk too. The state is (level, slope).
 
@@ -70,6 +73,7 @@ def _in_continuous_time(
     return fitted_with_inputs(model if times is None else model.at(times), y, options, free, 1)
 
 
+@preset(None)
 def constant_velocity(y: Observations, *, times: Observations | None = None, **options: Any) -> Fit:
     """Noisy positions of a body under random acceleration. The state is (positions, velocities).
 
@@ -107,6 +111,7 @@ def _coasting(params: dict[str, Array]) -> LinearGaussian:
     )
 
 
+@preset(1)
 def autoregression(y: Observations, order: int = 1, **options: Any) -> Fit:
     """y[t] = c + Σ a[k] y[t-1-k] + noise. The state is the last `order` values, the newest first.
 

@@ -81,7 +81,7 @@ def _sample(model: Model, y: Observations, inputs: Observations | None) -> tuple
     u = read_inputs(
         inputs_of(y, inputs, width), model._input_dim, data.values.shape[-2], data.needs(0)
     )
-    dtype = checks.type_of((model, data.values, u))
+    dtype = checks.type_of(data.values)
     if not checks.is_concrete((data.values, u)):
         return Sample(
             np.full((1, present(width)), np.nan), None if u is None else np.zeros((1, u.shape[-1]))

@@ -12,7 +12,7 @@ from ..stack import MAX_CELLS, Inputs, Stack, unused
 from ..times import HOUR, Times
 from . import layouts, memory, roles, source
 from .dates import shown
-from .numbers import note_sentinels, read_numbers
+from .numbers import read_numbers, refuse_sentinels
 from .table import Table, cells_of
 from .timeline import in_zone, read_times, second_pass
 
@@ -37,7 +37,8 @@ def _stack(table: Table, found: roles.Roles, options: Options, typed_ids: bool) 
     columns = [*found.values, *found.inputs]
     numbers = read_numbers(table, columns, options)
     for index, column in zip(columns, numbers, strict=True):
-        note_sentinels(table, index, column)
+        if "none" not in ",".join(options.missing).split(","):
+            refuse_sentinels(table, index, column)
     if options.log:
         for i, index in enumerate(found.values):
             table.refuse(index, numbers[i] <= 0, "is not positive, so --log cannot take it")
@@ -46,7 +47,7 @@ def _stack(table: Table, found: roles.Roles, options: Options, typed_ids: bool) 
         raise ValueError(
             f"{table.label} has no times for --irregular; name their column with --time"
         )
-    ids, codes = _ids(table, found.series, typed_ids)
+    ids, codes = _ids(table, found.series, list(found.time.values()), typed_ids)
     if found.time:
         order, times = _in_order(table, found, codes, options)
     else:
@@ -110,7 +111,9 @@ def _without_empty_rows(table: Table, labelled: bool) -> Table:
     )
 
 
-def _ids(table: Table, series: list[int], typed: bool) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _ids(
+    table: Table, series: list[int], time: list[int], typed: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The ids in order, and the number of each row's. They are text, unless a frame has integers."""
     codes, parts = np.zeros(len(table.columns[0]), np.int64), []
     for index in series:
@@ -120,7 +123,7 @@ def _ids(table: Table, series: list[int], typed: bool) -> tuple[dict[str, np.nda
         distinct = pl.DataFrame({"id": cells.unique()}).sort(by_number, "id", nulls_last=True)["id"]
         own = cells.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
         codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1] if parts else own
-        _note_near_twins(table, index, distinct)
+        _check_near_twins(table, index, distinct, [*(i for i in series if i != index), *time])
         # An apostrophe that guards a formula sign is no part of the id.
         labels = distinct.str.replace(r"^'([-=+@])", "$1")
         keeps_type = typed and table.columns[index].dtype.is_integer()
@@ -133,14 +136,20 @@ def _ids(table: Table, series: list[int], typed: bool) -> tuple[dict[str, np.nda
     return ids, codes
 
 
-def _note_near_twins(table: Table, index: int, ids: pl.Series) -> None:
+def _check_near_twins(table: Table, index: int, ids: pl.Series, others: list[int]) -> None:
+    """Two spellings are two series if they have a row for the same time, as `others` tell it."""
     plain = ids.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|\.$", "")
-    if (twins := plain.is_duplicated()).any():
+    if not (twins := plain.is_duplicated()).any():
+        return
+    cells = cells_of(table.columns[index])
+    rows = {str(i): cells_of(table.columns[i]) for i in others}
+    rows = pl.DataFrame(rows | {"plain": cells.replace_strict(ids, plain), "id": cells}).unique()
+    if not others or not rows.drop("id").is_duplicated().any():
         first, second, *_ = ids.filter(plain == plain.filter(twins)[0])
-        table.note(
-            f"ids such as {first!r} and {second!r} in column {table.names[index]!r} differ only in case "
-            "or spacing, and are read as different series",
-            True,
+        raise ValueError(
+            f"{table.label}: ids such as {first!r} and {second!r} in column {table.names[index]!r} "
+            "differ only in case or spacing, and never share a time, so they may be one series. "
+            "Spell them alike, or further apart"
         )
 
 

@@ -118,7 +118,7 @@ def _check_currency(table: Table, index: int) -> None:
         table.refuse(index, other, "is in another currency or unit than the cells above it")
 
 
-def note_sentinels(table: Table, index: int, values: np.ndarray) -> None:
+def refuse_sentinels(table: Table, index: int, values: np.ndarray) -> None:
     """A value such as -999 is suspect if it is apart from all the others."""
     values = values[~np.isnan(values)]
     for extreme in {values.min(), values.max()} if len(values) else ():
@@ -127,8 +127,8 @@ def note_sentinels(table: Table, index: int, values: np.ndarray) -> None:
             continue
         apart = abs(rest - extreme).min() > max(np.ptp(rest), 0.05 * abs(extreme))
         if (apart and abs(extreme) > 9) or (extreme < 0 <= rest.min()):
-            table.note(
-                f"column {table.names[index]!r} holds {text} in {len(values) - len(rest):,} rows, far "
-                f"from its other values; if that marks a missing value, give --missing '{text}'",
-                True,
+            raise ValueError(
+                f"{table.label}: column {table.names[index]!r} holds {text} in "
+                f"{len(values) - len(rest):,} rows, far from its other values. If that marks a "
+                f"missing value, give --missing '{text}'; if it is data, --missing 'none'"
             )

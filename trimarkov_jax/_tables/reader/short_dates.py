@@ -113,9 +113,9 @@ def from_numbers(table: Table, index: int, values: np.ndarray, options: Options)
         return from_weeks(years, numbers, functools.partial(table.refuse, index))
     if whole and numbers.max() <= 12:
         if not crosses and "mon" not in name and options.every is None:
-            table.note(
-                f"times such as {int(values[0])} are read as months; --every week reads them as weeks",
-                True,
+            raise ValueError(
+                f"{table.label}: times such as {int(values[0])} may be months or weeks; give "
+                "--every month or --every week"
             )
         return from_months(years, numbers)
     if (

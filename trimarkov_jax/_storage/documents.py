@@ -1,0 +1,168 @@
+"""The entries of each kind of file."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._contracts.method import Method
+from .._contracts.model import Model
+from .._estimation.result import Findings, Fit
+from .._pytrees.precision import is_key
+from .._runtime.blueprint import Foreign, Slot, blueprint, built
+from .._tables.names import TableNames
+from .._verbs.dispatch import check_model
+from .._verbs.streams import StreamState
+from .values import Json, array_from, decode, encode, kept
+
+_OF_EACH_FIT = {
+    name.lstrip("_"): name
+    for name in (
+        "loglik",
+        "converged",
+        "history",
+        "steps",
+        "observation_count",
+        "_status",
+        "_at_floor",
+    )
+}
+
+
+def of_model(model: Model) -> Json:
+    names = model._labels or TableNames()
+    given = {
+        "series": names.series,
+        "columns": names.columns,
+        "inputs": names.inputs,
+        "log": names.in_logs,
+    }
+    return {"model": encode(model)} | {kind: x for kind, x in given.items() if x is not None}
+
+
+def to_model(document: Json, like: Model | None) -> Model:
+    model = check_model(decode(document["model"], like, "model"))
+    names = {kind: document.get(kind) for kind in ("series", "columns", "inputs")}
+    sizes = (math.prod(model.batch_shape), model.observation_dim, model._input_dim)
+    for (kind, own), size in zip(names.items(), sizes, strict=True):
+        if own is None:
+            continue
+        is_text = isinstance(own, list) and all(isinstance(x, str) for x in own)
+        # A model may read only the first of the inputs, and one shared value may serve all series.
+        fits = is_text and (size in (None, len(own)) or (kind != "columns" and size < len(own)))
+        if not fits:
+            raise ValueError(f"it is damaged: it does not name each of its {kind}")
+    if (in_logs := document.get("log")) not in (None, True, False):
+        raise ValueError(f"log must be true or false, not {in_logs!r}")
+    is_named = in_logs is not None or any(names.values())
+    return model._labelled(TableNames(**names, in_logs=in_logs) if is_named else None)
+
+
+def of_fit(fit: Fit) -> Json:
+    fit, names = fit._apart(), fit._labels or TableNames()
+    assert fit._findings is not None
+    return (
+        of_model(fit.model)
+        | {entry: encode(getattr(fit, name)) for entry, name in _OF_EACH_FIT.items()}
+        | {
+            "params": encode(fit.params),
+            "stderr": _arrays_of(fit._findings.stderr),
+            "edges": _arrays_of(fit._edges),
+            "seasons": encode(fit._findings.seasons),
+            "parameter_count": fit.parameter_count,
+            "series_count": fit._series_count,
+            "per_series": fit._per_series,
+            "ids": {name: x.tolist() for name, x in names.id_columns.items()},
+            "library": names.library,
+        }
+    )
+
+
+def to_fit(document: Json, like: Fit | Model | None) -> Fit:
+    is_fit = isinstance(like, Fit)
+    model = to_model(document, like.model if isinstance(like, Fit) else like)
+    params = decode(document["params"], like.params if is_fit else None, "params")
+    params = jax.tree.map(lambda x: kept(x) if isinstance(x, np.ndarray) else x, params)
+    fields = {
+        name: kept(array_from(document[entry], entry)) for entry, name in _OF_EACH_FIT.items()
+    }
+    batch = fields["loglik"].shape
+    if any(x.shape[: x.ndim - (name == "history")] != batch for name, x in fields.items()):
+        raise ValueError("it is damaged: its entries differ in their number of fits")
+    stderr, edges = (_like(params, document[entry], entry) for entry in ("stderr", "edges"))
+    fit = Fit._stored(
+        model=model,
+        params=params,
+        **fields,
+        _edges=edges,
+        parameter_count=int(document["parameter_count"]),
+        _series_count=int(document["series_count"]),
+        _per_series=document["per_series"] is True,
+        _findings=Findings(stderr, array_from(document["seasons"], "seasons")),
+    )
+    if model._labels is None:
+        return fit
+    ids = {name: _as_ids(x) for name, x in document["ids"].items()}
+    own = dataclasses.replace(model._labels, id_columns=ids, library=document["library"])
+    return fit._labelled(own)
+
+
+def _as_ids(ids: list[Json]) -> np.ndarray:
+    return np.array(ids, None if all(isinstance(x, int) for x in ids) else object)
+
+
+def _arrays_of(tree: PyTree | None) -> Json:
+    return None if tree is None else encode(jax.tree.leaves(tree))
+
+
+def _like(params: PyTree, items: Json, where: str) -> PyTree | None:
+    """An array for each floating one of `params`."""
+    if items is None:
+        return None
+    structure = jax.tree.structure(eqx.filter(params, eqx.is_inexact_array))
+    return structure.unflatten(kept(array_from(x, where)) for x in items)
+
+
+def of_stream(state: StreamState) -> Json:
+    """`layout` is left out if the method or its belief has a type of the user's."""
+    arrays: list[Array] = []
+
+    def slot(x: PyTree) -> PyTree:
+        if not eqx.is_array(x):
+            return x
+        arrays.append(x)
+        return Slot(len(arrays) - 1)
+
+    try:
+        layout = blueprint(jax.tree.map(slot, state))
+    except Foreign:
+        layout = None
+    return {
+        "layout": layout,
+        "keys": [str(jax.random.key_impl(x)) if is_key(x) else None for x in arrays],
+        "arrays": encode([jax.random.key_data(x) if is_key(x) else x for x in arrays]),
+    }
+
+
+def to_stream(document: Json, like: StreamState | None) -> StreamState:
+    own = (kept(array_from(x, "arrays")) for x in document["arrays"])
+    arrays = [
+        x if impl is None else jax.random.wrap_key_data(x, impl=impl)
+        for x, impl in zip(own, document["keys"], strict=True)
+    ]
+    if document["layout"] is not None:
+        state = built(document["layout"], arrays)
+    elif not isinstance(like, StreamState):
+        raise ValueError(
+            "its method is code, which files do not hold: pass like=tm.init(model, method=...)"
+        )
+    else:
+        dynamic, static = eqx.partition(like, eqx.is_array)
+        state = eqx.combine(jax.tree.structure(dynamic).unflatten(arrays), static)
+    if not isinstance(state, StreamState) or not isinstance(state.method, Method):
+        raise ValueError("it is damaged: it holds no state of a stream")
+    return state

@@ -1,0 +1,170 @@
+"""What happens to the arguments of every function that takes a model and data, before its own work.
+
+A bare frame becomes steps, a fitted model meets the table by name, and the data choose the floating type.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numpy as np
+
+from .._continuous.model import Continuous
+from .._contracts.model import Model
+from .._contracts.series import Series
+from .._linear.described import described_parts
+from .._pytrees.parameters import map_leaves, varying_values
+from .._pytrees.precision import in_float64, is_float64, is_x64
+from .._tables.bare import as_steps
+from .._tables.frames import Frame, columns_of, is_table, library_of, with_values
+from .._tables.names import TableNames, order_of
+from .._tables.panel import Panel
+
+Arguments = ParamSpec("Arguments")
+Out = TypeVar("Out")
+M = TypeVar("M", bound=Model)
+
+_BY_ROW = ("inputs", "states", "times")
+"""The arguments that have an entry for each step."""
+
+
+def takes_data(verb: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
+    """For a function whose first arguments are `model` and `y`."""
+    own = cast(Callable[..., Out], verb)
+
+    @functools.wraps(verb)
+    def call(model: object, y: object, *args: object, **options: Any) -> Out:
+        if not isinstance(model, Model):  # it builds one, or the verb refuses it
+            y = _as_series(y, None, options)
+        elif model._series is Series:
+            y = _as_series(y, model.observation_dim, options, model)
+            model, y = _matched(model, y, options)
+        return in_type_of(y, lambda: own(model, y, *args, **options))
+
+    return cast(Callable[Arguments, Out], call)
+
+
+def preset(width: int | None) -> Callable[[Callable[Arguments, Out]], Callable[Arguments, Out]]:
+    """For a function whose first argument is `y`, and whose model observes so many entries."""
+
+    def decorate(fn: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
+        @functools.wraps(fn)
+        def call(y: object, *args: object, **options: Any) -> Out:
+            y = _as_series(y, width, options)
+            return in_type_of(y, lambda: cast(Callable[..., Out], fn)(y, *args, **options))
+
+        return cast(Callable[Arguments, Out], call)
+
+    return decorate
+
+
+def in_type_of(y: object, fn: Callable[[], Out]) -> Out:
+    return in_float64(fn) if not is_x64() and is_float64(y) else fn()
+
+
+def members(model: M, index: np.ndarray | int) -> M:
+    """These entries of a model with one batch axis."""
+    return map_leaves(
+        lambda x: np.asarray(x.value)[index % len(x.value)] if x.batch_shape else x.value, model
+    )
+
+
+def names_of(y: object, inputs: object, width: int | None, per_series: bool) -> TableNames | None:
+    """What a fit to these data remembers."""
+    if isinstance(y, Panel):
+        names = TableNames.of(y._stack(width), per_series, y._table.library)
+    elif library_of(first := _first(y)) is not None:
+        names = TableNames(columns=_column_names(first), in_logs=False, library=library_of(first))
+    else:
+        names = None
+    if inputs is None:
+        return names
+    given = _column_names(_first(inputs))
+    if names is None and given is None:
+        return None
+    return TableNames(**vars(names or TableNames()) | {"inputs": given})
+
+
+def _as_series(
+    y: object, width: int | None, options: dict[str, Any], model: Model | None = None
+) -> object:
+    inputs = options.get("inputs")
+    if library_of(_first(y)) is None and library_of(_first(inputs)) is None:
+        return y
+    timed = _has_own_times(model, options)
+    for frame in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        as_steps("inputs", frame, None, "y", timed)  # refuses rows that are not the steps
+    fixed = next((name for name in _BY_ROW if options.get(name) is not None), None)
+    if varying_values((model, options.get("method"))):
+        fixed = fixed or "parameters that vary with time"
+    if not isinstance(y, list | tuple):
+        return as_steps("y", y, width, fixed, timed)
+    fixed = fixed or ("the model's times" if timed else None)
+    each = [as_steps(f"y[{i}]", x, None, fixed, timed) for i, x in enumerate(y)]
+    for i, own in enumerate(each):
+        if isinstance(own, Panel) and len(own) > 1:
+            raise ValueError(f"y[{i}] holds {len(own)} series; pass one table with all the ids")
+    return [x.to_frame() if isinstance(x, Panel) else x for x in each]
+
+
+def _has_own_times(model: Model | None, options: dict[str, Any]) -> bool:
+    own = () if model is None else described_parts(model).values()
+    return options.get("times") is not None or any(isinstance(x, Continuous) for x in own)
+
+
+def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, object]:
+    """The model of each series of y, and y and any `inputs` with their columns in the model's order."""
+    if (names := model._labels) is None:
+        return model, y
+    if names.inputs is not None and options.get("inputs") is not None:
+        options["inputs"] = _in_order(options["inputs"], "inputs", names.inputs)
+    is_vector = names.columns is not None and len(names.columns) > 1
+    if library_of(_first(y)) is not None:
+        names.check_logs(False)
+        y = _in_order(y, "columns", names.columns or []) if is_vector else y
+        own = _column_names(y)
+        if names.series is not None and own is not None and not is_vector:
+            model = _of_series(model, names, [""], own[0])
+    if not isinstance(y, Panel):
+        return model, y
+    stack = y._table.stack
+    names.check_logs(stack.in_logs)
+    if is_vector:
+        stack = stack.side_by_side() if len(stack.names) == 1 < len(stack.lengths) else stack
+        stack = stack.with_columns(order_of("columns", names.columns or [], stack.names))
+    y = y._with(names.with_own_inputs(stack), y._table.joint or is_vector)
+    if names.series is None:
+        return model, y
+    stack = y._stack(model.observation_dim)
+    return _of_series(model, names, stack.labels, stack.names[0]), y
+
+
+def _of_series(model: Model, names: TableNames, ids: list[str], column: str) -> Model:
+    index = names.positions(ids, column)
+    if np.array_equal(index, np.arange(len(names.series or ()))):
+        return model
+    return members(model, index if len(index) > 1 else int(index[0]))._labelled(names.take(index))
+
+
+def _in_order(data: object, kind: str, wanted: list[str]) -> object:
+    """A bare frame, or each of a list, with the wanted columns."""
+    if isinstance(data, list | tuple):
+        return [_in_order(x, kind, wanted) for x in data] if library_of(_first(data)) else data
+    if (given := _column_names(data)) is None:
+        return data
+    index = order_of(kind, wanted, given)
+    if index == list(range(len(given))):
+        return data
+    return with_values(data, index)
+
+
+def _column_names(frame: Frame) -> list[str] | None:
+    """Of the values in a bare frame or column."""
+    if library_of(frame) is None:
+        return None
+    names = [x.name for x in columns_of(frame) if not x.key and not x.is_time]
+    return None if not is_table(frame) and None in names else list(map(str, names))
+
+
+def _first(data: object) -> object:
+    return data[0] if isinstance(data, list | tuple) and data else data

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -19,8 +20,9 @@ def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, namespace = re.findall(r"```python\n(.*?)```", PAGES[name], re.S), {"__name__": name}
     assert blocks
-    for block in blocks:
-        exec(compile(block, name, "exec"), namespace)
+    with jax.enable_x64(False):  # as a reader has it
+        for block in blocks:
+            exec(compile(block, name, "exec"), namespace)
 
 
 def test_links_lead_somewhere():

@@ -10,6 +10,7 @@ import pytest
 
 import trimarkov_jax as tm
 from tests.reference.models import classical, everything, joint_model
+from trimarkov_jax._io.files import atomic
 
 STORED = Path(__file__).parent / "stored"
 
@@ -114,7 +115,6 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
 KILLED = """
 import os, sys
 from trimarkov_jax._io.files import atomic
-from trimarkov_jax._io.files import atomic
 with atomic(sys.argv[1]) as file:
     file.write(b"half")
     file.flush()
@@ -143,7 +143,7 @@ def test_float64_is_loaded_whole_with_x64_off(tmp_path):
 
 class Sums(tm.Method):
     def init(self, model, key):
-        return jax.numpy.zeros(1)
+        return jax.numpy.zeros(2)
 
     def step(self, model, belief, y):
         return belief + y.value, {"mean": belief + y.value, "step_loglik": -y.value.sum()}

@@ -149,7 +149,7 @@ def test_binary_detection(a, b):
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:initial was left out")
 def test_gradient_with_zeros_and_an_outlier_that_favours_an_unreachable_regime():
-    chain = tm.MarkovChain([[0.7, 0.3, 0], [0.2, 0.8, 0], [0.1, 0.1, 0.8]])
+    chain = tm.MarkovChain([[0.7, 0.3, 0], [0.2, 0.8, 0], [0.5, 0.5, 0]])
     model = tm.HiddenMarkov(chain, tm.GaussianEmission([[0], [1], [1000]], np.ones((3, 1, 1))))
     check_gradient(
         tm.loglik,

@@ -127,7 +127,7 @@ ONWARD = np.array([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])
         tm.MarkovChain(ONWARD),
         tm.SemiMarkovChain([[0, 1, 0], [0, 0, 1], [0, 0, 1]], [[0.5, 0.5]]),
         tm.HigherOrderChain(np.tile(ONWARD, (3, 1))),
-        tm.ModulatedChain(CHAIN.replace(initial=None), np.stack([ONWARD] * 2)),
+        tm.ModulatedChain(np.stack([ONWARD] * 2), CHAIN.replace(initial=None)),
     ],
 )
 def test_a_chain_that_would_start_at_its_end_is_refused(chain, tmp_path):

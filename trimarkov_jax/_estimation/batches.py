@@ -38,7 +38,7 @@ def selected(fit: "Fit", series: object) -> "Fit":
         if asked.shape != (count,) or not asked.any():
             raise ValueError(f"series must have a flag for each of the {count} fits, and one true")
         index = np.flatnonzero(asked)
-    elif names is not None and names.series is not None:
+    elif names is not None and len(names.series or ()) == count:
         index = names.positions([str(x) for x in asked.ravel()])
     elif asked.dtype.kind in "iu" and (abs(asked + 0.5) < count).all():
         index = asked.ravel() % count

@@ -22,6 +22,7 @@ from .._runtime.batching import Batched, map_batch
 from .._runtime.compiled import Compiled
 from .._switching.system import JumpModel
 from .._tables.arrays import Observations, read_inputs
+from .._tables.bare import check_rows
 from .._verbs.entry import takes_data
 from .em import EM, maximised, statistics_for
 from .fit import pose, refuse_batched
@@ -44,6 +45,7 @@ def fit_complete(
     """
     if not isinstance(data, Trajectories) or data.observations is None:
         raise TypeError("data must be a tm.Trajectories with observations and the hidden path")
+    check_rows("data.observations", data.observations, "the hidden path")
     return in_float64(lambda: _fit_complete(model, widened(data), free, inputs))
 
 

@@ -326,7 +326,8 @@ class Posterior:
             model = space.model(jax.tree.map(on_device, params))
         else:
             model = _built(self._run.problem, params, rank, self._run.per_series)
-        return with_steps(model, None) if self._run.problem.has_panel_times else model
+        model = with_steps(model, None) if self._run.problem.has_panel_times else model
+        return changed(model)._labelled(self._source.labels)
 
 
 @Compiled

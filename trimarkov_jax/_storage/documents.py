@@ -1,7 +1,6 @@
 """The entries of each kind of file."""
 
 import dataclasses
-import math
 
 import equinox as eqx
 import jax
@@ -47,14 +46,16 @@ def of_model(model: Model) -> Json:
 def to_model(document: Json, like: Model | None) -> Model:
     model = check_model(decode(document["model"], like, "model"))
     names = {kind: document.get(kind) for kind in ("series", "columns", "inputs")}
-    sizes = (math.prod(model.batch_shape), model.observation_dim, model._input_dim)
+    sizes = ((1, *model.batch_shape)[-1], model.observation_dim, model._input_dim)
     for (kind, own), size in zip(names.items(), sizes, strict=True):
         if own is None:
             continue
         is_text = isinstance(own, list) and all(isinstance(x, str) for x in own)
-        # A model may read only the first of the inputs, and one shared value may serve all series.
-        fits = is_text and (size in (None, len(own)) or (kind != "columns" and size < len(own)))
-        if not fits:
+        # A model may read only some of the inputs, and a batch axis of one broadcasts.
+        if not is_text or (
+            size not in (None, len(own))
+            and not {"series": 1 in (size, len(own)), "inputs": size < len(own)}.get(kind)
+        ):
             raise ValueError(f"it is damaged: it does not name each of its {kind}")
     if (in_logs := document.get("log")) not in (None, True, False):
         raise ValueError(f"log must be true or false, not {in_logs!r}")

@@ -4,6 +4,8 @@ One whose rows are already its steps is taken as it stands, which keeps its own 
 and needs no Polars.
 """
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 
 from .cells import FIRST_YEAR, ID_NAMES, LAST_YEAR, TIME_NAMES, is_date, normal
@@ -11,11 +13,14 @@ from .frames import Column, Frame, columns_of, frequency_of, is_table, library_o
 from .panel import Panel, read
 from .spacing import Grid, find_grid
 
+Clock: TypeAlias = Literal["steps", "given", "panel"]
+"""A model takes equal steps; or is in continuous time, and is given its times or needs a panel's."""
+
 _UNEVEN = ("its times are not evenly spaced", "its times skip")
 
 
 def as_steps(
-    name: str, frame: Frame, width: int | None, fixed_rows: str | None, timed: bool = False
+    name: str, frame: Frame, width: int | None, fixed_rows: str | None, clock: Clock = "steps"
 ) -> Frame | Panel:
     """The frame itself if it has a row for each step of one series, and else its panel.
 
@@ -24,26 +29,31 @@ def as_steps(
         frame: anything else is given back as it is.
         width: the number of entries that the model observes. With None, all columns are one vector.
         fixed_rows: what goes with the frame row by row, so that no row may move.
-        timed: whether the model is in continuous time, so that the steps need not be even.
+        clock: where the model gets its times.
     """
     if library_of(frame) is None:
         return frame
     columns = columns_of(frame)
     cause = _cause(columns)
-    is_uneven = cause is not None and cause.startswith(_UNEVEN)
-    if cause is None and not (is_table(frame) and _needs_roles(columns, width)):
-        return frame
-    if timed and is_uneven and fixed_rows:
-        return frame
+    if cause is not None and cause.startswith(_UNEVEN) and clock != "steps":
+        cause = None
     if cause is not None and fixed_rows:
         raise ValueError(
             f"{name} goes with {fixed_rows} row by row, but {cause}. Put them in one table for "
             "tm.read, or give each a row for every step, in order"
         )
+    wants_times = clock == "panel" and _time_of(columns) is not None
+    if cause is None and not wants_times and not (is_table(frame) and _needs_roles(columns, width)):
+        return frame
     try:
-        return read(frame, joint=width is None, irregular=timed)
+        return read(frame, joint=width is None, irregular=clock != "steps")
     except ValueError as error:
         raise ValueError(f"{name}: {error} (these are options of tm.read)") from None
+
+
+def check_rows(name: str, frame: Frame, other: str, clock: Clock = "steps") -> None:
+    """Refuse a frame that goes with `other` row by row, unless its rows are its steps."""
+    as_steps(name, frame, None, other, "given" if clock == "panel" else clock)
 
 
 def _needs_roles(columns: list[Column], width: int | None) -> bool:

@@ -59,8 +59,8 @@ class TableNames:
         """Of these entries of the batch."""
         return dataclasses.replace(
             self,
-            series=self.series and [self.series[i] for i in index],
-            id_columns={name: x[index] for name, x in self.id_columns.items()},
+            series=self.series and [self.series[i % len(self.series)] for i in index],
+            id_columns={name: x[index % len(x)] for name, x in self.id_columns.items()},
         )
 
     def check_logs(self, in_logs: bool) -> None:

@@ -4,6 +4,7 @@ A bare frame becomes steps, a fitted model meets the table by name, and the data
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -13,15 +14,17 @@ from .._continuous.model import Continuous
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._linear.described import described_parts
-from .._pytrees.parameters import map_leaves, varying_values
+from .._pytrees.checks import AnyArray
+from .._pytrees.parameters import Leaf, map_leaves, varying_values
 from .._pytrees.precision import in_float64, is_float64, is_x64
-from .._tables.bare import as_steps
+from .._tables.bare import Clock, as_steps, check_rows
 from .._tables.frames import Frame, columns_of, is_table, library_of, with_values
 from .._tables.names import TableNames, order_of
 from .._tables.panel import Panel
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
+Data = TypeVar("Data")
 M = TypeVar("M", bound=Model)
 
 _BY_ROW = ("inputs", "states", "times")
@@ -31,13 +34,14 @@ _BY_ROW = ("inputs", "states", "times")
 def takes_data(verb: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
     """For a function whose first arguments are `model` and `y`."""
     own = cast(Callable[..., Out], verb)
+    reads_times = "times" in inspect.signature(verb).parameters
 
     @functools.wraps(verb)
     def call(model: object, y: object, *args: object, **options: Any) -> Out:
         if not isinstance(model, Model):  # it builds one, or the verb refuses it
             y = _as_series(y, None, options)
         elif model._series is Series:
-            y = _as_series(y, model.observation_dim, options, model)
+            y = _as_series(y, model.observation_dim, options, model, reads_times)
             model, y = _matched(model, y, options)
         return in_type_of(y, lambda: own(model, y, *args, **options))
 
@@ -63,10 +67,20 @@ def in_type_of(y: object, fn: Callable[[], Out]) -> Out:
 
 
 def members(model: M, index: np.ndarray | int) -> M:
-    """These entries of a model with one batch axis."""
-    return map_leaves(
-        lambda x: np.asarray(x.value)[index % len(x.value)] if x.batch_shape else x.value, model
-    )
+    """These entries along a model's last batch axis, which is that of the series."""
+
+    def own(leaf: Leaf) -> AnyArray:
+        if not leaf.batch_shape:
+            return leaf.value
+        return np.take(np.asarray(leaf.value), index % leaf.batch_shape[-1], leaf.time_axis - 1)
+
+    return map_leaves(own, model)
+
+
+def inputs_by_name(model: Model, inputs: Data) -> Data:
+    """A frame, or each of a list, with its columns in the order that the model was fitted to."""
+    names = model._labels and model._labels.inputs
+    return cast(Data, _in_order(inputs, "inputs", names)) if names else inputs
 
 
 def names_of(y: object, inputs: object, width: int | None, per_series: bool) -> TableNames | None:
@@ -86,38 +100,46 @@ def names_of(y: object, inputs: object, width: int | None, per_series: bool) -> 
 
 
 def _as_series(
-    y: object, width: int | None, options: dict[str, Any], model: Model | None = None
+    y: object,
+    width: int | None,
+    options: dict[str, Any],
+    model: Model | None = None,
+    reads_times: bool = False,
 ) -> object:
     inputs = options.get("inputs")
     if library_of(_first(y)) is None and library_of(_first(inputs)) is None:
         return y
-    timed = _has_own_times(model, options)
+    clock = _clock(model, options, reads_times)
     for frame in inputs if isinstance(inputs, list | tuple) else [inputs]:
-        as_steps("inputs", frame, None, "y", timed)  # refuses rows that are not the steps
+        check_rows("inputs", frame, "y", clock)
     fixed = next((name for name in _BY_ROW if options.get(name) is not None), None)
-    if varying_values((model, options.get("method"))):
+    if varying_values((model, options.get("method"))) and not reads_times:
         fixed = fixed or "parameters that vary with time"
     if not isinstance(y, list | tuple):
-        return as_steps("y", y, width, fixed, timed)
-    fixed = fixed or ("the model's times" if timed else None)
-    each = [as_steps(f"y[{i}]", x, None, fixed, timed) for i, x in enumerate(y)]
+        return as_steps("y", y, width, fixed, clock)
+    if clock != "steps":
+        fixed, clock = fixed or "its times", "given"
+    each = [as_steps(f"y[{i}]", x, None, fixed, clock) for i, x in enumerate(y)]
     for i, own in enumerate(each):
         if isinstance(own, Panel) and len(own) > 1:
             raise ValueError(f"y[{i}] holds {len(own)} series; pass one table with all the ids")
     return [x.to_frame() if isinstance(x, Panel) else x for x in each]
 
 
-def _has_own_times(model: Model | None, options: dict[str, Any]) -> bool:
-    own = () if model is None else described_parts(model).values()
-    return options.get("times") is not None or any(isinstance(x, Continuous) for x in own)
+def _clock(model: Model | None, options: dict[str, Any], reads_times: bool) -> Clock:
+    parts = () if model is None else described_parts(model).values()
+    steps = [x.time_step for x in parts if isinstance(x, Continuous)]
+    if reads_times or options.get("times") is not None or varying_values(steps):
+        return "given"
+    return "panel" if any(x is None for x in steps) else "steps"
 
 
 def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, object]:
     """The model of each series of y, and y and any `inputs` with their columns in the model's order."""
     if (names := model._labels) is None:
         return model, y
-    if names.inputs is not None and options.get("inputs") is not None:
-        options["inputs"] = _in_order(options["inputs"], "inputs", names.inputs)
+    if "inputs" in options:
+        options["inputs"] = inputs_by_name(model, options["inputs"])
     is_vector = names.columns is not None and len(names.columns) > 1
     if library_of(_first(y)) is not None:
         names.check_logs(False)

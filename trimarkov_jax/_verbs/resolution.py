@@ -161,7 +161,10 @@ def variances(matrix: np.ndarray) -> np.ndarray:
 
 
 def _roughness(y: AnyArray, xp: ModuleType) -> AnyArray:
-    """The noise that the second differences of its first steps suggest, for each series and entry."""
+    """The noise that the second differences of its first steps suggest, for each series and entry.
+
+    Steps at which the data stand still, as counts often do, are left out.
+    """
     y = y[..., :_SAMPLE, :].astype(float)
     changes = abs(y[..., 2:, :] - 2 * y[..., 1:-1, :] + y[..., :-2, :])
-    return xp.nansum(changes, -2) / xp.maximum((changes == changes).sum(-2), 1) / 2
+    return xp.nansum(changes, -2) / xp.maximum((changes > 0).sum(-2), 1) / 2

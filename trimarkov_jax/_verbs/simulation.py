@@ -21,8 +21,10 @@ from .._runtime.batching import batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, read_inputs
+from .._tables.bare import check_rows
 from .described import check_complete
 from .dispatch import check_model
+from .entry import inputs_by_name
 from .job import in_one_type
 
 
@@ -59,6 +61,8 @@ def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: ob
         return Image(cast(Array, np.zeros((*batch, *shape, 0), bool)))
     check_complete(model)
     steps = checks.as_steps("steps", steps)
+    check_rows("inputs", inputs, "the steps", "given")
+    inputs = inputs_by_name(model, inputs)
     return Series.blank(batch, steps, read_inputs(inputs, model._input_dim, steps))
 
 

@@ -170,7 +170,9 @@ def _take(
 def _validity(model: Model, state: StreamState, y: AnyArray) -> AnyArray:
     if _type_of(state, y) == np.float64:
         return validity(model)
-    return checks.array_module((model, y)).asarray(validity(model) & is_resolved(model, y))
+    valid = validity(model) & is_resolved(model, y)
+    batch = np.broadcast_shapes(valid.shape, state.loglik.shape, y.shape[:-2])  # at every step
+    return checks.array_module(valid).broadcast_to(valid, batch)
 
 
 def _type_of(state: StreamState, y: AnyArray) -> np.dtype:

@@ -109,7 +109,8 @@ def data_of(
 ) -> np.ndarray:
     names = result._labels and result._labels.columns
     if isinstance(result._labels, StackLabels):
-        values = as_steps(name, values, len(names or ()), None, result._labels.stack.irregular)
+        clock = "given" if result._labels.stack.irregular else "steps"
+        values = as_steps(name, values, len(names or ()), None, clock)
     if isinstance(values, Panel):
         stack = values._stack(len(names) if names else None)
         return stack.values[stack.rows(np.array([series % len(stack.lengths)]))[1], component]

@@ -144,13 +144,17 @@ def _check_near_twins(table: Table, index: int, ids: pl.Series, others: list[int
     cells = cells_of(table.columns[index])
     rows = {str(i): cells_of(table.columns[i]) for i in others}
     rows = pl.DataFrame(rows | {"plain": cells.replace_strict(ids, plain), "id": cells}).unique()
+    first, second, *_ = ids.filter(plain == plain.filter(twins)[0])
+    cause = (
+        f"ids such as {first!r} and {second!r} in column {table.names[index]!r} differ only in case "
+        "or spacing"
+    )
     if not others or not rows.drop("id").is_duplicated().any():
-        first, second, *_ = ids.filter(plain == plain.filter(twins)[0])
         raise ValueError(
-            f"{table.label}: ids such as {first!r} and {second!r} in column {table.names[index]!r} "
-            "differ only in case or spacing, and never share a time, so they may be one series. "
-            "Spell them alike, or further apart"
+            f"{table.label}: {cause}, and never share a time, so they may be one series. Spell them "
+            "alike, or further apart"
         )
+    table.note(f"{cause}, but share a time, and so are different series")
 
 
 def _in_order(

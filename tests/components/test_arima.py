@@ -118,7 +118,8 @@ def test_a_fit_stays_invertible_and_says_when_it_is_on_the_edge():
 @pytest.mark.slow
 def test_float32_in_any_units():
     with jax.enable_x64(False):
-        fit = tm.presets.arima([LOGS, 1e6 * LOGS[:120]], (0, 1, 1), (0, 1, 1, 12), per_series=True)
+        y = [x.astype(np.float32) for x in (LOGS, 1e6 * LOGS[:120])]
+        fit = tm.presets.arima(y, (0, 1, 1), (0, 1, 1, 12), per_series=True)
         assert fit.converged.all() and fit.loglik.dtype == np.float32
     close(fit.model.ma[:, 0], [-0.4018, -0.3424], 5e-3)
 

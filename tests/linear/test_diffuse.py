@@ -186,10 +186,12 @@ def test_each_of_those_seasonals_alone(method):
 
 
 @pytest.mark.slow
-def test_what_the_type_cannot_resolve_is_not_ok_or_is_unbounded():
+def test_what_the_type_cannot_resolve_is_not_ok_or_runs_in_float64():
     growing = tm.LinearGaussian([[2, 0.3], [0.5, 0.7]], np.zeros((2, 2)), [[1, 1]], 1, diffuse=True)
     assert tm.filter(growing, NOISE[:20]).ok and not tm.filter(growing, NOISE[:80]).ok
     with jax.enable_x64(False):
-        out = tm.filter(regression(np.column_stack(DESIGNS["year and its square"])), NOISE)
-        assert np.isinf(np.diag(out.cov[-1])[:3]).all()
-        assert tm.smooth(seasonal(4, (1e-14, 1, 1e-14, 1e-14)), np.cumsum(np.cumsum(NOISE))).ok
+        model = regression(np.column_stack(DESIGNS["year and its square"]))
+        out, right = (tm.filter(model, NOISE.astype(x)) for x in (np.float32, float))
+        close(out.cov[-1] / right.cov[-1], 1, 1e-6)
+        y = np.cumsum(np.cumsum(NOISE), dtype=np.float32)
+        assert tm.smooth(seasonal(4, (1e-14, 1, 1e-14, 1e-14)), y).ok

@@ -81,7 +81,7 @@ class Checked(NamedTuple):
                 )
             return found.reshape(*shape)
 
-        if np.shape(block.diffuse) not in ((), (size,)):
+        if np.shape(block.diffuse) not in ((), (size,)) or isinstance(block.diffuse, str):
             raise ValueError(f"{name}.block: diffuse must be True, False or {size} such flags")
         if block.observation_cov is not None and (size or block.observation_offset is not None):
             raise ValueError(

@@ -8,14 +8,16 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.control import is_guarded
 from .._numerics.summation import Total
 from .._pytrees.module import Definition
-from .._pytrees.parameters import at_time
+from .._pytrees.parameters import at_time, changed
 from .._runtime.user_code import invoke
 from .estimates import Decoded, Draw, Estimates, JudgesItself, Outcome, Pass, present
 from .model import Extent, Model
@@ -72,6 +74,10 @@ class Method(Definition, Generic[M, B]):
     def _filter(self, model: M, series: Series) -> Pass:
         return forward(self, model, series).result
 
+    def _ends_stalled(self, model: M, belief: B) -> Array | bool:
+        """Whether the last belief shows that rounding has kept it from moving. `model` is the last step's."""
+        return False
+
     def _stable_form(self, model: M) -> "Method | None":
         """The same method on square roots, which is slower and keeps more digits; if there is one."""
         return None
@@ -110,9 +116,18 @@ class StartsFromData(Method[M, B]):
     def _start(self, model: M, key: PRNGKeyArray | None, y: Observation) -> B: ...
 
 
-def is_own(method: Method) -> bool:
-    """Whether its class is the package's. A user's subclass may rely on the form of the belief."""
-    return type(method).__module__.partition(".")[0] == __name__.partition(".")[0]
+class Factorable(Method[M, B]):
+    """A method whose steps take square roots too, so that its stable form only starts from them."""
+
+    _factored: bool = eqx.field(static=True, default=False, init=False, repr=False)
+
+    def __check_init__(self) -> None:
+        vars(self).setdefault("_factored", False)  # no constructor sets it
+
+    def _stable_form(self, model: M) -> Method | None:
+        # A user's subclass may rely on the form of the belief.
+        is_own = type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
+        return changed(self, _factored=True) if is_own and not self._factored else None
 
 
 def serves(cls: type[Method], model: Model, verb: Verb) -> bool:
@@ -177,7 +192,13 @@ def forward(
         carry, rest = sweep(functools.partial(step, apart[1]), carry, both, series, skip=1)
         outputs = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest)
     (last, total), (beliefs, steps) = carry, outputs
-    return Forward(Pass(steps, Outcome.of(total.value, last)), beliefs, last)
+    return Forward(Pass(steps, outcome_of(method, model, total.value, last)), beliefs, last)
+
+
+def outcome_of(method: Method[M, B], model: M, loglik: Array, last: B) -> Outcome:
+    if not is_guarded():
+        loglik = jnp.where(method._ends_stalled(at_time(model, -1), last), jnp.nan, loglik)
+    return Outcome.of(loglik, last)
 
 
 def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forward[B]) -> Pass:

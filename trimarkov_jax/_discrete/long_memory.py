@@ -15,7 +15,7 @@ from .._numerics.control import each
 from .._numerics.gaussian import LOG_2PI, Gaussian, collapse
 from .._numerics.weights import row
 from .._pytrees import checks
-from .._pytrees.parameters import Parameter, changed, parameter
+from .._pytrees.parameters import Parameter, TimeVarying, changed, parameter
 from .emissions import Emission, Emitted
 
 _MAX_GAPS = 2048
@@ -76,7 +76,7 @@ class LongMemoryEmission(Emission):
         gaps: int = 0,
     ) -> None:
         self._assign(mean=mean, variance=variance, decay=decay)
-        if not isinstance(self.decay, Array):
+        if isinstance(decay, TimeVarying):
             raise ValueError(
                 "decay cannot be TimeVarying: the predictor is built up over the steps"
             )

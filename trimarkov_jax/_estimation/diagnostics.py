@@ -87,7 +87,7 @@ def _diagnose(
         white = each(out.innovation, out.innovation_cov)
         nees = None
         if states is not None:
-            error = wrap(states - present(out.mean), angles).astype(white.dtype)
+            error = wrap(jnp.asarray(states) - present(out.mean), angles).astype(white.dtype)
             nees = squared_length(each(error, out.cov))
     seen = ~jnp.isnan(white)
     centred = jnp.where(seen, white - jnp.nanmean(white, -2, keepdims=True), 0)

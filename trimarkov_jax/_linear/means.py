@@ -11,13 +11,14 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from .._contracts.estimates import Estimates, Outcome, Pass
+from .._contracts.method import outcome_of
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import diagonal, symmetric
 from .._numerics.gaussian import log_density
 from .._numerics.summation import Total
 from .._pytrees.parameters import at_time
 from .kalman import Kalman
-from .method import LinearMethod
+from .method import Belief, LinearMethod
 from .system import LinearModel
 
 
@@ -59,8 +60,8 @@ def _smoothed(method: LinearMethod, model: LinearModel, series: Series) -> Pass:
     mean, cov = method._gaussian(start)
     r, multipliers = sweep(_back, jnp.zeros_like(mean), model, series, stored, reverse=True)
     (end, excess), steps = sweep(_onward, (mean + cov @ r, zero), model, series, multipliers)
-    ok, loglik, _ = Outcome.of(total.value, (last, end))
-    return Pass(steps, Outcome(ok & (excess == 0), loglik))
+    ok, loglik, _ = outcome_of(method, model, total.value, Belief(last, None))
+    return Pass(steps, Outcome(ok & ~jnp.isnan(end).any() & (excess == 0), loglik))
 
 
 def _back(model: LinearModel, r: Array, y: Observation, now: _Stored) -> tuple[Array, _Multipliers]:

@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import Sampler, smooth_series
 from .._contracts.series import Observation, Series
+from .._numerics.accuracy import stalls
 from .._numerics.algebra import diagonal, nonnegative, root, tolerance
 from .._numerics.control import is_guarded
 from .._numerics.gaussian import Affine, Gaussian, Residuals, log_density
@@ -104,6 +105,9 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
     def _prior_cov(self, hidden: Hidden, observed: Array) -> Float[Array, "n n"]:
         """The covariance from which `_filter_step` computes its gains."""
         return self._gaussian(hidden).cov
+
+    def _ends_stalled(self, model: LinearModel, belief: Belief[Hidden]) -> Array:
+        return stalls(model._system(None).measure, self._gaussian(belief.hidden).cov)
 
     def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Belief[Hidden]:
         prior, unknown = model._prior(), None

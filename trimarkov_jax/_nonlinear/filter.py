@@ -7,14 +7,13 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates
-from .._contracts.method import Method, forward, is_own
+from .._contracts.method import Factorable, Method, forward
 from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import CovarianceForm
 from .._linear.method import (
@@ -33,23 +32,20 @@ from .._numerics.algebra import diagonal, root
 from .._numerics.angles import wrap
 from .._numerics.factored import factored
 from .._numerics.gaussian import Affine, Gaussian, Innovation, invert, predict, update
-from .._pytrees.parameters import changed
 from .models import NonlinearModel
 
 Law = Callable[[Array], tuple[Array, Array]]
 """The mean and the noise covariance of an output, given the input."""
 
 
-class Approximate(CovarianceForm):
+class Approximate(CovarianceForm, Factorable):
     """On a linear model, every rule is the Kalman filter."""
 
     models: ClassVar[tuple[type, ...]] = (GaussianModel,)
-    _factored: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def _stable_form(self, model: LinearModel | NonlinearModel) -> Method | None:
-        if self._factored or not is_own(self):
-            return None
-        return SquareRoot() if isinstance(model, LinearModel) else changed(self, _factored=True)
+        stable = super()._stable_form(model)
+        return SquareRoot() if stable and isinstance(model, LinearModel) else stable
 
     @abc.abstractmethod
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .algebra import diagonal, tolerance
+from .algebra import Pivots, diagonal, tolerance
+from .sparse import dense
 
 if TYPE_CHECKING:
     from .gaussian import Affine, Innovation, Residuals
@@ -36,22 +37,26 @@ def dwarfs_noise(innovation: "Residuals", move: "Affine", share: float) -> Bool[
     return (found.used & (noise > 0) & (share * found.variance > noise)).any()
 
 
-def cancels(innovation: "Innovation", prior_cov: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether the variance of a prediction is a difference of terms that are too large for it.
+def is_lost(found: Pivots) -> Bool[Array, ""]:
+    """Whether the variance of a prediction is a difference of terms that are too large for it."""
+    return (
+        found.used
+        & (found.floor * (least_share(found.floor) / tolerance(found.floor)) > found.variance)
+    ).any()
 
-    So it is where states are known far better together than each alone. Then the variance itself is
-    lost; or before that, what one observation takes off it is under the rounding of the terms, and
-    it stops falling.
+
+def stalls(
+    law: "Affine", cov: Float[Array, "n n"], observed: Array | bool = True
+) -> Bool[Array, ""]:
+    """Whether what an observation takes off the signal's variance is under the rounding of `cov`.
+
+    So it is where states are known far better together than each alone. The variance then stops falling.
     """
-    found, law = innovation.pivots, innovation.law
-    lost = found.floor * (least_share(prior_cov) / tolerance(prior_cov)) > found.variance
-    terms, total = (
-        (law.matrix**2 * diagonal(prior_cov)).sum(axis=1),
-        diagonal(innovation.expected.cov),
-    )
-    signal, grain = total - diagonal(law.cov), 100 * float(jnp.finfo(terms.dtype).eps) * terms
-    stalls = (terms > _CANCELLATION * signal) & (signal > grain) & (signal**2 < grain * total)
-    return (found.used & (lost | (stalls & (grain * _LONGEST_SERIES**2 > 100 * total)))).any()
+    matrix = dense(law.matrix)
+    terms, signal = matrix**2 @ diagonal(cov), ((matrix @ cov) * matrix).sum(axis=1)
+    total, grain = signal + diagonal(law.cov), 100 * float(jnp.finfo(cov.dtype).eps) * terms
+    is_under = (terms > _CANCELLATION * signal) & (signal > grain) & (signal**2 < grain * total)
+    return (observed & is_under & (grain * _LONGEST_SERIES**2 > 100 * total)).any()
 
 
 def is_coarse(innovation: "Innovation") -> Bool[Array, ""] | bool:

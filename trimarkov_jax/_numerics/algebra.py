@@ -84,10 +84,16 @@ def pivots(
     wanted: Bool[Array, " m"] | None = None,
     scale: Float[Array, " m"] | None = None,
     unroll: bool = True,
+    share: float | None = None,
 ) -> Pivots:
-    """Gaussian elimination. `scale` is the size of the terms that make up each variance."""
+    """Gaussian elimination. `scale` is the size of the terms that make up each variance.
+
+    A variance under this `share` of them counts as zero; by default, one that may be all rounding.
+    """
     size = len(cov)
-    scale = lax.stop_gradient(abs(diagonal(cov)) if scale is None else scale) * tolerance(cov)
+    scale = lax.stop_gradient(abs(diagonal(cov)) if scale is None else scale) * (
+        share or tolerance(cov)
+    )
     wanted = jnp.ones(size, bool) if wanted is None else wanted
     if size > _MAX_LOOPED_ROWS:
         return _by_panels(cov, wanted, scale)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from . import accuracy
 from .algebra import Pivots, diagonal, pivots, symmetric, tolerance, without_rounding
-from .control import guard
+from .control import guard, is_guarded
 from .sparse import dense
 
 LOG_2PI = math.log(2 * math.pi)
@@ -127,7 +127,7 @@ def innovate(prior: Gaussian, law: Affine, y: Array, observed: Array) -> tuple[I
     cov = cross @ law.matrix.T + symmetric(law.cov)
     expected = Gaussian(law.matrix @ prior.mean + law.offset, cov)
     scale = (law.matrix**2 * abs(diagonal(prior.cov))).sum(axis=1) + diagonal(law.cov)
-    found = pivots(cov, observed, scale)
+    found = pivots(cov, observed, scale, share=None if is_guarded() else accuracy.least_share(cov))
     return Innovation.of(prior.mean, law, y, observed, expected, found), cross
 
 
@@ -144,7 +144,11 @@ def update(
     innovation, cross = innovate(prior, law, y, observed)
     loading, gain = innovation.weigh(cross)
     usual = Gaussian(prior.mean + gain @ innovation.residual, prior.cov - gain @ loading)
-    cancels = move is not None and accuracy.cancels(innovation, prior.cov)
+    shrinks, cancels = (diagonal(usual.cov) < 1e-3 * diagonal(prior.cov)).any(), False
+    # Without guards, `innovate` skips a pivot that is lost, and a stall still shows at the end.
+    if move is not None and is_guarded():
+        cancels = accuracy.is_lost(innovation.pivots) | accuracy.stalls(law, prior.cov, observed)
+        shrinks |= cancels
 
     def guarded() -> Gaussian:
         (kept, offset, cov), full_gain, swamped = _joseph(prior.cov, innovation, gain)
@@ -158,8 +162,7 @@ def update(
         mean = kept @ prior.mean + offset + full_gain @ y
         return Gaussian(jnp.where(abs(prior.mean) > 1e3 * abs(mean), mean, usual.mean), cov)
 
-    shrinks = (diagonal(usual.cov) < 1e-3 * diagonal(prior.cov)).any()
-    mean, cov = guard(shrinks | cancels, guarded, usual)
+    mean, cov = guard(shrinks, guarded, usual)
     if move is not None and (coarse := accuracy.is_coarse(innovation)) is not False:
         mean = jnp.where(coarse, jnp.nan, mean)
     return Gaussian(mean, cov), innovation

@@ -7,17 +7,17 @@ step. Each method extends what it holds by every next regime, then has its own w
 import abc
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates, present
-from .._contracts.method import Decoder, Method, Sampler, Verb, is_own
+from .._contracts.method import Decoder, Factorable, Method, Sampler, Verb
 from .._contracts.model import Model
 from .._contracts.series import Observation, Series
 from .._linear.kalman import Kalman
+from .._linear.method import LinearMethod
 from .._linear.square_root import SquareRoot
 from .._linear.system import GaussianModel, LinearModel
 from .._numerics.algebra import safe_log
@@ -85,19 +85,20 @@ class Belief(NamedTuple, Generic[Own]):
         return self.own
 
 
-class SwitchingMethod(Sampler[JumpModel, Belief[Own]], Decoder[JumpModel, Belief[Own]]):
+class SwitchingMethod(
+    Sampler[JumpModel, Belief[Own]],
+    Decoder[JumpModel, Belief[Own]],
+    Factorable[JumpModel, Belief[Own]],
+):
     models: ClassVar[tuple[type, ...]] = (JumpModel,)
     _takes_recurrence: ClassVar[bool] = False
-    _factored: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def _stable_form(self, model: JumpModel) -> Method | None:
         needs_covariances = model.recurrence is not None or model._diffuse_states
-        if self._factored or needs_covariances or not is_own(self):
-            return None
-        return changed(self, _factored=True)
+        return None if needs_covariances else super()._stable_form(model)
 
     @property
-    def _linear(self) -> Kalman | SquareRoot:
+    def _linear(self) -> LinearMethod:
         """The method for the system along one path of regimes."""
         return SquareRoot() if self._factored else Kalman()
 
@@ -207,7 +208,7 @@ def only(path: Path, count: int) -> Mixture:
 
 
 def sample_along(
-    linear: Kalman | SquareRoot,
+    linear: LinearMethod,
     model: JumpModel,
     series: Series,
     states: Int[Array, " T"],

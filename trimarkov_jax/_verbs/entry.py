@@ -3,6 +3,7 @@
 A bare frame becomes steps, a fitted model meets the table by name, and the data choose the floating type.
 """
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -96,7 +97,7 @@ def names_of(y: object, inputs: object, width: int | None, per_series: bool) -> 
     given = _column_names(_first(inputs))
     if names is None and given is None:
         return None
-    return TableNames(**vars(names or TableNames()) | {"inputs": given})
+    return dataclasses.replace(names or TableNames(), inputs=given)
 
 
 def _as_series(

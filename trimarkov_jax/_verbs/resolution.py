@@ -73,7 +73,7 @@ def is_resolved(model: Model, y: AnyArray, share: float = OF_A_DEVIATION) -> Any
 
 
 @Compiled
-def _traced(model: Model, y: Array, share: float) -> AnyArray | np.bool_:
+def _traced(model: Model, y: AnyArray, share: float) -> AnyArray | np.bool_:
     model, y = jax.tree.map(
         lambda x: lax.stop_gradient(x) if isinstance(x, Array) else x, (model, y)
     )

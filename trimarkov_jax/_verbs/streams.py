@@ -251,7 +251,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
 
 @Compiled
 def _step(
-    model: Model, state: StreamState, series: Series, valid: Array, keep: Keep
+    model: Model, state: StreamState, series: Series, valid: AnyArray, keep: Keep
 ) -> tuple[StreamState, dict[str, PyTree]]:
     series = changed(series, y=series.y.astype(_type_of(state, series.y)))
     (method, *carry), model, series = in_one_type(

@@ -178,7 +178,7 @@ def test_a_fit_does_not_depend_on_the_unit_of_time():
 def test_unix_times_keep_their_steps_in_float32():
     with jax.enable_x64(False):
         model = SDE.ornstein_uhlenbeck(0.5, 2, 0.3)
-        found = tm.loglik(model.at(1.7e9 + TIMES), Y)
+        found = tm.loglik(model.at(1.7e9 + TIMES), Y.astype(np.float32))
     cov, seen = kernel(0.5, 2, 2, TIMES, TIMES) + 0.3 * np.eye(25), ~np.isnan(Y)
     close(found, multivariate_normal(cov=cov[seen][:, seen]).logpdf(Y[seen]), 1e-5)
 

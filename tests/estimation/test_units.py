@@ -103,8 +103,8 @@ def test_fitters(build, method, x64):
 
 
 def test_large_counts_are_averaged_in_float32():
-    y = np.random.default_rng(0).poisson(1e6, (4, 5000, 1))
+    y = np.random.default_rng(0).poisson(1e6, (4, 5000, 1)).astype(np.float32)
     with jax.enable_x64(False):
         start = tm.HiddenMarkov(tm.MarkovChain([[1]]), tm.PoissonEmission([[9e5]]))
         rate = tm.fit(start, y, free="rate", method=tm.EM(2)).model.emission.rate
-    assert float(rate[0, 0]) == pytest.approx(y.mean(), abs=2)  # its standard error is 7
+    assert float(rate[0, 0]) == pytest.approx(y.mean(dtype=float), abs=2)  # its standard error is 7

@@ -77,7 +77,7 @@ def test_mixed_states_are_right_or_not_ok(method):
 
 
 def test_float32():
-    y = data()[:5, :130]
+    y = data()[:5, :130].astype(np.float32)
     with jax.enable_x64(False):
         model = tm.LinearGaussian(1.2, 1, 0.7, 1, 0, 1)
         check(model, y, tm.smooth(model, y), 1e-2, 5)

@@ -1,5 +1,6 @@
 """Every model and method, under the changes that must not matter."""
 
+import functools
 import warnings
 from typing import NamedTuple
 
@@ -213,9 +214,9 @@ def test_the_cases_cover_every_method():
     assert set(METHODS) - covered <= {tm.Guided}  # it is Bootstrap with the user's own proposal
 
 
-def run(build, cls, c, y, batched=False):
+def run(build, cls, c, y, batched=False, types=()):
     """The estimates in the units of no change, with the warnings on the way."""
-    data = y @ c.sensors.T + c.offset
+    data = functools.reduce(np.ndarray.astype, types, y @ c.sensors.T + c.offset)
     if batched and build is field:
         data = np.stack([data, data[::-1]])
     elif batched:
@@ -243,7 +244,7 @@ def run(build, cls, c, y, batched=False):
 @pytest.mark.parametrize(("build", "cls"), CASES)
 @settings(max_examples=12)
 @given(change=changes())
-def test_a_result_agrees_or_says_that_it_cannot(build, cls, change):
+def test_a_result_agrees_in_any_units_and_either_type(build, cls, change):
     random = cls.random is True
     if cls is tm.Ensemble:  # sensors in another order give another square root, so other members
         change = change._replace(sensors=np.diag(change.sensors.sum(axis=1)))
@@ -258,13 +259,16 @@ def test_a_result_agrees_or_says_that_it_cannot(build, cls, change):
     for name, value in right.items():
         np.testing.assert_allclose(found[name], value, 1e-5, 1e-5, err_msg=name)
 
+    right = run(build, cls, change, y, types=(np.float32, float))[0]
     with jax.enable_x64(False):
-        found, ok, said = run(build, cls, change, y)
-    assert all("jax_enable_x64" in text and "noise" in text for text in said), said
-    far = max(abs(change.level / change.unit), *abs(np.linalg.solve(change.sensors, change.offset)))
-    assert (ok and not said) or far > 1e3
-    for name, value in right.items() if ok and not said else ():
+        found, ok, said = run(build, cls, change, y, types=(np.float32,))
+    assert ok and not said
+    for name, value in right.items():
         slack = 1.5 if random else 0.01  # float32 has other random numbers
+        # The result itself is rounded to float32.
+        rounding = 2.0**-23 * (
+            abs(value).max() + (name == "mean") * abs(change.level / change.unit)
+        )
         np.testing.assert_allclose(
-            found[name], value, 0, slack * (1 + 2 * (name == "loglik")), err_msg=name
+            found[name], value, 0, slack * (1 + 2 * (name == "loglik")) + rounding, err_msg=name
         )

@@ -13,6 +13,7 @@ import pytest
 
 import trimarkov_jax as tm
 from tests.reference.models import close
+from trimarkov_jax._runtime import devices, memory, quotas
 
 KEY = jax.random.key(0)
 CHAIN = tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]], [0.5, 0.5])
@@ -280,7 +281,6 @@ def wide():
 def test_a_memory_cap_is_the_limit():
     script = """
 import resource, numpy as np, trimarkov_jax as tm
-from trimarkov_jax._runtime import devices, memory, quotas
 model = tm.LinearGaussian(np.eye(30), np.eye(30), np.ones((1, 30)), 1, np.zeros(30), np.eye(30))
 resource.setrlimit(resource.RLIMIT_AS, (5 * 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]))
 tm.forecast(model, np.ones(3), 10**7)

@@ -25,7 +25,9 @@ def check(fit, y, lost, x64, slack=0.01):
     right = float(fit(y, 1.0, 0.0).loglik)
     for unit, offset in CHANGES[x64]:
         with jax.enable_x64(x64):
-            found = float(fit(unit * y + offset, unit, offset).loglik)
+            found = float(
+                fit((unit * y + offset).astype(float if x64 else np.float32), unit, offset).loglik
+            )
         found += (y.size - lost) * np.log(unit)
         assert found == pytest.approx(right, abs=slack if x64 else max(slack, 0.1)), (unit, offset)
 

@@ -169,6 +169,51 @@ def test_gradients_with_x64_off():
 
 
 @slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: jax.vmap(jax.grad(lambda q: f(q).mean.sum())),
+        lambda f: jax.hessian(lambda q: f(q[0]).loglik),
+    ],
+    ids=["vmap of grad", "hessian"],
+)
+def test_float64_survives_the_callers_transformations(transform, dtype):
+    """They transpose and lower it after its block has ended. Float32 data take it as a second attempt."""
+    y, noises = (Y[:6] - FAR + 2**14).astype(np.float32), np.array([0.25, 0.5]) / 1024
+
+    def found(y):
+        return jax.jit(
+            transform(lambda q: tm.filter(tm.LinearGaussian(1, q, 1, 2.0**-10, 2**14, 0.125), y))
+        )(noises)
+
+    right = found(y.astype(float))
+    with jax.enable_x64(False):
+        close(found(y.astype(dtype)), right, 1e-4)
+
+
+@slow
+def test_second_attempts_inside_jit_with_x64_off():
+    def loglik(noise, y):
+        return tm.loglik(c.Trend(noise, noise) + c.Noise(1.0), y)
+
+    right = jax.grad(loglik)(0.25, Y - FAR)
+    with jax.enable_x64(False):
+        close(jax.jit(jax.grad(loglik))(0.25, Y - FAR), right, 1e-4)
+
+
+@slow
+def test_a_traced_fit_with_x64_off():
+    def fitted(start, y):
+        return tm.fit(track(0).replace(observation_cov=start), y, free="observation_cov").loglik
+
+    right = fitted(1e-3, Y - FAR)
+    with jax.enable_x64(False):
+        close(jax.jit(lambda start: fitted(start, Y - FAR))(1e-3), right, 1e-5)
+        close(jax.jit(fitted)(1e-3, Y - FAR), right, 1e-3)
+
+
+@slow
 def test_a_chain_in_float32_far_from_zero():
     y = Y.astype(np.float32)
     right = tm.smooth(regimes(), y.astype(float)).regime_probs

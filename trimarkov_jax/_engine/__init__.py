@@ -5,6 +5,7 @@ on the CPU's fast path if it knows every operation in it, or else through `jax.v
 docs/architecture.md gives the reasons.
 """
 
+from .float64 import with_float64
 from .mapping import map_flat
 from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
@@ -22,4 +23,5 @@ __all__ = [
     "spec_of",
     "steady",
     "unless_differentiated",
+    "with_float64",
 ]

@@ -5,8 +5,9 @@ values that a user holds are then NumPy arrays, in models and in results alike.
 """
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import ParamSpec, TypeVar, cast
 
 import equinox as eqx
@@ -25,6 +26,7 @@ Arguments = ParamSpec("Arguments")
 Tree = TypeVar("Tree")
 
 _NO_BLOCK = contextlib.nullcontext()
+_IN_BLOCK = contextvars.ContextVar("in_block", default=False)
 
 
 def is_x64() -> bool:
@@ -53,14 +55,29 @@ def holds_float64(tree: PyTree) -> bool:
 
 
 def float64_if(wanted: bool) -> contextlib.AbstractContextManager[object]:
-    return jax.enable_x64(True) if wanted and not is_x64() and has_float64() else _NO_BLOCK
+    return _float64_block() if wanted and not is_x64() and has_float64() else _NO_BLOCK
+
+
+@contextlib.contextmanager
+def _float64_block() -> Generator[None]:
+    token = _IN_BLOCK.set(True)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _IN_BLOCK.reset(token)
+
+
+def in_own_block() -> bool:
+    """Whether x64 is on for the package's sake alone, and off for the caller."""
+    return _IN_BLOCK.get()
 
 
 def in_float64(fn: Callable[[], Tree]) -> Tree:
     """The result of `fn`, computed with float64 at hand, in the form in which a caller can keep it."""
     if is_x64() or not has_float64():
         return fn()
-    with jax.enable_x64(True):
+    with _float64_block():
         out = fn()
     return for_caller(out)
 

@@ -16,10 +16,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._engine import fast_path, is_on_cpu, package_settings
+from .._engine import fast_path, is_on_cpu, package_settings, with_float64
 from .._io.progress import notice
 from .._pytrees import checks
 from .._pytrees.module import Definition
+from .._pytrees.precision import in_own_block
+from .._pytrees.transfer import on_device
 from .batching import map_batch
 from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
@@ -109,7 +111,17 @@ class _Version:
                 return program
 
         def traced(functions: _Functions, arrays: list[Array]) -> tuple[Layout, list[Array]]:
-            return self._trace(functions.current, arrays)
+            if not is_held:
+                return self._trace(functions.current, arrays)
+            layouts = []
+
+            def flat(*arrays: Array) -> list[Array]:
+                layout, out = self._trace(functions.current, list(arrays))
+                layouts.append(layout)
+                return out
+
+            out = with_float64(flat, arrays)
+            return layouts[0], out
 
         def call(
             use: Callable[..., Result], arrays: list[Array], functions: Sequence[Held]
@@ -130,6 +142,7 @@ class _Version:
             return known[0]
 
         known: list[bool] = []
+        is_held = options is None and in_own_block()
         traced.__name__ = self._fn.__name__
         jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
         if options is not None or (fast_path() is None and checks.is_concrete(parts.arrays)):
@@ -173,8 +186,9 @@ class Compiled(Generic[Arguments, Out]):
         parts = split(args)
         # On a CPU, XLA reads a NumPy array in place, and may do so after the call has returned.
         borrows = any(isinstance(x, np.ndarray) and x.ndim for x in parts.arrays) and is_on_cpu()
-        if borrows and not is_eager():
-            parts.arrays[:] = [x.copy() if isinstance(x, np.ndarray) else x for x in parts.arrays]
+        # A caller's `jit` would also lower a NumPy constant in its own floating type.
+        if (borrows or in_own_block()) and not is_eager():
+            parts.arrays[:] = map(on_device, parts.arrays)
         out = self._with_program(parts, lambda program: program.run(parts.arrays, parts.functions))
         return jax.block_until_ready(out) if borrows and is_eager() else out
 
@@ -200,7 +214,11 @@ class Compiled(Generic[Arguments, Out]):
         with self._lock:
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
-        shapes: Hashable = (outermost, *[x.shape for x in parts.arrays])
+        shapes: Hashable = (
+            outermost,
+            not outermost and in_own_block(),
+            *[x.shape for x in parts.arrays],
+        )
         if outermost and (store := current_store()):
             # Unlike a `jit`, a stored program is for one type, one place and one set of settings.
             types = map(jax.typeof, parts.arrays)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental import checkify
 
 import trimarkov_jax as tm
 from tests.reference import textbook
@@ -193,6 +194,27 @@ def test_float64_survives_the_callers_transformations(transform, dtype):
 
 
 @slow
+def test_the_users_functions_with_x64_off():
+    """One closes over the caller's float32 number, and one has a check."""
+
+    def loglik(rate):
+        model = tm.NonlinearGaussian(lambda x, u: rate * x, 1, lambda x, u: x, 1, 0, 1)
+        return tm.loglik(model, Y - FAR)
+
+    def asserting(x, u):
+        checkify.check(x[0] < 0.3, "too far")
+        return x
+
+    right = jax.grad(loglik)(0.75)
+    with jax.enable_x64(False):
+        close(jax.grad(loglik)(0.75), right, 1e-6)
+        close(jax.jvp(loglik, (0.75,), (1.0,))[1], right, 1e-6)
+        model = tm.NonlinearGaussian(asserting, 1, lambda x, u: x, 1, 0, 1)
+        checked = jax.jit(checkify.checkify(lambda y: tm.loglik(model, y)))
+        assert "too far" in checked(np.ones(3))[0].get() and checked(np.zeros(3))[0].get() is None
+
+
+@slow
 def test_second_attempts_inside_jit_with_x64_off():
     def loglik(noise, y):
         return tm.loglik(c.Trend(noise, noise) + c.Noise(1.0), y)
@@ -205,12 +227,13 @@ def test_second_attempts_inside_jit_with_x64_off():
 @slow
 def test_a_traced_fit_with_x64_off():
     def fitted(start, y):
-        return tm.fit(track(0).replace(observation_cov=start), y, free="observation_cov").loglik
+        return tm.fit(track(0).replace(observation_cov=start), y, free="observation_cov")
 
-    right = fitted(1e-3, Y - FAR)
+    right = fitted(1e-3, Y - FAR).loglik
     with jax.enable_x64(False):
-        close(jax.jit(lambda start: fitted(start, Y - FAR))(1e-3), right, 1e-5)
-        close(jax.jit(fitted)(1e-3, Y - FAR), right, 1e-3)
+        close(jax.jit(lambda start: fitted(start, Y - FAR))(1e-3).loglik, right, 1e-5)
+        # The maximum is beyond the noise that float32 holds beside this prior.
+        assert not jax.jit(fitted)(1e-3, Y - FAR).converged
 
 
 @slow

@@ -14,14 +14,15 @@ from jax import Array
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .program import Flat, Program, package_settings, spec_of
+from .program import Flat, Program, as_array, package_settings, spec_of
+from .support import fast_path
 from .tangents import is_inexact, replaced
 
 Moving = tuple[int, ...] | None
 """With these, the call gives the tangents of its real outputs. Those of the arguments come last."""
 
-_call = Primitive("trimarkov_float64")
-_call.multiple_results = True
+float64_call = Primitive("trimarkov_float64")
+float64_call.multiple_results = True
 
 
 def with_float64(fn: Flat, args: Sequence[Array], moving: Moving = None) -> list[Array]:
@@ -29,11 +30,11 @@ def with_float64(fn: Flat, args: Sequence[Array], moving: Moving = None) -> list
     count = len(args) - len(moving or ())
     with package_settings(True):
         jaxpr, consts = Program.of(jax.make_jaxpr(fn)(*args[:count]))
-        if jaxpr.effects and moving is None:  # `checkify` and printing must stay in sight
+        if jaxpr.effects and moving is None and fast_path() is None:  # it has `checkify`'s rule
             return Program(jaxpr, consts)(*args)
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         moving = moving and tuple(i + len(consts) for i in moving)
-        return _call.bind(*map(jnp.asarray, consts), *args, jaxpr=jaxpr, moving=moving)
+        return float64_call.bind(*map(as_array, consts), *args, jaxpr=jaxpr, moving=moving)
 
 
 def _real_outputs(jaxpr: Jaxpr) -> list[int]:
@@ -50,25 +51,28 @@ def _along(jaxpr: Jaxpr, args: Sequence[Array], moving: tuple[int, ...]) -> Flat
     return fn
 
 
-def _evaluate(*args: Array, jaxpr: Jaxpr, moving: Moving) -> list[Array]:
+def evaluate(*args: Array, jaxpr: Jaxpr, moving: Moving) -> list[Array]:
     with package_settings(True):
+        # A Python number that a caller's `grad` holds as float32 would now pass for float64.
+        like = [spec_of(jaxpr.invars[i]) for i in (*range(len(jaxpr.invars)), *(moving or ()))]
+        args = tuple(as_array(x, own.dtype) for x, own in zip(args, like, strict=True))
         if moving is None:
             return Program(jaxpr, ())(*args)
         own, tangents = args[: -len(moving)], args[-len(moving) :]
         return jax.jvp(_along(jaxpr, own, moving), tuple(own[i] for i in moving), tangents)[1]
 
 
-def _types(*_: object, jaxpr: Jaxpr, moving: Moving) -> list[Any]:
+def _types(*_: object, jaxpr: Jaxpr, moving: Moving) -> tuple[list[Any], Any]:
     kept = range(len(jaxpr.outvars)) if moving is None else _real_outputs(jaxpr)
-    return [jaxpr.outvars[i].aval for i in kept]
+    return [jaxpr.outvars[i].aval for i in kept], jaxpr.effects
 
 
 def _jvp(args: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[list, list]:
     def fn(*args: Array) -> list[Array]:
-        return _evaluate(*args, **params)
+        return evaluate(*args, **params)
 
     with package_settings(True):
-        out = _call.bind(*args, **params)
+        out = float64_call.bind(*args, **params)
         given = {
             i: x for i, x in enumerate(tangents) if type(x) is not ad.Zero and is_inexact(args[i])
         }
@@ -121,12 +125,13 @@ def _batch(
 
 def _lower(ctx: Any, *args: Any, **params: Any) -> Any:
     with package_settings(True):
-        return mlir.lower_fun(_evaluate, multiple_results=True)(ctx, *args, **params)
+        return mlir.lower_fun(evaluate, multiple_results=True)(ctx, *args, **params)
 
 
-_call.def_impl(_evaluate)
-_call.def_abstract_eval(_types)
-ad.primitive_jvps[_call] = _jvp
-ad.primitive_transposes[_call] = _transpose
-batching.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, _lower)
+float64_call.def_impl(evaluate)
+float64_call.def_effectful_abstract_eval(_types)
+float64_call.is_high = lambda *_, **__: False  # `lower_fun` expands them
+ad.primitive_jvps[float64_call] = _jvp
+ad.primitive_transposes[float64_call] = _transpose
+batching.primitive_batchers[float64_call] = _batch
+mlir.register_lowering(float64_call, _lower)

@@ -85,7 +85,7 @@ class Batch(NamedTuple):
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         flags = (*[False] * len(consts), *mapped)
         batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"))
-        return batch, [*map(jnp.asarray, consts), *args]
+        return batch, [*map(as_array, consts), *args]
 
     @property
     def program(self) -> Program:
@@ -99,6 +99,13 @@ class Batch(NamedTuple):
         axes = tuple(0 if flag else None for flag in self.mapped)
         with package_settings(self.x64), mapping_rules(any(self.mapped)):
             return jax.vmap(lambda *one: self.program(*one), axes, axis_size=self.size)(*args)
+
+
+def as_array(x: Any, dtype: Any = None) -> Array:
+    """A weakly typed float32 loses its weakness, or within `jax.enable_x64` it would turn float64."""
+    if not isinstance(x, Array):
+        return jnp.asarray(x, dtype)
+    return jax.lax.convert_element_type(x, x.dtype) if jax.typeof(x).weak_type else x
 
 
 def spec_of(atom: Any) -> jax.ShapeDtypeStruct:

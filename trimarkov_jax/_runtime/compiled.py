@@ -111,17 +111,7 @@ class _Version:
                 return program
 
         def traced(functions: _Functions, arrays: list[Array]) -> tuple[Layout, list[Array]]:
-            if not is_held:
-                return self._trace(functions.current, arrays)
-            layouts = []
-
-            def flat(*arrays: Array) -> list[Array]:
-                layout, out = self._trace(functions.current, list(arrays))
-                layouts.append(layout)
-                return out
-
-            out = with_float64(flat, arrays)
-            return layouts[0], out
+            return self._trace(functions.current, arrays)
 
         def call(
             use: Callable[..., Result], arrays: list[Array], functions: Sequence[Held]
@@ -142,7 +132,6 @@ class _Version:
             return known[0]
 
         known: list[bool] = []
-        is_held = options is None and in_own_block()
         traced.__name__ = self._fn.__name__
         jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
         if options is not None or (fast_path() is None and checks.is_concrete(parts.arrays)):
@@ -186,10 +175,9 @@ class Compiled(Generic[Arguments, Out]):
         parts = split(args)
         # On a CPU, XLA reads a NumPy array in place, and may do so after the call has returned.
         borrows = any(isinstance(x, np.ndarray) and x.ndim for x in parts.arrays) and is_on_cpu()
-        # A caller's `jit` would also lower a NumPy constant in its own floating type.
-        if (borrows or in_own_block()) and not is_eager():
+        if borrows and not is_eager():
             parts.arrays[:] = map(on_device, parts.arrays)
-        out = self._with_program(parts, lambda program: program.run(parts.arrays, parts.functions))
+        out = self._with_program(parts, functools.partial(_run, parts))
         return jax.block_until_ready(out) if borrows and is_eager() else out
 
     def prepare(self, *args: Arguments.args, **_: Arguments.kwargs) -> Executable:
@@ -214,11 +202,7 @@ class Compiled(Generic[Arguments, Out]):
         with self._lock:
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
-        shapes: Hashable = (
-            outermost,
-            not outermost and in_own_block(),
-            *[x.shape for x in parts.arrays],
-        )
+        shapes: Hashable = (outermost, *[x.shape for x in parts.arrays])
         if outermost and (store := current_store()):
             # Unlike a `jit`, a stored program is for one type, one place and one set of settings.
             types = map(jax.typeof, parts.arrays)
@@ -244,6 +228,21 @@ class Compiled(Generic[Arguments, Out]):
             self._versions[key] = [version, *self._versions.pop(key, [])][:_MAX_VERSIONS]
             if len(self._versions) > _MAX_LAYOUTS:
                 self._versions.popitem(last=False)
+
+
+def _run(parts: Split, program: Executable) -> PyTree:
+    if not in_own_block() or is_eager():
+        return program.run(parts.arrays, parts.functions)
+    layouts = []
+
+    def flat(*arrays: Array) -> list[Array]:
+        out = split(program.run(list(arrays), parts.functions), parts.functions)
+        layouts.append(out.layout)
+        return out.arrays
+
+    # A caller's `jit` would lower a NumPy constant in its own floating type.
+    out = with_float64(flat, [x if isinstance(x, Array) else on_device(x) for x in parts.arrays])
+    return layouts[0].fill(out, parts.functions)
 
 
 @contextlib.contextmanager

@@ -4,10 +4,11 @@ A transformation rewrites only that equation. The blocks are laid out once, when
 lowered and its device is known.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jax.interpreters import ad, mlir
 from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
+from ..float64 import Moving, evaluate, float64_call, with_float64
 from ..program import Batch, package_settings, spec_of
 from ..tangents import is_inexact, replaced, through_vmap
 from .coverage import PRIMITIVE, is_covered
@@ -117,10 +119,14 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn 
     used = [*used[:-1], used[-1] or batch.checked]
     jaxpr, needed = dce_jaxpr(batch.jaxpr, used)
     smaller = batch._replace(jaxpr=jaxpr, mapped=tuple(itertools.compress(batch.mapped, needed)))
-    return needed, eqn.replace(
+    return needed, _narrowed(eqn, needed, used, smaller._asdict())
+
+
+def _narrowed(eqn: JaxprEqn, needed: list[bool], used: list[bool], params: dict) -> JaxprEqn:
+    return eqn.replace(
         invars=list(itertools.compress(eqn.invars, needed)),
         outvars=list(itertools.compress(eqn.outvars, used)),
-        params=smaller._asdict(),
+        params=params,
     )
 
 
@@ -131,6 +137,42 @@ def _checked(*operands: Any, **params: Any) -> tuple[Error, list[Array]]:
     plain = jax.make_jaxpr(Batch(**params).without_checkpoints().by_vmap)(*args)
     check: Callable[..., tuple[Error, list[Array]]] = checkify_jaxpr
     return check(*operands[:at], plain, enabled, error, *args)
+
+
+def _float64_without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    eqn: JaxprEqn = rest[-1]
+    if not any(used) and not eqn.effects:
+        return [False] * len(eqn.invars), None
+    if eqn.params["moving"] is not None:
+        return [True] * len(eqn.invars), eqn
+    with package_settings(True):
+        jaxpr, needed = dce_jaxpr(eqn.params["jaxpr"], used)
+    return needed, _narrowed(eqn, needed, used, {"jaxpr": jaxpr, "moving": None})
+
+
+def _float64_checked(*operands: Any, jaxpr: Any, moving: Moving) -> tuple[Error, list[Array]]:
+    at = next(i for i, x in enumerate(operands) if isinstance(x, Error))
+    error, enabled, *args = operands[at:]
+    (flags, before), after = jax.tree.flatten(error), []
+
+    def checked(*flat: Array) -> list[Array]:
+        own, check = flat[len(flags) :], cast(Callable[..., object], checkify_jaxpr)
+        plain = jax.make_jaxpr(functools.partial(evaluate, jaxpr=jaxpr, moving=moving))(*own)
+        so_far = _with_default_codes(before.unflatten(flat[: len(flags)]))
+        found = check(*operands[:at], plain, enabled, so_far, *own)
+        out, structure = jax.tree.flatten(found)
+        after.append(structure)
+        return out
+
+    flat = with_float64(checked, [*flags, *args])
+    error, out = after[0].unflatten(flat)
+    return _with_default_codes(error), out
+
+
+def _with_default_codes(error: Error) -> Error:
+    """`checkify` numbers its errors in the default integer type, which follows `jax_enable_x64`."""
+    codes = {kind: jnp.asarray(code).astype(int) for kind, code in error._code.items()}
+    return dataclasses.replace(error, _code=codes)
 
 
 _map = Primitive(PRIMITIVE)
@@ -145,3 +187,6 @@ primitive_batchers[_map] = _merge
 ad.primitive_jvps[_map] = _derivative
 dce_rules[_map] = _without_unused
 error_checks[_map] = _checked
+# These rules need the same unstable names of JAX, and so are loaded with them.
+dce_rules[float64_call] = _float64_without_unused
+error_checks[float64_call] = _float64_checked

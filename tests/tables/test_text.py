@@ -151,7 +151,7 @@ def test_other_layouts(read, text, options, values):
         ("t,y\n1,1\n2,inf\n3,1\n", "line 3, column 'y'"),
         ("t,y\n1,1\n,2\n", "line 3, column 't': '' is not a time"),
         ('t,y\n1,"1,234"\n', "line 2, column 'y'.*--decimal"),
-        ("t,y\n1,1\n2,2,5\n3,3\n4,4\n", "line 3 has more than the 2 cells"),
+        ("t,y\n1,1\n2,2,5\n3,3\n4,4\n", "line 3 has more than the header's 2 cells"),
         ("y\n1\n2\n\n3\n", "line 4 is blank"),
         ("t,y\n0,1\n60,1\n120,1\n211,1\n", "line 5.*off the regular steps"),
         ("t,y\n1,1\n2,1\n99999999999,1\n", "line 4.*too many"),
@@ -186,4 +186,5 @@ def test_numpy_files_and_limits(read, monkeypatch):
 )
 def test_numbers_come_back_exactly(read, values, marks):
     rows = (f"{t}{marks[0]}{x!r}".replace(".", marks[1]) for t, x in enumerate([0.5, *values]))
-    np.testing.assert_array_equal(read("\n".join([f"t{marks[0]}y", *rows])).values[1:, 0], values)
+    found = read("\n".join([f"t{marks[0]}y", *rows]), "--missing", "none")
+    np.testing.assert_array_equal(found.values[1:, 0], values)

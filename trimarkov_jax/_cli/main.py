@@ -151,7 +151,7 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--every",
-        choices=("day", "business-day", "week", "month", "year"),
+        choices=("hour", "day", "business-day", "week", "month", "quarter", "year"),
         help="the step between dates; by default found from them",
     )
     add("--zone", help="the time zone of local times, such as Europe/Paris")
@@ -161,6 +161,8 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
         action="append",
         help="further values that stand for a missing one, such as -99.99 or '***'",
     )
+    add("--omitted", choices=("missing", "zero"), help="what a time with no row stands for")
+    add("--holidays", metavar="A,B", action="append", help="dates such as 2024-12-25, as an input")
     add("--sheet", help="of a workbook, by name or by number from 1")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
     add("--encoding", help="by default UTF-8, UTF-16 or Windows-1252, as the file shows")

@@ -1,5 +1,6 @@
 """MODEL and `--method` on the command line."""
 
+import contextlib
 import re
 from argparse import Namespace
 from collections.abc import Mapping
@@ -21,10 +22,10 @@ from .._linear.classical import LinearGaussian
 from .._linear.described import Described
 from .._linear.method import LinearMethod
 from .._pytrees.parameters import changed, leaves
-from .._tables.cells import normal
 from .._tables.names import TableNames, order_of
 from .._tables.options import Options
 from .._tables.panel import read_table
+from .._tables.regressors import columns_of_inputs
 from .._tables.stack import MAX_CELLS, Stack
 from .._verbs.described import with_steps
 from .._verbs.dispatch import METHODS
@@ -67,7 +68,8 @@ class Choice(NamedTuple):
     def read(self, arguments: Namespace) -> tuple[Stack, list[str]]:
         """DATA, with its columns as one vector or as a series each, and what there is to say of it."""
         given = {name: getattr(arguments, name) for name in Options._fields}
-        given |= {"inputs": arguments.inputs or self.inputs, "log": arguments.log or self.in_logs}
+        own = columns_of_inputs(self.inputs or [], bool(arguments.holidays))
+        given |= {"inputs": arguments.inputs or own or None, "log": arguments.log or self.in_logs}
         continuous = (
             self.preset.form.in_continuous_time
             if self.preset
@@ -81,11 +83,7 @@ class Choice(NamedTuple):
         given["irregular"] |= continuous and not self.preset
         reading = read_table(arguments.data, Options.of(**given))
         stack = reading.stack
-        if (
-            self.inputs
-            and stack.inputs
-            and {*map(normal, self.inputs)} == {*map(normal, stack.inputs.names)}
-        ):
+        with contextlib.suppress(*[ValueError] * bool(arguments.inputs)):  # they may be stand-ins
             stack = TableNames(inputs=self.inputs).with_own_inputs(stack)
         if not self.preset and (count := self.model._input_dim) and stack.inputs is None:
             raise ValueError(f"MODEL takes {count} inputs a step; name their columns with --inputs")

@@ -148,6 +148,10 @@ class ARIMA(Component):
         return max(self.order[i] + self._season[i] * self._season[3] for i in (0, 2))
 
     @property
+    def _season_period(self) -> float:
+        return self.seasonal[3] if self.seasonal else 0
+
+    @property
     def _longest_period(self) -> float:
         return self._season[3] if self._season[1] else 0
 

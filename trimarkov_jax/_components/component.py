@@ -113,6 +113,11 @@ class Additive(Described):
                 f"and {free} parameters are free"
             )
 
+    def _seasons(self) -> dict[str, float]:
+        return {
+            name: x._season_period for name, x in self._components().items() if x._season_period
+        }
+
     def _check_length(self, steps: int) -> None:
         for name, part in self._components().items():
             if (period := part._longest_period) > steps and part.initial_variance is None:
@@ -199,6 +204,10 @@ class Component(Additive):
     @property
     def _longest_period(self) -> float:
         return 0
+
+    @property
+    def _season_period(self) -> float:
+        return self._longest_period
 
     def _start(self, sample: Sample) -> tuple[dict[str, Start], Sample]:
         """Also gives the data less what the component's inputs explain."""

@@ -114,6 +114,10 @@ class Described(LinearModel):
     def _check_fit(self, steps: int, observed: np.ndarray, free: int) -> None:
         """Refuse to fit so many entries to series of so many steps, of which these are observed."""
 
+    def _seasons(self) -> dict[str, float]:
+        """The period of each part that has one, in steps."""
+        return {}
+
     def _check_length(self, steps: int) -> None:
         """Refuse whole series that are too short to tell anything."""
 

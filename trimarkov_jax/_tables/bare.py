@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from .calendars import Slots
 from .cells import FIRST_YEAR, ID_NAMES, LAST_YEAR, TIME_NAMES, is_date, normal
 from .frames import Column, Frame, columns_of, frequency_of, is_table, library_of, series_of
 from .panel import Panel, read
@@ -49,6 +50,19 @@ def as_steps(
         return read(frame, joint=width is None, irregular=clock != "steps")
     except ValueError as error:
         raise ValueError(f"{name}: {error} (these are options of tm.read)") from None
+
+
+def check_season(name: str, period: float, y: object) -> None:
+    """Refuse a period that counts the times at which the calendar of a panel or a frame is closed."""
+    spacing = y._table.stack.spacing if isinstance(y, Panel) else None
+    time = _time_of(columns_of(y)) if library_of(y) is not None else None
+    if time is not None and (times := time.times()) is not None:
+        spacing = getattr(find_grid(times, np.diff(times.values) > 0), "spacing", None)
+    if isinstance(spacing, Slots) and (steps := spacing.steps_of_season(period)) is not None:
+        raise ValueError(
+            f"{name} is {period:g}, but periods count steps, and a step of y is {spacing}. Use {steps:g}; "
+            'or read the table with every="day" or "hour", which makes the closed times missing steps'
+        )
 
 
 def check_rows(name: str, frame: Frame, other: str, clock: Clock = "steps") -> None:

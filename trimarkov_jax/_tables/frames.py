@@ -13,7 +13,7 @@ from .._io.extras import require
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .stack import unused
-from .times import DAY, Times, microseconds
+from .times import DAY, Times, keeps_to_wall_clock, microseconds
 
 Frame: TypeAlias = Any
 """A frame, a column or an index of pandas, Polars or Arrow, none of which need be installed."""
@@ -55,10 +55,9 @@ class Column(NamedTuple):
         if (zone := getattr(dtype, "time_zone", None)) is None:
             return Times(microseconds(values.to_numpy()), "day")
         wall = microseconds(values.dt.replace_time_zone(None).to_numpy())
-        if not np.ptp(wall % DAY):
-            return Times(wall, "day", zone)
-        utc = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        return Times(microseconds(utc.to_numpy()), "day", zone, 0)
+        utc = microseconds(values.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy())
+        is_local = not np.ptp(wall % DAY) or keeps_to_wall_clock(wall, utc)
+        return Times(wall, "day", zone) if is_local else Times(utc, "day", zone, 0)
 
     def numbers(self, name: str) -> AnyArray:
         """With NaN for nulls."""

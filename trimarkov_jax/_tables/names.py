@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .cells import normal
+from .regressors import with_categories
 from .stack import Inputs, Stack, labels_of_ids
 
 _MOST_SHOWN = 8
@@ -73,8 +74,8 @@ class TableNames:
     def with_own_inputs(self, stack: Stack) -> Stack:
         if self.inputs is None or stack.inputs is None:
             return stack
-        index = order_of("inputs", self.inputs, stack.inputs.names)
-        values, lengths, names = stack.inputs
+        values, lengths, names = with_categories(stack.inputs, self.inputs)
+        index = order_of("inputs", self.inputs, names)
         return stack._replace(inputs=Inputs(values[:, index], lengths, [names[i] for i in index]))
 
 

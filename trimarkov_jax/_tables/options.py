@@ -1,17 +1,18 @@
 """How to read a table, and what comes of it. The command line and `tm.read` share both."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from .._pytrees import checks
-from .spacing import Every
+from .calendars import Every
 from .stack import Stack
 
 CHOICES = {
     "across": ("series", "times"),
-    "every": ("day", "business-day", "week", "month", "year"),
+    "every": get_args(Every),
+    "omitted": ("missing", "zero"),
     "dates": ("day-first", "month-first"),
     "decimal": ("point", "comma"),
 }
@@ -36,6 +37,8 @@ class Options(NamedTuple):
     sheet: str | None = None
     irregular: bool = False
     log: bool = False
+    omitted: str | None = None
+    holidays: tuple[str, ...] = ()
 
     @staticmethod
     def of(**given: Any) -> "Options":
@@ -43,7 +46,7 @@ class Options(NamedTuple):
         for name, value in given.items():
             if name in CHOICES:
                 checks.as_choice(name, value, *CHOICES[name])
-            elif name in ("columns", "time", "series", "inputs", "missing"):
+            elif name in ("columns", "time", "series", "inputs", "missing", "holidays"):
                 items = (
                     value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
                 )
@@ -58,6 +61,12 @@ class Options(NamedTuple):
         if given.get("irregular") and (given.get("consecutive") or "every" in given):
             raise ValueError(
                 "--irregular keeps the times, so neither --consecutive nor --every applies"
+            )
+        if given.get("omitted") == "zero" and any(
+            map(given.get, ("log", "irregular", "consecutive"))
+        ):
+            raise ValueError(
+                "--omitted zero goes with none of --log, --irregular and --consecutive"
             )
         return Options(**given)
 

@@ -4,12 +4,13 @@ import functools
 import importlib
 import os
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Literal
 
 import numpy as np
 
 from .._io.warn import warn
+from .calendars import Every
 from .frames import Frame
 from .labels import StackLabels
 from .options import CHOICES, Options, Reading
@@ -110,7 +111,7 @@ def read(
     joint: bool = False,
     across: Literal["series", "times"] | None = None,
     consecutive: bool = False,
-    every: Literal["day", "business-day", "week", "month", "year"] | None = None,
+    every: Every | None = None,
     dates: Literal["day-first", "month-first"] | None = None,
     zone: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
@@ -119,6 +120,8 @@ def read(
     sheet: str | int | None = None,
     irregular: bool = False,
     log: bool = False,
+    omitted: Literal["missing", "zero"] | None = None,
+    holidays: Iterable[object] | None = None,
 ) -> Panel:
     """A table as series: sorted by time, split by id, and with a missing step for each skipped time.
 
@@ -133,19 +136,23 @@ def read(
             or content.
         series: the columns of ids, or "none"; by default one named `id` or `series`, or the index.
         inputs: the columns of inputs or regressors. Rows after a series' last observation give those
-            of its forecast.
+            of its forecast. One of text gives an input for each category but the first.
         joint: the columns are one vector, not a series each.
         across: what the columns stand for: "times" if each row is a series, or a year of months.
         consecutive: each row is the next step, whatever time has passed.
-        every: the step between dates; by default found from them.
+        every: the step between dates; by default their calendar is found from them. It also
+            chooses among years, quarters and months that share a column.
         dates: the order in dates such as 01/02/2024.
         zone: the time zone of local times, such as "Europe/Paris".
-        missing: further values that stand for a missing one, such as -99.99 or "***".
+        missing: further values that stand for a missing one, such as -99.99 or "***"; or "none"
+            if what looks like one is data.
         decimal: the decimal mark in numbers such as 1,234.
         encoding: of a text file; by default UTF-8, UTF-16 or Windows-1252, as the file shows.
         sheet: of a workbook, by name or by number from 1; by default the first with a table.
         irregular: keep the times as they are, for a model in continuous time.
         log: take the logarithms of the observations. Frames and intervals map them back.
+        omitted: with "zero", a time that a series has no row for is a zero, up to the table's last time.
+        holidays: dates. They give the input "holiday", for a forecast too, up to the end of their last year.
     """
     given = dict(locals())
     try:

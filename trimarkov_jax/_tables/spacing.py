@@ -1,16 +1,15 @@
-"""The regular steps on which sorted times lie: a fixed size, whole months, or working days."""
+"""The regular steps on which sorted times lie: a fixed size, or the slots of a calendar."""
 
 import dataclasses
 import datetime
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .times import DAY, HOUR, SECOND, WEEK, Times, days_of, microseconds, months_of, weekdays
+from .calendars import Every, Slots, find_slots
+from .times import DAY, HOUR, SECOND, WEEK, Times
 
-Every: TypeAlias = Literal["day", "business-day", "week", "month", "year"]
-
-_MONDAY_TO_FRIDAY = (True,) * 5 + (False,) * 2
+_FIXED_STEPS = {"hour": HOUR, "day": DAY, "week": WEEK}
 _JITTER = 0.2
 """The share of a step by which the gap between two times may be off."""
 
@@ -42,44 +41,7 @@ class Fixed:
         return f"{self.size:.6g}" if isinstance(self.size, float) else str(self.size)
 
 
-@dataclasses.dataclass(frozen=True)
-class Months:
-    """`day` says where in its month each time is, unless it is on one day of the month."""
-
-    size: int
-    day: Literal["same", "last", "last weekday", "first weekday"] = "same"
-
-    def later(self, start: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        month = months_of(start)
-        target = month + (steps * self.size).astype("timedelta64[M]")
-        first = target.astype("datetime64[D]")
-        last = (target + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
-        if self.day == "same":
-            day = np.minimum(first + (days_of(start) - month.astype("datetime64[D]")), last)
-        elif self.day == "first weekday":
-            day = np.busday_offset(first, 0, "forward")
-        else:
-            day = last if self.day == "last" else np.busday_offset(last, 0, "backward")
-        return microseconds(day) + start % DAY
-
-    def __str__(self) -> str:
-        return f"{self.size} month{'s' * (self.size > 1)}"
-
-
-@dataclasses.dataclass(frozen=True)
-class Workdays:
-    week: tuple[bool, ...] = _MONDAY_TO_FRIDAY
-
-    def later(self, start: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return (
-            microseconds(np.busday_offset(days_of(start), steps, "raise", self.week)) + start % DAY
-        )
-
-    def __str__(self) -> str:
-        return "1 business day"
-
-
-Spacing: TypeAlias = Fixed | Months | Workdays
+Spacing: TypeAlias = Fixed | Slots
 
 
 class Grid(NamedTuple):
@@ -96,16 +58,16 @@ def find_grid(times: Times, within: np.ndarray, every: Every | None = None) -> G
     `within` flags the pairs of consecutive rows that are of one series.
     """
     values, gaps = times.values, np.diff(times.values)[within]
-    calendar = times.style not in ("number", "duration", "clock")
-    if calendar and (months := _monthly(times, within, every)) is not None:
-        spacing, counts = months
-    elif calendar and (workdays := _working_week(times, within, every)) is not None:
-        if (off := ~np.take(workdays.week, weekdays(values))).any():
+    is_dated = times.style not in ("number", "duration", "clock")
+    if every == "year" and not is_dated:
+        return _grid(Fixed(1), gaps, gaps % 1 != 0, within, values)
+    if is_dated and every in _FIXED_STEPS:
+        return _roughly(times, within, _FIXED_STEPS[every], 0.5)
+    if is_dated and (slots := find_slots(times, within, every)) is not None:
+        counts, off, nominal = slots.place(values)
+        if off.any():
             return int(off.argmax())
-        days = days_of(values)
-        spacing, counts = workdays, np.busday_count(days[:-1], days[1:], workdays.week)[within]
-    elif calendar and every in ("day", "week"):
-        return _roughly(times, within, DAY if every == "day" else WEEK, 0.5)
+        spacing, counts, values = slots, counts[within], nominal
     elif not len(gaps):
         spacing, counts = (
             Fixed(WEEK if times.style == "week" else DAY if times.dated else 1, times.dated),
@@ -126,49 +88,6 @@ def _grid(
     jumps = np.ones(len(within), np.int64)
     jumps[within] = counts
     return Grid(spacing, jumps, values)
-
-
-def _monthly(
-    times: Times, within: np.ndarray, every: Every | None
-) -> tuple[Months, np.ndarray] | None:
-    values, gaps = times.values, np.diff(times.values)[within]
-    if every is None and not len(gaps):
-        return (
-            (Months(3 if times.style == "quarter" else 1), gaps)
-            if times.style in ("month", "quarter")
-            else None
-        )
-    if every not in ("month", "year") and (
-        every or gaps.min() < 25 * DAY or np.gcd.reduce(gaps) == 28 * DAY
-    ):
-        return None
-    months = np.diff(months_of(values).astype(np.int64))[within]
-    if every is None and (months.min() < 1 or (abs(gaps / DAY - 30.44 * months) >= 6).any()):
-        return None
-    size = 12 if every == "year" else 1 if every else int(np.gcd.reduce(months))
-    found = (Months(size, day) for day in ("last", "last weekday", "first weekday"))
-    same = np.ptp(days_of(values) - months_of(values)) == np.timedelta64(0, "D")
-    fitting = (
-        x
-        for x in found
-        if (x.day == "last" or not same) and (x.later(values, 0 * values) == values).all()
-    )
-    return next(fitting, Months(size)), np.where(months % size, 0, months // size)
-
-
-def _working_week(times: Times, within: np.ndarray, every: Every | None) -> Workdays | None:
-    """Daily times that skip the same days of every week."""
-    if every is not None or times.style == "yearless":
-        return Workdays() if every == "business-day" else None
-    gaps = np.diff(times.values)[within]
-    if not len(gaps) or gaps.min() != DAY or (gaps % DAY).any():
-        return None
-    week = tuple((np.bincount(weekdays(times.values), minlength=7) > 0).tolist())
-    weekends = np.count_nonzero((np.diff(weekdays(times.values))[within] < 0) & (gaps <= 4 * DAY))
-    if not any(week[5:]):
-        unbroken = len(gaps) >= 5 and gaps.max() == 3 * DAY
-        return Workdays() if weekends >= 2 or (weekends and unbroken) else None
-    return Workdays(week) if 5 <= sum(week) < 7 and weekends >= 4 else None
 
 
 def _of_floats(values: np.ndarray, within: np.ndarray) -> Grid | int:

@@ -144,6 +144,8 @@ class Stack(NamedTuple):
             f"inputs{f' of {label!r}' if label else ''} reach {future} steps past the last observation, "
             f"but the forecast needs {horizon}; add rows that have {', '.join(self.inputs.names)} and "
             "no observation, or ask for fewer steps"
+            + ". Holidays reach to the end of their last year"
+            * ("holiday" in self.inputs.names)
         )
 
     def padded_inputs(self, group: np.ndarray, horizon: int = 0) -> np.ndarray | None:

@@ -18,7 +18,7 @@ from .._linear.described import described_parts
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Leaf, map_leaves, varying_values
 from .._pytrees.precision import in_float64, is_float64, is_x64
-from .._tables.bare import Clock, as_steps, check_rows
+from .._tables.bare import Clock, as_steps, check_rows, check_season
 from .._tables.frames import Frame, columns_of, is_table, library_of, with_values
 from .._tables.names import TableNames, order_of
 from .._tables.panel import Panel
@@ -44,6 +44,7 @@ def takes_data(verb: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
         elif model._series is Series:
             y = _as_series(y, model.observation_dim, options, model, reads_times)
             model, y = _matched(model, y, options)
+            _check_seasons(model, y, options)
         return in_type_of(y, lambda: own(model, y, *args, **options))
 
     return cast(Callable[Arguments, Out], call)
@@ -133,6 +134,16 @@ def _clock(model: Model | None, options: dict[str, Any], reads_times: bool) -> C
     if reads_times or options.get("times") is not None or varying_values(steps):
         return "given"
     return "panel" if any(x is None for x in steps) else "steps"
+
+
+def _check_seasons(model: Model, y: object, options: dict[str, Any]) -> None:
+    if not isinstance(y, Panel) and library_of(y) is None:
+        return
+    if isinstance(period := options.get("period"), int):
+        check_season("period", period, y)
+    for prefix, part in described_parts(model).items():
+        for name, period in part._seasons().items():
+            check_season(f"the period of {prefix}{name}", period, y)
 
 
 def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, object]:

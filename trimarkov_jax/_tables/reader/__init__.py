@@ -7,3 +7,4 @@ and ids, and `assemble` sorts the rows and fills the gaps. Messages name options
 from ..._io.extras import require
 
 require("polars", "tables", "reading or writing a table")
+require("charset_normalizer", "tables", "reading a table")

@@ -1,20 +1,24 @@
 """A table as series on regular steps."""
 
 import os
+import re
 
 import numpy as np
 import polars as pl
 
+from ..cells import normal
 from ..frames import Frame
 from ..options import Options, Reading
+from ..regressors import columns_of_inputs, indicators, with_holidays
 from ..spacing import Fixed, Grid, Spacing, find_grid
 from ..stack import MAX_CELLS, Inputs, Stack, unused
 from ..times import HOUR, Times
 from . import layouts, memory, roles, source
 from .dates import shown
 from .numbers import read_numbers, refuse_sentinels
+from .roles import Roles
 from .table import Table, cells_of
-from .timeline import in_zone, read_times, second_pass
+from .timeline import in_zone, of_one_length, read_times, second_pass
 
 
 def read(given: str | os.PathLike[str] | Frame, options: Options) -> Reading:
@@ -26,72 +30,95 @@ def read(given: str | os.PathLike[str] | Frame, options: Options) -> Reading:
     table, options = layouts.by_time(table, options)
     found = roles.assign(table, options)
     table = _without_empty_rows(table, bool(found.time or found.series))
+    table = of_one_length(table, found.time, options)
     stack = _stack(table, found, options, typed_ids=library is not None)
+    stack = with_holidays(stack, options.holidays) if options.holidays else stack
     ends = stack.times.at(np.array([stack.times.values.min(), stack.times.values.max()]))
     first, last = shown(ends).cast(pl.String)
     span = (first, last) if found.time else None
     return Reading(stack, table.joint or options.joint, span, table.notes, library, periods)
 
 
-def _stack(table: Table, found: roles.Roles, options: Options, typed_ids: bool) -> Stack:
-    columns = [*found.values, *found.inputs]
-    numbers = read_numbers(table, columns, options)
-    for index, column in zip(columns, numbers, strict=True):
-        if "none" not in ",".join(options.missing).split(","):
-            refuse_sentinels(table, index, column)
-    if options.log:
-        for i, index in enumerate(found.values):
-            table.refuse(index, numbers[i] <= 0, "is not positive, so --log cannot take it")
-        numbers = [np.log(x) if i < len(found.values) else x for i, x in enumerate(numbers)]
+def _stack(table: Table, found: Roles, options: Options, typed_ids: bool) -> Stack:
+    named = _columns(table, found, options)
+    numbers, names, count = np.stack(list(named.values()), axis=1), list(named), len(found.values)
     if options.irregular and not found.time:
-        raise ValueError(
-            f"{table.label} has no times for --irregular; name their column with --time"
-        )
+        raise table.refusal("it has no times for --irregular; name their column with --time")
     ids, codes = _ids(table, found.series, list(found.time.values()), typed_ids)
     if found.time:
         order, times = _in_order(table, found, codes, options)
     else:
         order = np.argsort(codes, kind="stable")
         times = Times(np.arange(len(codes)) - np.searchsorted(codes[order], codes[order]))
-    values, codes = np.stack(numbers, axis=1)[order], codes[order]
+    values, codes = numbers[order], codes[order]
+    if fills_zeros := options.omitted == "zero":
+        values, codes, order, times = _with_last_time(values, codes, order, times, count)
     within = np.diff(codes) == 0
     spacing, jumps, nominal = _grid(table, found, order, times, within, options)
     place = np.append(0, np.cumsum(jumps))
     lengths = np.diff(place[np.append(True, ~within)], append=place[-1] + 1)
     rows = order
     if spacing is not None and (skipped := int(place[-1]) + 1 - len(values)):
-        table.note(f"{skipped:,} skipped times are missing steps; a step is {spacing}")
+        kind = "zeros" if fills_zeros else "missing steps"
+        table.note(f"{skipped:,} skipped times are {kind}; a step is {spacing}")
         before = np.repeat(np.arange(len(values)), np.append(jumps, 1))
         since = np.arange(len(before)) - place[before]
-        nominal, rows = (
-            spacing.later(nominal[before], since),
-            np.where(since == 0, order[before], -1),
-        )
+        nominal = spacing.later(nominal[before], since)
+        rows = np.where(since == 0, order[before], -1)
         times = times.at(np.where(since == 0, times.values[before], nominal))
         values = np.where(since[:, None] == 0, values[before], np.nan)
-    name = unused(_time_name(table, found), ids)
-    names = [table.names[i] for i in columns]
-    stack = Stack(
-        values,
-        lengths,
-        ids,
-        names,
-        name,
-        times,
-        nominal[np.cumsum(lengths) - 1],
-        spacing,
-        None,
-        options.irregular,
-        options.log,
-    )
+        values[since > 0, :count] = 0 if fills_zeros else np.nan
+    name, last = unused(_time_name(table, found), ids), nominal[np.cumsum(lengths) - 1]
+    stack = Stack(values, lengths, ids, names, name, times, last, spacing)
+    stack = _unwrapped(table, stack._replace(irregular=options.irregular, in_logs=options.log))
     if not (found.inputs or table.ragged):
         return stack
-    observed = stack.with_columns(range(len(found.values)))
-    inputs = _inputs(table, found, stack, rows) if found.inputs else None
-    return _to_last_value(observed, nominal)._replace(inputs=inputs)
+    inputs = _inputs(table, count, stack, rows) if found.inputs else None
+    return _to_last_value(stack.with_columns(range(count)), nominal)._replace(inputs=inputs)
 
 
-def _time_name(table: Table, found: roles.Roles) -> str:
+def _columns(table: Table, found: Roles, options: Options) -> dict[str, np.ndarray]:
+    """The observations and then the inputs, by name."""
+    texts = [i for i in found.inputs if roles.is_text(table, i, options)]
+    columns = [*found.values, *(i for i in found.inputs if i not in texts)]
+    numbers = read_numbers(table, columns, options)
+    if "none" not in ",".join(options.missing).split(","):
+        refuse_sentinels(table, columns, numbers)
+    for k, index in enumerate(found.values if options.log else ()):
+        table.refuse(index, numbers[k] <= 0, "is not positive, so --log cannot take it")
+        numbers[k] = np.log(numbers[k])
+    own, named = dict(zip(columns, numbers, strict=True)), {}
+    for i in (*found.values, *found.inputs):
+        name = unused(table.names[i], named)
+        named |= {name: own[i]} if i in own else indicators(name, table.cells(i).to_numpy())
+    return named
+
+
+def _with_last_time(
+    values: np.ndarray, codes: np.ndarray, order: np.ndarray, times: Times, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Times]:
+    """A series that ends before the table's last observation gets a zero then."""
+    last = times.values[~np.isnan(values[:, :count]).all(axis=1)].max(initial=times.values.min())
+    ends = np.flatnonzero(np.append(np.diff(codes) != 0, True) & (times.values < last))
+    zero = np.where(np.arange(values.shape[1]) < count, 0, np.nan)
+    new = zip((values, codes, order, times.values), (zero, codes[ends], -1, last), strict=True)
+    values, codes, order, stamps = (np.insert(x, ends + 1, own, axis=0) for x, own in new)
+    return values, codes, order, times.at(stamps)
+
+
+def _unwrapped(table: Table, stack: Stack) -> Stack:
+    """A longitude that crosses 180° goes on past it."""
+    for k, name in enumerate(stack.names):
+        if re.fullmatch(r"(.*_)?(lon|lng|long|longitude)(_.*)?", normal(name)):
+            for own in np.split(stack.values[:, k], np.cumsum(stack.lengths)[:-1]):
+                seen = own[known := ~np.isnan(own)]
+                if (abs(np.diff(seen)) > 300).any() and abs(seen).max() <= 360:
+                    own[known] = np.unwrap(seen, period=360)
+                    table.note(f"column {name!r} crosses the end of its range, and goes on past it")
+    return stack
+
+
+def _time_name(table: Table, found: Roles) -> str:
     if "whole" in found.time:
         return table.names[found.time["whole"]] or "time"
     return "date" if found.time else "step"
@@ -105,10 +132,9 @@ def _without_empty_rows(table: Table, labelled: bool) -> Table:
         if (filled := filled | present.to_numpy()).all():
             return table
     if not filled.any():
-        raise ValueError(f"{table.label}: it has no rows of data")
-    return table.with_rows(
-        np.flatnonzero(filled) if labelled else np.arange(np.flatnonzero(filled)[-1] + 1)
-    )
+        raise table.refusal("it has no rows of data")
+    rows = np.flatnonzero(filled)
+    return table.with_rows(rows if labelled else np.arange(rows[-1] + 1))
 
 
 def _ids(
@@ -117,7 +143,7 @@ def _ids(
     """The ids in order, and the number of each row's. They are text, unless a frame has integers."""
     codes, parts = np.zeros(len(table.columns[0]), np.int64), []
     for index in series:
-        cells = cells_of(table.columns[index])
+        cells = table.cells(index)
         table.refuse(index, (cells == "").to_numpy(), "is not an id")
         by_number = pl.col("id").cast(pl.Float64, strict=False)
         distinct = pl.DataFrame({"id": cells.unique()}).sort(by_number, "id", nulls_last=True)["id"]
@@ -141,36 +167,27 @@ def _check_near_twins(table: Table, index: int, ids: pl.Series, others: list[int
     plain = ids.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|\.$", "")
     if not (twins := plain.is_duplicated()).any():
         return
-    cells = cells_of(table.columns[index])
-    rows = {str(i): cells_of(table.columns[i]) for i in others}
+    cells = table.cells(index)
+    rows = {str(i): table.cells(i) for i in others}
     rows = pl.DataFrame(rows | {"plain": cells.replace_strict(ids, plain), "id": cells}).unique()
     first, second, *_ = ids.filter(plain == plain.filter(twins)[0])
-    cause = (
-        f"ids such as {first!r} and {second!r} in column {table.names[index]!r} differ only in case "
-        "or spacing"
-    )
+    cause = f"ids such as {first!r} and {second!r} differ only in case or spacing"
     if not others or not rows.drop("id").is_duplicated().any():
-        raise ValueError(
-            f"{table.label}: {cause}, and never share a time, so they may be one series. Spell them "
-            "alike, or further apart"
-        )
+        advice = "they may be one series. Spell them alike, or further apart"
+        raise table.refusal(f"{cause}, and never share a time, so {advice}")
     table.note(f"{cause}, but share a time, and so are different series")
 
 
 def _in_order(
-    table: Table, found: roles.Roles, codes: np.ndarray, options: Options
+    table: Table, found: Roles, codes: np.ndarray, options: Options
 ) -> tuple[np.ndarray, Times]:
     """The rows by id and time, and their times. Only the hour of a clock change may come twice."""
     times, index = read_times(table, found.time, options), next(iter(found.time.values()))
 
     def by(*keys: np.ndarray) -> np.ndarray:
         frame = pl.DataFrame({str(i): key for i, key in enumerate((codes, *keys))})
-        return (
-            frame.select(pl.arg_sort_by(frame.columns, maintain_order=True))
-            .to_series()
-            .to_numpy()
-            .astype(np.int64)
-        )
+        order = frame.select(pl.arg_sort_by(frame.columns, maintain_order=True))
+        return order.to_series().to_numpy().astype(np.int64)
 
     def twice(order: np.ndarray, *keys: np.ndarray) -> np.ndarray:
         return np.all([np.diff(key[order]) == 0 for key in (codes, *keys)], axis=0)
@@ -188,9 +205,7 @@ def _in_order(
     repeated = twice(order, *keys)
     # A logger may stamp two readings alike. Many such pairs are more likely series with no ids.
     if options.irregular and not again.any() and 0 < 10 * repeated.sum() <= len(order):
-        table.note(
-            f"{repeated.sum():,} rows repeat the time before them, and measure the same state"
-        )
+        table.note(f"{repeated.sum():,} rows repeat the time before them, and share its state")
     elif repeated.any():
         before, row = map(int, order[repeated.argmax() :][:2])
         hint = "; name the column of ids with --series" * (not found.series)
@@ -202,7 +217,7 @@ def _in_order(
 
 def _grid(
     table: Table,
-    found: roles.Roles,
+    found: Roles,
     order: np.ndarray,
     times: Times,
     within: np.ndarray,
@@ -215,30 +230,20 @@ def _grid(
     if options.irregular:
         return None, ones, times.values
     index = next(iter(found.time.values()))
-    if options.every is not None and times.style in ("number", "duration", "clock"):
+    if options.every not in (None, "year") and times.style in ("number", "duration", "clock"):
         raise table.error(index, 0, "is not a date, so --every does not apply")
     grid = find_grid(times, within & (np.diff(times.values) > 0), options.every)
     if options.consecutive:
-        return (
-            (grid.spacing, ones, grid.nominal)
-            if isinstance(grid, Grid)
-            else (None, ones, times.values)
-        )
+        return grid._replace(jumps=ones) if isinstance(grid, Grid) else (None, ones, times.values)
     if not isinstance(grid, Grid):
-        raise table.error(
-            index,
-            int(order[grid]),
-            "is off the regular steps of the other times; --consecutive takes each row as the next step, "
-            "and --irregular keeps the times",
-        )
+        advice = "--consecutive takes each row as the next step, and --irregular keeps the times"
+        problem = f"is off the regular steps of the other times; {advice}"
+        raise table.error(index, int(order[grid]), problem)
     steps = grid.jumps.sum(dtype=float) + 1
     if steps * len([*found.values, *found.inputs]) > MAX_CELLS or steps > 100 * len(order) + 10_000:
-        raise table.error(
-            index,
-            int(order[grid.jumps.argmax() + 1]),
-            f"comes {grid.jumps.max():,} steps of {grid.spacing} after the time before it, which is too "
-            "many; correct it, or give --consecutive",
-        )
+        problem = f"comes {grid.jumps.max():,} steps of {grid.spacing} after the time before it"
+        problem += ", which is too many; correct it, or give --consecutive"
+        raise table.error(index, int(order[grid.jumps.argmax() + 1]), problem)
     return grid
 
 
@@ -257,19 +262,16 @@ def _to_last_value(stack: Stack, nominal: np.ndarray) -> Stack:
     return stack._replace(values=stack.values[kept], lengths=lengths, times=times, last=last)
 
 
-def _inputs(table: Table, found: roles.Roles, stack: Stack, rows: np.ndarray) -> Inputs:
+def _inputs(table: Table, count: int, stack: Stack, rows: np.ndarray) -> Inputs:
     """The last columns of the stack. `rows` has the table's row for each step, or -1 if it was skipped."""
     lengths, kept = _through_last(stack)
-    values = stack.values[:, len(found.values) :]
+    values, names = stack.values[:, count:], stack.names[count:]
     if (gaps := np.isnan(values) & kept[:, None]).any():
         step, column = np.argwhere(gaps)[0]
         if rows[step] >= 0:
-            raise table.error(
-                found.inputs[column], int(rows[step]), "is missing, and an input cannot be"
-            )
+            (index,) = table.find("--inputs", columns_of_inputs([names[column]], False))
+            raise table.error(index, int(rows[step]), "is missing, and an input cannot be")
         time = shown(stack.times.at(stack.times.values[step : step + 1]))[0]
-        raise ValueError(
-            f"{table.label} skips the time {time}, which leaves a gap in the inputs; add its row, "
-            "or give --consecutive"
-        )
-    return Inputs(values[kept], lengths, stack.names[len(found.values) :])
+        advice = "add its row, or give --consecutive"
+        raise table.refusal(f"it skips the time {time}, which leaves a gap in the inputs; {advice}")
+    return Inputs(values[kept], lengths, names)

@@ -1,20 +1,19 @@
 """Dates and times in their common spellings, as microseconds."""
 
-import calendar
 import datetime
 import re
 
 import numpy as np
 import polars as pl
 
-from ..cells import MONTHS
+from ..cells import MONTHS, WEEKDAYS
 from ..options import Options
 from ..spacing import Grid, find_grid
-from ..times import DAY, SECOND, Times
+from ..times import DAY, SECOND, Times, keeps_to_wall_clock
 from .short_dates import short_dates
 from .table import Table, cells_of
 
-_MONTHS = {name: i for i, name in enumerate(MONTHS, 1)}
+_MONTHS = {name: i for i, name in enumerate(MONTHS, 1)} | {"q1": 1, "q2": 4, "q3": 7, "q4": 10}
 _FORMATS = {"month": "%Y-%m", "week": "%G-W%V", "yearless": "%d-%b", "clock": "%H:%M:%S%.f"}
 _CLOCK = (
     r"(?i)^(?<day>.*?)(?:(?:^|T|,?\s+)(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
@@ -33,9 +32,8 @@ def read_dates(table: Table, index: int, options: Options) -> Times:
     cells = cells_of(column)
     between = "T" if re.search(r"\dT\d", cells[0]) else " "
     if re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d[.\d]*$", cells[0]):
-        stamps = cells.str.to_datetime(
-            f"%Y-%m-%d{between}%H:%M:%S%.f", time_unit="us", strict=False
-        )
+        style = f"%Y-%m-%d{between}%H:%M:%S%.f"
+        stamps = cells.str.to_datetime(style, time_unit="us", strict=False)
         if not stamps.null_count():
             return styled(stamps.to_physical().to_numpy(), between)
     distinct = cells.unique(maintain_order=True)
@@ -57,19 +55,15 @@ def read_dates(table: Table, index: int, options: Options) -> Times:
     refuse(np.isnan(readings[0]), "is not a date, or not in the order of the others")
     if not np.isnan(readings[-1]).any() and (readings[0] != readings[-1]).any():
         readings = _by_regularity(readings)
-        refuse(
-            readings[0] != readings[-1],
-            "may have the day or the month first; give --dates day-first or month-first",
-        )
+        problem = "may have the day or the month first; give --dates day-first or month-first"
+        refuse(readings[0] != readings[-1], problem)
     hour, minute, second = (
         parts[name].str.replace(",", ".").cast(pl.Float64).fill_null(0).to_numpy()
         for name in ("hour", "minute", "second")
     )
     half = parts["half"].str.to_lowercase().fill_null("").to_numpy()
-    refuse(
-        (hour > np.where(half == "", 24, 12)) | (minute > 59) | (second >= 61),
-        "is not a time of day",
-    )
+    too_late = (hour > np.where(half == "", 24, 12)) | (minute > 59) | (second >= 61)
+    refuse(too_late, "is not a time of day")
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
     clock = np.round(1e6 * (3600 * hour + 60 * minute + second)).astype(np.int64)
     values, zones = readings[0].astype(np.int64) * DAY + clock, parts["zone"]
@@ -93,9 +87,8 @@ def _by_regularity(readings: list[np.ndarray]) -> list[np.ndarray]:
         return len(distinct) / (grid.jumps.sum() + 1) if isinstance(grid, Grid) else 0
 
     low, high = sorted(readings, key=filled)
-    return (
-        [high] if len(np.unique(high)) > 4 and filled(low) < 0.25 < 0.9 < filled(high) else readings
-    )
+    is_clear = len(np.unique(high)) > 4 and filled(low) < 0.25 < 0.9 < filled(high)
+    return [high] if is_clear else readings
 
 
 def styled(values: np.ndarray, between: str = " ") -> Times:
@@ -112,9 +105,7 @@ def zoned(column: pl.Series, between: str) -> Times:
 
 def _with_offsets(local: np.ndarray, offsets: np.ndarray, between: str) -> Times:
     """At their common offset from UTC, or else in UTC."""
-    if np.ptp(offsets) and not np.ptp(
-        local % DAY
-    ):  # one local time a day, across a change of the clocks
+    if keeps_to_wall_clock(local, local - offsets):
         return styled(local, between)
     kept = 0 if np.ptp(offsets) else int(offsets[0])
     hours, minutes = divmod(abs(kept) // (60 * SECOND), 60)
@@ -144,11 +135,8 @@ def _minutes(zone: str) -> int:
 def _tokens(text: str) -> list[str]:
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
         return [part for part in compact.groups() if part]
-    weekdays = {name[:3].lower() for name in calendar.day_name}
-    words = re.findall(
-        r"q[1-4]|\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th|m(?=\d))", " ", text.lower())
-    )
-    return [word for word in words if word[:3] not in weekdays]
+    text = re.sub(r"(?<=\d)(st|nd|rd|th|m(?=\d))", " ", text.lower())
+    return [x for x in re.findall(r"q[1-4]|\d+|[^\W\d]+", text) if x[:3] not in WEEKDAYS]
 
 
 def _day(text: str, day_first: bool) -> float:
@@ -157,11 +145,7 @@ def _day(text: str, day_first: bool) -> float:
         return 0
     words = _tokens(text)
     numbers = [word for word in words if word.isdecimal()]
-    named = [
-        3 * int(w[1]) - 2 if re.fullmatch(r"q\d", w) else _MONTHS.get(w[:3], 0)
-        for w in words
-        if not w.isdecimal()
-    ]
+    named = [_MONTHS.get(word[:3], 0) for word in words if not word.isdecimal()]
     if not numbers or len(named) > 1 or len(words) not in (2, 3):
         return np.nan
     year_first = len(numbers[0]) == 4

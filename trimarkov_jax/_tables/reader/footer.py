@@ -7,7 +7,6 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from ..cells import is_key, is_missing, is_value, is_word
 from .table import Table, cells_of, value_flags, word_flags
@@ -17,7 +16,7 @@ _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|median|min|max|std|count|source|note)\b", re.I
 )
 _CREDIT = re.compile(r"(data )?(sources?|notes?|copyright|last updated|units?)\s*:|©", re.I)
-_MAX_FOOTER_ROWS = 1000
+_MOST_ROWS = 1000
 
 
 def trimmed(table: Table, missing: Sequence[str]) -> Table:
@@ -28,24 +27,16 @@ def trimmed(table: Table, missing: Sequence[str]) -> Table:
     if not foreign.any():
         return table
     rows = np.arange(len(foreign))
-    repeats = [
-        row
-        for row in rows[foreign][:_MAX_FOOTER_ROWS].tolist()
-        if _cells(table, row) == table.names
-    ]
+    repeats = [i for i in rows[foreign][:_MOST_ROWS].tolist() if _cells(table, i) == table.names]
     if repeats and _goes_on(table, anchor, repeats[0], foreign):
         return trimmed(table.with_rows(np.setdiff1d(rows, repeats)), missing)
     first = int(foreign.argmax())
     text = " ".join(filter(None, _cells(table, first)))[:40]
     later_data = np.flatnonzero(value_flags(table.columns[anchor][first:]) & ~foreign[first:])
-    heading = range(
-        first, first + (later_data[0] if len(later_data) else min(len(rows) - first, 5))
-    )
+    heading = range(first, first + later_data[0] if len(later_data) else len(rows))
     if any(_is_header(_cells(table, row)) for row in heading[:5]) and _has_values(table, first):
-        table.note(
-            f"a second table starts at {table.line(first)} with {text!r}, and is left out", True
-        )
-    elif not len(later_data) and len(rows) - first <= _MAX_FOOTER_ROWS and _is_footer(table, first):
+        table.note(f"a second table starts at {table.line(first)}, {text!r}, and is left out", True)
+    elif not len(later_data) and len(rows) - first <= _MOST_ROWS and _is_footer(table, first):
         table.note(f"the footer is left out, from {text!r} on")
     else:
         return table
@@ -69,13 +60,12 @@ def _foreign(table: Table, anchor: int, missing: Sequence[str]) -> np.ndarray:
     """Rows with a word in the anchor, or with nothing but a first cell that is no id of the others."""
     column, ids = table.columns[anchor], table.columns[0]
     foreign = np.zeros(len(column), bool)
-    odd = np.flatnonzero(
-        ~column.str.contains(r"^\s*[-+]?\d[-\d.:/ T]*$").fill_null(False).to_numpy()
-    )
+    odd = np.flatnonzero(~cells_of(column).str.contains(r"^[-+]?\d[-\d.:/ T]*$").to_numpy())
     foreign[odd] = word_flags(column.gather(odd), missing)
     lone = odd if anchor else odd[:0]
     for other in table.columns[1:]:
-        lone = lone[(cells_of(other.gather(lone)) == "").to_numpy()]
+        if len(lone):
+            lone = lone[(cells_of(other.gather(lone)) == "").to_numpy()]
     for row in range(max(len(ids) - 20, 0), len(ids)) if anchor else ():
         first = (ids[row] or "").strip()
         if _CREDIT.match(first) or (_SUMMARY.match(first) and not (column[row] or "").strip()):
@@ -88,10 +78,8 @@ def _foreign(table: Table, anchor: int, missing: Sequence[str]) -> np.ndarray:
 
 def _goes_on(table: Table, anchor: int, row: int, foreign: np.ndarray) -> bool:
     """Whether the rows below a repeated header continue the table, as in joined files."""
-    keys = pl.DataFrame({str(i): table.columns[i] for i in range(anchor + 1)})
-    repeated = keys.filter(
-        ~foreign & table.columns[anchor].is_not_null().to_numpy()
-    ).is_duplicated()
+    kept = ~foreign & table.columns[anchor].is_not_null().to_numpy()
+    repeated = table.frame(range(anchor + 1)).filter(kept).is_duplicated()
     return row == foreign.argmax() and not (is_key(table.names[anchor]) and repeated.any())
 
 
@@ -107,13 +95,10 @@ def _has_values(table: Table, start: int) -> bool:
 def _is_footer(table: Table, row: int) -> bool:
     """A row of totals, a sentence, or anything that a blank line sets apart."""
     first, *rest = _cells(table, row)
-    if _SUMMARY.match(first) or (
-        _SENTENCE.search(first) and all(is_word(x) for x in (first, *rest) if x)
-    ):
-        return True
-    return row > 0 and (
-        not any(_cells(table, row - 1)) or _number(table, row) > _number(table, row - 1) + 1
-    )
+    is_sentence = _SENTENCE.search(first) and all(is_word(x) for x in (first, *rest) if x)
+    if is_sentence or _SUMMARY.match(first) or not row:
+        return bool(is_sentence or _SUMMARY.match(first))
+    return not any(_cells(table, row - 1)) or _number(table, row) > _number(table, row - 1) + 1
 
 
 def _number(table: Table, row: int) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cells import is_date, is_key, is_missing, is_value, is_word, normal, time_in_name
+from ..cells import TIME_NAMES, is_date, is_key, is_missing, is_value, is_word, normal, time_in_name
 
 Row = tuple[int, list[str]]
 """The number of a line, and its cells."""
@@ -17,6 +17,7 @@ _UNIT = re.compile(
     r"|y+-?m+-?d+.*|(kilo|milli)?met(er|re)s?|celsius|kelvin|seconds",
     re.I,
 )
+_DETAIL = re.compile(r"\b(unit|freq|source|type|code|id\b|note|desc|adjust|scale)", re.I)
 _PROSE = frozenset("by for from in is made of on the this to up was were with and are data".split())  # noqa: SIM905
 
 
@@ -26,6 +27,8 @@ class Header(NamedTuple):
     names: list[str]
     skipped: int
     named: bool = True
+    details: tuple[str, ...] = ()
+    """What the rows of metadata between the names and the data start with."""
 
 
 def find(
@@ -33,8 +36,9 @@ def find(
 ) -> Header:
     """`wanted` are names that the header must have, which helps to find it."""
     names, data = _by_names(rows, wanted) or _by_shape(rows, width)
-    if names is not None:
-        return _with_rows_below(rows, names, width if wanted else 0)
+    usual = None if names is None else _with_rows_below(rows, names, width if wanted else 0)
+    if (found := _over_metadata(rows, width, usual) or usual) is not None:
+        return found
     skipped = rows[data][0] - 1
     if data and _lacks_row_names(rows[data - 1][1], [cells for _, cells in rows[data:]]):
         return Header(["", *rows[data - 1][1]], skipped)
@@ -43,12 +47,29 @@ def find(
     return Header([str(i) for i in range(width)], skipped, False)
 
 
-def _has_all(cells: list[str], wanted: list[str]) -> bool:
-    return (
-        bool(wanted)
-        and {*map(normal, wanted)} <= {*map(normal, cells)}
-        and any(map(is_word, cells))
+def _over_metadata(rows: list[Row], width: int, usual: Header | None) -> Header | None:
+    """Where the first column holds times, the rows above them that start with a word are no data."""
+    timed = [time_in_name(cells[0]) is not None for _, cells in rows]
+    first = timed.index(True) if any(timed) else 0
+    if not first or 2 * sum(timed[first:]) <= len(timed[first:]) or width < 2:
+        return None
+    full = [(n, x) for n, x in rows[:first] if len(x) == width and all(x[1:]) and _only_names(x)]
+    below = [cells for line, cells in rows[:first] if line > (usual.skipped if usual else 0)]
+    has_details = any(map(any, below)) or (len(full) > 1 and _DETAIL.search(full[-1][1][0]))
+    if not full or not has_details or any(re.match(r"\W*\d", x[0]) for x in below):
+        return None
+    keyed = [row for row in full if normal(row[1][0]) in TIME_NAMES]
+    last = full[-1][1]
+    adjoins = full[-1] == rows[first - 1] and not (_has_units(last) or _DETAIL.search(last[0]))
+    line, names = keyed[0] if keyed else full[-1 if adjoins else 0]
+    details = tuple(repr(cells[0]) for after, cells in rows[:first] if after > line)
+    return Header(
+        names if keyed or adjoins else ["time", *names[1:]], rows[first][0] - 1, True, details
     )
+
+
+def _has_all(cells: list[str], wanted: list[str]) -> bool:
+    return set() < {*map(normal, wanted)} <= {*map(normal, cells)} and any(map(is_word, cells))
 
 
 def _by_names(rows: list[Row], wanted: list[str]) -> tuple[int, int] | None:
@@ -122,9 +143,7 @@ def _continues(rows: list[Row], first: int, i: int) -> bool:
 
 def _has_units(cells: list[str]) -> bool:
     words = [cell for cell in cells if is_word(cell)]
-    units = [
-        cell for cell in words if _UNIT.fullmatch(cell) and not re.match(r"\w{4,}[ _]?[(\[/]", cell)
-    ]
+    units = [x for x in words if _UNIT.fullmatch(x) and not re.match(r"\w{4,}[ _]?[(\[/]", x)]
     return 2 * len(units) >= max(len(words), 1)
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from ..cells import ID_NAMES, MISSING, TIME_NAMES, is_word, normal, step_in_name, time_in_name
+from ..cells import ID_NAMES, TIME_NAMES, is_word, normal, step_in_name, time_in_name
 from ..options import Options
 from ..stack import unused
-from .roles import PARTS, has_dates
-from .table import Table, cells_of, check_size
+from .roles import PARTS, has_dates, is_unique
+from .table import Table, absent_flags, cells_of, check_size
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -44,18 +44,13 @@ def _year_in_each_row(table: Table, options: Options) -> tuple[Table, Options] |
         return None
     columns = found[part]
     named = [i for i, name in enumerate(names) if name in PARTS["year"]]
-    years = (
-        table.find("--time", options.time or ())
-        or named
-        or [0] * (names[0] in ("", "time", "date"))
-    )
+    years = table.find("--time", options.time or ()) or named
+    years = years or [0] * (names[0] in ("", "time", "date"))
     if not years or options.time == () or has_dates(table.columns[years[0]]):
         return None
     ids = _id_columns(table, options, [])
-    if left := [
-        i for i, name in enumerate(names) if name and i not in (*columns, *years, *named, *ids)
-    ]:
-        table.note(f"only the {part}s are read, not {table.listed(left)}")
+    used = {*columns, *years, *named, *ids}
+    table.leave_out(sorted({*range(len(names))} - used), f"only the {part}s are read, not")
     steps = [str(i + 1) for i in range(len(columns))]
     long = _melted(table, [*ids, years[0]], columns, part, steps)
     long = long._replace(names=[*long.names[: len(ids)], "year", *long.names[-2:]], ragged=True)
@@ -67,7 +62,11 @@ def _series_in_each_row(table: Table, options: Options) -> tuple[Table, Options]
     asked, everything = options.across == "times", range(len(table.names))
     if not asked and (options.time or options.series == ()):
         return None
-    texts = [i for i in everything if _holds_labels(table.columns[i], options)]
+    headings = [time_in_name(x) or step_in_name(x) for x in table.names]
+    if not asked and sum(map(bool, headings)) < 2:
+        return None
+    texts = [i for i in everything if not time_in_name(table.names[i])]
+    texts = [i for i in texts if _holds_labels(table.columns[i], options)]
     ids = _id_columns(table, options, texts)
     free = [i for i in everything if i not in (*ids, *texts, *table.keys)]
     if options.columns:
@@ -76,16 +75,9 @@ def _series_in_each_row(table: Table, options: Options) -> tuple[Table, Options]
     counted = {i: step for i in free if (step := step_in_name(table.names[i]))}
     timed = any(
         has_dates(table.columns[i]) or normal(table.names[i]) in TIME_NAMES
-        for i in everything
-        if i not in (*dated, *counted)
+        for i in {*everything} - {*dated, *counted}
     )
-    unique = (
-        bool(ids)
-        and not pl.DataFrame({str(i): table.columns[i] for i in ids})
-        .drop_nulls()
-        .is_duplicated()
-        .any()
-    )
+    unique = bool(ids) and is_unique(table, ids)
     labelled = any(i in texts for i in ids)
     if len(dated) >= 2 and (asked or (not timed and (unique or not ids))):
         across, name = dated, "year" if all(len(x) == 4 for x in dated.values()) else "time"
@@ -95,32 +87,24 @@ def _series_in_each_row(table: Table, options: Options) -> tuple[Table, Options]
         kept = [i for i in free if table.names[i] or table.columns[i].is_not_null().any()]
         across, name = dict(zip(kept, map(str, itertools.count()), strict=False)), "step"
     elif len(counted) > 2 and unique and not timed and len(table.columns[0]) > 1:
-        raise ValueError(
-            f"{table.label}: each row may be a series or a step; give --across times or --across series"
+        raise table.refusal(
+            "a row may be a series or a step; give --across times or --across series"
         )
     else:
         return None
     if not across:
         raise ValueError(f"{table.label} has no column of numbers")
-    if left := [i for i in free if i not in across and table.names[i]]:
-        table.note(f"only the columns with a time in their name are read, not {table.listed(left)}")
+    left = sorted({*free, *texts} - {*across, *ids})
+    table.leave_out(left, "only the ids and the columns with a time in their name are read, not")
     if not ids:
-        table = table._replace(
-            names=[*table.names, "series"],
-            columns=[*table.columns, pl.Series(np.arange(len(table.columns[0])))],
-        )
+        numbers = pl.Series(np.arange(len(table.columns[0])))
+        table = table._replace(names=[*table.names, "series"], columns=[*table.columns, numbers])
         ids = [len(table.names) - 1]
-    long = _melted(
-        _without_empty_series(table, ids, list(across)),
-        ids,
-        list(across),
-        name,
-        list(across.values()),
-    )
+    table = _without_empty_series(table, ids, list(across))
+    long = _melted(table, ids, list(across), name, list(across.values()))
     *series, time, value = long.names
-    return long._replace(ragged=name == "step"), options._replace(
-        time=(time,), series=tuple(series), columns=(value,)
-    )
+    options = options._replace(time=(time,), series=tuple(series), columns=(value,))
+    return long._replace(ragged=name == "step"), options
 
 
 def _holds_labels(column: pl.Series, options: Options) -> bool:
@@ -143,7 +127,7 @@ def _id_columns(table: Table, options: Options, texts: Sequence[int]) -> list[in
 def _without_empty_series(table: Table, ids: list[int], across: list[int]) -> Table:
     filled = np.zeros(len(table.columns[0]), bool)
     for i in across:
-        filled |= ~cells_of(table.columns[i]).str.to_lowercase().is_in(MISSING).to_numpy()
+        filled |= ~absent_flags(table.columns[i])
         if filled.all():
             return table
     labels = cells_of(table.columns[ids[0]]).filter(~filled)
@@ -156,23 +140,19 @@ def _melted(table: Table, keys: list[int], across: list[int], name: str, times: 
     """The keys, the time and the value of each cell, column after column."""
     height = len(table.columns[0])
     check_size(height, len(across))
-    rows, names = (
-        np.tile(np.arange(height), len(across)),
-        [table.names[i] or "series" for i in keys],
-    )
+    rows = np.tile(np.arange(height), len(across))
+    names = [table.names[i] or "series" for i in keys]
     names += [unused(name, names), unused("value", names)]
     cells = [table.columns[i] for i in across]
     numeric = all(x.dtype.is_numeric() or x.dtype == pl.Null for x in cells)
     values = pl.concat([x.cast(pl.Float64 if numeric else pl.String) for x in cells])
     time = pl.Series(times).gather(np.repeat(np.arange(len(across)), height))
-    filled = pl.DataFrame({str(i): cells_of(table.columns[i]) != "" for i in keys}).max_horizontal()
+    filled = pl.DataFrame({str(i): table.cells(i) != "" for i in keys}).max_horizontal()
 
     def line(row: int) -> str:
         return f"{table.line(row % height)}, under {table.names[across[row // height]]!r}"
 
     columns = [*(table.columns[i].gather(rows) for i in keys), time, values]
-    long = table._replace(names=names, columns=columns, line=line, keys=(), serials=False)
-    kept = (
-        filled.to_numpy()[rows] | (cells_of(values) != "").to_numpy() if not filled.all() else None
-    )
-    return long if kept is None else long.with_rows(np.flatnonzero(kept))
+    long = table._replace(names=names, columns=columns, line=line, keys=(), epoch=None)
+    kept = filled.to_numpy()[rows] | (cells_of(values) != "").to_numpy()
+    return long if kept.all() else long.with_rows(np.flatnonzero(kept))

@@ -1,6 +1,7 @@
 """A frame or an xarray object as a table."""
 
-import importlib.util
+import contextlib
+from importlib.util import find_spec
 from typing import Any, cast
 
 import narwhals.stable.v2 as nw
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from ..frames import Column, Frame, columns_of, library_of
-from ..times import microseconds
+from ..times import DAY, microseconds
 from .table import Table, check_size
 
 _LABEL = "the frame"
@@ -17,12 +18,9 @@ _LABEL = "the frame"
 def read(source: Frame) -> tuple[Table, str | None, str | None]:
     """The table, the frame's library, and the frequency of its periods if it has any."""
     if hasattr(source, "to_dataframe") and hasattr(source, "dims"):
-        whole = (
-            source
-            if hasattr(source, "data_vars")
-            else source.to_dataset(name=source.name or "value")
-        )
-        source = whole.reset_coords(drop=True).to_dataframe()
+        if not hasattr(source, "data_vars"):
+            source = source.to_dataset(name=source.name or "value")
+        source = source.reset_coords(drop=True).to_dataframe()
     if (library := library_of(source)) is None:
         raise TypeError(
             "source must be a path, or a pandas, Polars, Arrow or xarray object, not "
@@ -55,27 +53,18 @@ def _series(column: Column) -> pl.Series:
         utc = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         series = pl.Series(microseconds(utc)).cast(pl.Datetime("us", "UTC"))
         series = series.scatter(np.flatnonzero(np.isnat(utc)), None)
-        return _in_zone(series, zone)
-    elif (
-        values.implementation.is_polars()
-        or importlib.util.find_spec("pyarrow")
-        and dtype != nw.Object
-    ):
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            return series.dt.convert_time_zone(zone)
+        # A fixed offset has no name. Its midnights are dates.
+        wall = values.dt.replace_time_zone(None).to_numpy().astype("datetime64[us]")
+        return series if (microseconds(wall[~np.isnat(wall)]) % DAY).any() else pl.Series(wall)
+    elif values.implementation.is_polars() or (find_spec("pyarrow") and dtype != nw.Object):
         series = values.to_polars()
     elif (array := values.to_numpy()).dtype != object:
         unit = f"{array.dtype.name.partition('[')[0]}[us]"
-        series = pl.Series(
-            array.astype(unit) if array.dtype.kind in "Mm" else array, nan_to_null=True
-        )
+        array = array.astype(unit) if array.dtype.kind in "Mm" else array
+        series = pl.Series(array, nan_to_null=True)
     else:
-        series = pl.Series(
-            np.where(values.is_null().to_numpy(), cast(Any, None), array).tolist(), strict=False
-        )
+        cells = np.where(values.is_null().to_numpy(), cast(Any, None), array)
+        series = pl.Series(cells.tolist(), strict=False)
     return series.cast(pl.String) if series.dtype in (pl.Categorical, pl.Enum) else series
-
-
-def _in_zone(utc: pl.Series, zone: str) -> pl.Series:
-    try:
-        return utc.dt.convert_time_zone(zone)
-    except pl.exceptions.PolarsError:  # a fixed offset, which has no name
-        return utc

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..cells import FIRST_YEAR, ID_NAMES, LAST_YEAR, TIME_NAMES, is_date, normal
+from ..cells import FIRST_YEAR, ID_NAMES, LAST_YEAR, TIME_NAMES, is_date, is_value, normal
 from ..options import Options
-from .table import Table, cells_of, floats_of, value_flags, word_flags
+from .table import Table, floats_of, value_flags, word_flags
 
 PARTS = {
     "year": ("year", "yr", "yyyy", "yy"),
@@ -18,11 +18,13 @@ PARTS = {
     "week": ("week", "wk"),
     "day": ("day", "dy", "dd"),
     "day_of_year": ("doy", "day_of_year", "dayofyear", "yday"),
-    "hour": ("hour", "hr", "hh"),
+    "hour": ("hour", "hr", "hh", "hour_ending", "time"),
     "minute": ("minute", "mn", "mi", "mm"),
     "second": ("second", "sec", "ss"),
 }
 _ROW_NAMES = {"", "index", "unnamed:_0", "rownames", "row.names", "...1", "_index_level_0_"}
+_COUNTERS = {*_ROW_NAMES, *"# no nr n° num number row obs instant idx record rank".split()}  # noqa: SIM905
+_RELEASE = re.compile(r"(^|_)(last_?)?(updated?|modified|released?|vintage|extracted)(_|$)")
 _REMARKS = re.compile(r"(^|_)(remarks?|notes?|comments?|flags?|status|description|annotations?)$")
 
 
@@ -42,44 +44,47 @@ def assign(table: Table, options: Options) -> Roles:
     )
     if len({*values, *inputs, *time, *series}) < len([*values, *inputs, *time, *series]):
         raise ValueError("--columns, --inputs, --time and --series must name different columns")
-    free = [i for i in range(len(table.names)) if i not in (*values, *inputs, *time, *series)]
+    free = sorted({*range(len(table.names))} - {*values, *inputs, *time, *series})
     ids = [i for i in free if normal(table.names[i]) in ID_NAMES]
     times = [i for i in free if i not in ids and _could_be_time(table, i)]
     if options.series is None:
         series = _only(table, [i for i in ids if i not in table.keys], "--series")
-    parts = (
-        _find_time(table, times, [i for i in free if i not in ids], series)
-        if options.time is None
-        else _given_time(table, time)
-    )
+    if options.time is None:
+        parts = _find_time(table, times, [i for i in free if i not in ids], series)
+    else:
+        parts = _given_time(table, time)
     if options.series is None:
-        levels = [
-            i
-            for i in table.keys
-            if i in free and i not in parts.values() and (i in ids or len(table.keys) > 1)
-        ]
+        levels = [i for i in table.keys if i in free and i not in parts.values()]
+        levels = [i for i in levels if i in ids or table.keys[1:]]
         series = _settle_ids(table, levels + series, parts)
-    rest = [
-        i
-        for i in free
-        if i not in {*ids, *times, *parts.values(), *series} and not _is_filler(table, i, parts)
-    ]
-    texts = [i for i in rest if _is_text(table, i, options.missing)]
+    taken = {*ids, *times, *parts.values(), *series}
+    rest = [i for i in free if i not in taken and not _is_filler(table, i, parts)]
+    # In SDMX, all but the observation is a dimension or an attribute.
+    observed = [i for i in (values or rest) if normal(table.names[i]) == "obs_value"]
+    texts = [i for i in rest if i not in observed and (observed or is_text(table, i, options))]
     if options.series is None and not series and texts and (values or len(texts) < len(rest)):
         series = _ids_among(table, texts, parts, refuse=not values)
     if not values:
-        values = [i for i in rest if i not in texts] or rest
-        if left := [i for i in texts if i not in (*series, *values)]:
-            table.note(f"text is left out: column {table.listed(left)}")
+        values = sorted({*rest} - {*texts}) or rest
+        values = [i for i in values if not _counts_rows(table, i, bool(parts))] or values
+        left = {*free} - {*values, *series, *parts.values(), *ids}
+        table.leave_out(sorted(left & {*texts}), "text is left out")
+        table.leave_out(sorted(left - {*texts}), "what only numbers or dates the rows is left out")
     if not values:
-        raise ValueError(
-            f"{table.label} has no column of numbers beside its times and ids; name one with --columns"
-        )
+        raise table.refusal("it has no column of numbers but its times and ids; give --columns")
     if len({table.names[i] for i in values}) < len(values):
-        raise ValueError(
-            f"{table.label} has several columns of one name: {', '.join(table.names[:30])}"
-        )
+        raise table.refusal(f"it has several columns of one name: {', '.join(table.names[:30])}")
     return Roles(parts, series, values, inputs)
+
+
+def _counts_rows(table: Table, index: int, has_times: bool) -> bool:
+    """It goes up by one from 0 or 1. Without such a name, it takes a dozen rows and times to show that."""
+    column, is_named = table.columns[index], normal(table.names[index]).strip(".") in _COUNTERS
+    if not is_named and not (has_times and len(column) >= 12 and str(column[0]) in ("0", "1")):
+        return False
+    numbers = floats_of(column.drop_nulls())
+    numbers = np.unique(numbers) if is_named else numbers
+    return len(numbers) > 1 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def _only(table: Table, found: list[int], option: str) -> list[int]:
@@ -90,22 +95,27 @@ def _only(table: Table, found: list[int], option: str) -> list[int]:
 
 
 def has_dates(column: pl.Series) -> bool:
-    return (
-        is_date((column[0] or "").strip())
-        if column.dtype == pl.String
-        else column.dtype.is_temporal()
-    )
+    is_text = column.dtype == pl.String
+    return is_date((column[0] or "").strip()) if is_text else column.dtype.is_temporal()
 
 
 def _is_clock(column: pl.Series) -> bool:
-    return (
-        column.dtype == pl.Time
-        or re.fullmatch(r"\s*\d\d?:\d\d[\d:.]*\s*([ap]m)?\s*", str(column[0]), re.I) is not None
-    )
+    """With points, 06.00.00 is told from a date by a minute of zero."""
+    cells = [str(x).strip() for x in column[:100]]
+    pointed = re.fullmatch(r"\d\d?\.\d\d\.\d\d", cells[0]) and any(".00." in x for x in cells)
+    return bool(pointed or re.fullmatch(r"\d\d?:\d\d[\d:.]*\s*([ap]m)?", cells[0], re.I))
 
 
 def _could_be_time(table: Table, index: int) -> bool:
-    return normal(table.names[index]) in TIME_NAMES or has_dates(table.columns[index])
+    """A `T` that goes up and down by uneven steps is a temperature."""
+    name, column = normal(table.names[index]), table.columns[index]
+    if has_dates(column):
+        return True
+    if name != "t" or len(steps := np.diff(floats_of(column.drop_nulls()))) < 3:
+        return name in TIME_NAMES
+    if table.names[index] == "T" and any(map(has_dates, table.columns[:20])):
+        return False
+    return bool(max((steps >= 0).mean(), (steps <= 0).mean()) > 0.8 or table.names[index] == "t")
 
 
 def _holds_years(column: pl.Series) -> bool:
@@ -144,9 +154,7 @@ def _given_time(table: Table, columns: list[int]) -> dict[str, int]:
     else:
         order = ["year", "month", "day", "hour", "minute", "second"]
     if len(columns) > len(order):
-        raise ValueError(
-            f"--time names more columns than a date has parts: {table.listed(columns)}"
-        )
+        raise ValueError(f"--time names more columns than a date has parts: {len(columns)}")
     return dict(zip(order, columns, strict=False))
 
 
@@ -154,19 +162,22 @@ def _find_time(
     table: Table, named: list[int], free: list[int], series: list[int]
 ) -> dict[str, int]:
     """`named` are those of the `free` columns that hold dates, or have the name of a time."""
+    # The date of a release says nothing of the row.
+    named = [i for i in named if not _RELEASE.search(normal(table.names[i]))] or named
     dated = [i for i in named if has_dates(table.columns[i])]
     days = [i for i in dated if not _is_clock(table.columns[i])]
     if len(days) == 1 and len(dated) <= 2:
-        parts = dict(
-            zip(("whole", "clock"), days + [i for i in dated if i not in days], strict=False)
-        )
-        finer = len(parts) == 1 and not _is_unique(table, [*series, *days])
-        return parts | (_named_parts(table, free, dated=True) if finer else {})
-    if not days and len(parts := _named_parts(table, free)) > 1:
+        parts = {"whole": days[0]} | dict(zip(["clock"], {*dated} - {*days}, strict=False))
+        if len(parts) > 1 or is_unique(table, [*series, *days]):
+            return parts
+        return parts | _named_parts(table, [i for i in free if i not in days], dated=True)
+    if not days and len(parts := _named_parts(table, [i for i in free if i not in dated])) > 1:
         return parts | ({"clock": dated[0]} if len(dated) == 1 and "day" in parts else {})
     keys = [i for i in named if i in table.keys]
     if named:
         return {"whole": _only(table, keys or named, "--time")[0]}
+    if 0 in free and any(has_dates(table.columns[0][i:]) for i in (len(table.columns[0]) // 2, -1)):
+        return {"whole": 0}  # years, with quarters or months below them
     unnamed = 0 in free and (not table.named or normal(table.names[0]) in _ROW_NAMES)
     if unnamed and len(free) > 1 and _holds_years(table.columns[0]):
         return _from_years(table, free)
@@ -177,29 +188,26 @@ def _from_years(table: Table, free: list[int]) -> dict[str, int]:
     """Years in a first column with no name, and perhaps months and days after them."""
     years = floats_of(table.columns[0].drop_nulls())
     gaps = np.diff(np.unique(years))
-    regular = (
-        2 * np.count_nonzero(gaps < 1.3 * gaps.min()) > len(gaps) and not (np.diff(years) < 0).any()
-    )
+    regular = (gaps < 1.3 * gaps.min()).mean() > 0.5 and not (np.diff(years) < 0).any()
     if not table.named and not (regular and (gaps.min() in (1, 5, 10) or (years % 1).any())):
         return {}
     parts = {"year": 0}
     for index, (part, high) in enumerate((("month", 12), ("day", 31)), 1):
-        if _is_unique(table, list(parts.values())) or index not in free[:-1]:
+        if is_unique(table, list(parts.values())) or index not in free[:-1]:
             break
         numbers = floats_of(table.columns[index].drop_nulls())
         if not ((numbers >= 1) & (numbers <= high) & (numbers % 1 == 0)).all():
             break
         parts[part] = index
-    if not table.named and not _is_unique(table, list(parts.values())):
+    if not table.named and not is_unique(table, list(parts.values())):
         return {}
-    table.note(
-        f"the times are in column {table.listed(list(parts.values()))}; --time none reads it as data"
-    )
+    listed = table.listed(list(parts.values()))
+    table.note(f"the times are in column {listed}; --time none reads it as data")
     return parts if len(parts) > 1 else {"whole": 0}
 
 
-def _is_unique(table: Table, columns: Sequence[int]) -> bool:
-    frame = pl.DataFrame({str(i): table.columns[i] for i in columns}).drop_nulls()
+def is_unique(table: Table, columns: Sequence[int]) -> bool:
+    frame = table.frame(columns).drop_nulls()
     return frame.n_unique() == frame.height
 
 
@@ -207,16 +215,12 @@ def _settle_ids(table: Table, ids: list[int], time: dict[str, int]) -> list[int]
     """An id that never repeats numbers the rows, unless the rows share their times."""
     if len(ids) != 1 or len(column := table.columns[ids[0]].drop_nulls()) < 2:
         return ids
-    if (
-        column[0] == column[1]
-        or not _is_unique(table, ids)
-        or (time and not _is_unique(table, list(time.values())))
-    ):
+    if not is_unique(table, ids) or (time and not is_unique(table, list(time.values()))):
         return ids
     if not time and not (np.diff(floats_of(column)) == 1).all():
         raise _one_value_each(table, ids[0])
     table.note(
-        f"column {table.listed(ids)} never repeats, so it is left out; --series takes it as the ids"
+        f"column {table.listed(ids)} never repeats, so it is left out; --series makes it ids"
     )
     return []
 
@@ -231,11 +235,8 @@ def _one_value_each(table: Table, index: int) -> ValueError:
 def _is_filler(table: Table, index: int, time: dict[str, int]) -> bool:
     """Row names, an empty column with no name, or the date again as a year with a fraction."""
     name, column = normal(table.names[index]), table.columns[index]
-    if (
-        (index == 0 and name in _ROW_NAMES)
-        or index in table.keys
-        or (not name and column.is_null().all())
-    ):
+    is_empty = not name and column.is_null().all()
+    if is_empty or (index == 0 and name in _ROW_NAMES) or index in table.keys:
         return True
     if "year" not in time:
         return False
@@ -246,44 +247,34 @@ def _is_filler(table: Table, index: int, time: dict[str, int]) -> bool:
     return len(since) > 0 and bool(((years <= since) & (since <= years + 1)).all())
 
 
-def _is_text(table: Table, index: int, missing: Sequence[str]) -> bool:
+def is_text(table: Table, index: int, options: Options) -> bool:
     """A column with one stray word among its numbers is not text, and that word is an error."""
-    column = table.columns[index]
+    column, missing = table.columns[index], options.missing
     if column.dtype != pl.String:
         return column.dtype.is_nested()
-    cells = column.drop_nulls()
     if _REMARKS.search(normal(table.names[index])):
-        return len(cells) == 0 or bool(word_flags(cells[:10_000], missing).any())
-    if value_flags(cells[:100]).any() or value_flags(distinct := cells.unique()).any():
+        return not column.count() or bool(word_flags(column.drop_nulls()[:10_000], missing).any())
+    if is_value(column[0] or "") or value_flags(distinct := column.drop_nulls().unique()).any():
         return False
     return bool((word_flags(distinct, missing) & distinct.str.contains(r"\p{L}").to_numpy()).any())
 
 
 def _ids_among(table: Table, texts: list[int], time: dict[str, int], refuse: bool) -> list[int]:
     """The column of text that tells apart the rows of one time. With no time, such a one is refused."""
-    full = [
-        i
-        for i in texts
-        if not _REMARKS.search(normal(table.names[i])) and (cells_of(table.columns[i]) != "").all()
-    ]
+    full = [i for i in texts if not _REMARKS.search(normal(table.names[i]))]
+    full = [i for i in full if (table.cells(i) != "").all()]
     groups = [i for i in full if 1 < table.columns[i].n_unique() < len(table.columns[i])]
     if not time and groups and refuse:
-        raise ValueError(
-            f"{table.label}: column {table.listed(groups[:1])} may hold ids; name it with --series, "
-            "or give --series none"
-        )
-    if (
-        not time
-        and refuse
-        and full[:1] == [0]
-        and 1 < len(table.columns[0]) == table.columns[0].n_unique()
-    ):
+        advice = "name it with --series, or give --series none"
+        raise table.refusal(f"column {table.listed(groups[:1])} may hold ids; {advice}")
+    if not time and refuse and 0 in full and len(table.columns[0]) > 1 and is_unique(table, [0]):
         raise _one_value_each(table, 0)
-    if not time or not groups or _is_unique(table, list(time.values())):
+    if not time or not groups or is_unique(table, list(time.values())):
         return []
-    found = [i for i in groups if _is_unique(table, [i, *time.values()])][:1]
-    if found:
-        table.note(
-            f"column {table.listed(found)} tells the series apart, and is taken as their ids"
-        )
-    return found
+    if not is_unique(table, [*groups, *time.values()]):
+        return []
+    for i in groups[::-1]:  # the fewest that do
+        if is_unique(table, [*{*groups} - {i}, *time.values()]):
+            groups.remove(i)
+    table.note(f"column {table.listed(groups)} tells the series apart, and is taken as their ids")
+    return groups

@@ -13,9 +13,8 @@ from ..times import DAY, SECOND, WEEK, Times, microseconds, months_of, weekdays
 from .table import Table
 
 Refuse = Callable[[np.ndarray, str], None]
-
-_EXCEL_EPOCH = 25569
-"""The spreadsheet's number of 1 January 1970."""
+STEP_NAMES = ("step", "t", "index")
+_NUMBER_AND_MONTH = r"^(?:(\d\d?)[-/ ])?([A-Za-z]{3})[a-z]*(?:[-/ ](\d\d?))?$"
 
 
 def from_months(years: np.ndarray, months: np.ndarray, style: str = "month") -> Times:
@@ -41,16 +40,10 @@ def short_dates(cells: pl.Series, name: str, options: Options, refuse: Refuse) -
         years, weeks = (parts[i].cast(pl.Int64).to_numpy() for i in "13")
         marked = "w" in cells[0].lower() or _are_weeks(weeks, name, options)
         return from_weeks(years, weeks, refuse) if marked else None
-    parts = cells.str.extract_groups(
-        r"^(?:(\d\d?)[-/ ])?([A-Za-z]{3})[a-z]*(?:[-/ ](\d\d?))?$"
-    ).struct.unnest()
+    parts = cells.str.extract_groups(_NUMBER_AND_MONTH).struct.unnest()
     numbers = parts["1"].fill_null(parts["3"]).cast(pl.Int64)
     months = parts["2"].str.to_lowercase().replace_strict(MONTHS, range(1, 13), default=None)
-    if (
-        numbers.null_count()
-        or months.null_count()
-        or (parts["1"] + parts["3"]).null_count() < len(cells)
-    ):
+    if numbers.null_count() or months.null_count() or (parts["1"] + parts["3"]).count():
         return None
     return _yearless(numbers.to_numpy(), months.to_numpy(), options, refuse)
 
@@ -60,32 +53,24 @@ def _are_weeks(numbers: np.ndarray, name: str, options: Options) -> bool:
         return options.every == "week"
     # One stray 13 among months is a slip, not a week.
     high = np.unique(numbers[numbers > 12])
-    return "week" in normal(name) or (
-        "month" not in normal(name) and (len(high) > 1 or high.sum() > 13)
-    )
+    return "week" in normal(name) or ("month" not in normal(name) and high.sum() > 13)
 
 
 def _yearless(
     numbers: np.ndarray, months: np.ndarray, options: Options, refuse: Refuse
 ) -> Times | None:
     """None if the numbers are years, which they must be if the month changes at most rows."""
-    could_be_days = 1 <= numbers.min() <= numbers.max() <= 31
-    if (
-        not could_be_days
-        or options.every in ("month", "year")
-        or 2 * np.count_nonzero(np.diff(months)) > len(months) - 1
-    ):
+    are_days = 1 <= numbers.min() <= numbers.max() <= 31 and options.every not in ("month", "year")
+    if not are_days or 2 * np.count_nonzero(np.diff(months)) > len(months) - 1:
         return None
     if len(months) == 1 and not (options.dates or options.every):
         return None
     if options.dates is None and options.every is None:
-        refuse(
-            np.ones(len(months), bool),
-            "is ambiguous: its number may be a day or a year; give --every day or --every year",
+        problem = (
+            "is ambiguous: its number may be a day or a year; give --every day or --every year"
         )
-    passed = np.append(0, np.cumsum(np.diff(months) < -6)) - np.append(
-        0, np.cumsum(np.diff(months) > 6)
-    )
+        refuse(np.ones(len(months), bool), problem)
+    passed = np.append(0, np.cumsum(1 * (np.diff(months) < -6) - (np.diff(months) > 6)))
     leap = passed[(months == 2) & (numbers == 29)]
     first = from_months(2000 + passed - (leap[0] if len(leap) else passed.min() - 1), months).values
     values = first + (numbers - 1) * DAY
@@ -96,10 +81,10 @@ def _yearless(
 def from_numbers(table: Table, index: int, values: np.ndarray, options: Options) -> Times | None:
     """Numbers that are dates in disguise; None for any others."""
     name = normal(table.names[index])
-    if name in ("step", "t", "index"):
+    if name in STEP_NAMES:
         return None
-    if table.serials and "date" in name and 10_000 < values.min() <= values.max() < 80_000:
-        stamps = np.round((values - _EXCEL_EPOCH) * 86_400).astype(np.int64) * SECOND
+    if table.epoch and "date" in name and 10_000 < values.min() <= values.max() < 80_000:
+        stamps = np.round((values - table.epoch) * 86_400).astype(np.int64) * SECOND
         return Times(stamps, "%Y-%m-%d %H:%M:%S%.f" if (stamps % DAY).any() else "day")
     whole = not (values % 1).any()
     years = np.floor(values / 100 if whole else values).astype(np.int64)
@@ -113,16 +98,11 @@ def from_numbers(table: Table, index: int, values: np.ndarray, options: Options)
         return from_weeks(years, numbers, functools.partial(table.refuse, index))
     if whole and numbers.max() <= 12:
         if not crosses and "mon" not in name and options.every is None:
-            raise ValueError(
-                f"{table.label}: times such as {int(values[0])} may be months or weeks; give "
-                "--every month or --every week"
-            )
+            advice = "give --every month or --every week"
+            raise table.refusal(f"times such as {int(values[0])} may be months or weeks; {advice}")
         return from_months(years, numbers)
-    if (
-        not whole
-        and numbers.max() <= 12
-        and (crosses or "date" in name or "mon" in name or options.every == "month")
-    ):
+    are_months = crosses or "date" in name or "mon" in name or options.every == "month"
+    if not whole and numbers.max() <= 12 and are_months:
         return from_months(years, numbers)
     if not whole and crosses and set(np.unique(numbers)) == {10, 20, 30, 40}:
         return from_months(years, 3 * (numbers // 10) - 2, "quarter")

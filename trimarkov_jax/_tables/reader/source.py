@@ -4,6 +4,7 @@ import bz2
 import csv
 import gzip
 import io
+import json
 import lzma
 import os
 import re
@@ -15,8 +16,10 @@ from typing import IO, cast
 
 import numpy as np
 import polars as pl
+from polars.exceptions import PanicException, PolarsError
 
 from ..options import Options
+from ..times import starts_of_periods
 from . import spreadsheet, text
 from .table import Table, check_size
 
@@ -31,21 +34,12 @@ def read(path: str, options: Options) -> Table:
     try:
         if path != "-" and os.stat(path).st_size > MAX_BYTES:
             raise _too_large()
-        with (
-            open(sys.stdin.fileno(), "rb", closefd=False)
-            if path == "-"
-            else open(path, "rb") as file
-        ):
+        with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
             data = _whole(file)
         return _parse(label, _unpacked(data), options)
     except _DAMAGE as error:
         raise ValueError(f"{label}: it is compressed, and damaged or cut short: {error}") from None
-    except (
-        ValueError,
-        csv.Error,
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-    ) as error:
+    except (ValueError, csv.Error, PolarsError, PanicException) as error:
         raise ValueError(f"{label}: {str(error).splitlines()[0]}") from None
 
 
@@ -101,17 +95,29 @@ def _parse(label: str, data: bytes, options: Options) -> Table:
         raise ValueError("it is an old .xls workbook, or has a password; save it as .xlsx or CSV")
     if data.startswith((b"\x28\xb5\x2f\xfd", b"PAR1", *_COMPRESSED)):
         raise ValueError("it is compressed in a way that is not read here, or cut short; unpack it")
-    table = Table(label, [], [], [])
-    return text.parse(table, text.decode(table, data, options.encoding), options)
+    return text.parse(Table(label, [], [], []), text.decode(data, options.encoding), options)
 
 
 def _parquet(label: str, data: bytes) -> Table:
-    lazy = pl.scan_parquet(io.BytesIO(data))
+    """With the index that pandas describes in the file's metadata."""
+    about = json.loads(pl.read_parquet_metadata(io.BytesIO(data)).get("pandas", "{}"))
+    types = {x["field_name"]: str(x["numpy_type"]) for x in about.get("columns", ())}
+    periods = {name: x[7:-1] for name, x in types.items() if x.startswith("period[")}
+    # Polars refuses the type of periods. Without Arrow's schema, they are their plain numbers.
+    lazy = pl.scan_parquet(data.replace(b"ARROW:schema", b"arrow:schema") if periods else data)
     check_size(lazy.select(pl.len()).collect().item(), lazy.collect_schema().len())
-    frame = lazy.collect().with_columns(
-        pl.selectors.categorical().cast(pl.String), pl.selectors.enum().cast(pl.String)
-    )
-    return Table(label, frame.columns, frame.get_columns(), [])
+    frame = lazy.collect()
+    frame = frame.with_columns((pl.selectors.categorical() | pl.selectors.enum()).cast(pl.String))
+    columns, keys = frame.to_dict(), []
+    for name, unit in periods.items():
+        columns[name] = pl.Series(starts_of_periods(columns[name].to_numpy(), unit))
+    for level in about.get("index_columns", ()):
+        if isinstance(level, dict):
+            start, step, level = level["start"], level["step"], level["name"] or "__index_level_0__"
+            columns[level] = pl.Series(start + step * np.arange(frame.height))
+        keys.append(list(columns).index(level))
+    names = [re.sub(r"^__index_level_\d+__$", "", name) for name in columns]
+    return Table(label, names, list(columns.values()), [], keys=tuple(keys))
 
 
 def _numpy(label: str, data: bytes) -> Table:
@@ -121,12 +127,8 @@ def _numpy(label: str, data: bytes) -> Table:
         raise ValueError(f"it is damaged: {error}") from None
     check_size(array.size, 1)
     if array.dtype.names and array.ndim == 1:
-        return Table(
-            label,
-            list(array.dtype.names),
-            [pl.Series(array[name]) for name in array.dtype.names],
-            [],
-        )
+        names = list(array.dtype.names)
+        return Table(label, names, [pl.Series(array[name]) for name in names], [])
     if not 1 <= array.ndim <= 3 or array.dtype.kind not in "biuf":
         raise ValueError(
             "it must hold numbers of shape (T,), (T, columns) or (series, T, ny), not "

@@ -1,15 +1,16 @@
 """Named columns, with what it takes to say where a cell is."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..cells import MISSING, VALUE, normal
+from ..cells import ABSENT, FLAG, VALUE, normal
 from ..options import Note
 from ..stack import MAX_CELLS
+
+_ABSENT = "^" + ABSENT.replace("\\ ", " ") + "$"
 
 
 class Table(NamedTuple):
@@ -21,7 +22,7 @@ class Table(NamedTuple):
         joint: the columns are one vector.
         keys: the columns that were the index of a frame.
         named: False if the source had no header.
-        serials: whole numbers may be a spreadsheet's dates.
+        epoch: if whole numbers may be a spreadsheet's dates, its number of 1 January 1970.
         ragged: a series ends at its last value, not at its last row.
     """
 
@@ -34,13 +35,16 @@ class Table(NamedTuple):
     joint: bool = False
     keys: tuple[int, ...] = ()
     named: bool = True
-    serials: bool = False
+    epoch: int | None = None
     ragged: bool = False
 
     def error(self, column: int, row: int, problem: str) -> ValueError:
         cell = self.columns[column][row]
         where = f"{self.label}, {self.line(row)}, column {self.names[column]!r}"
         return ValueError(f"{where}: {'' if cell is None else str(cell)[:40]!r} {problem}")
+
+    def refusal(self, problem: str) -> ValueError:
+        return ValueError(f"{self.label}: {problem}")
 
     def refuse(self, column: int, flags: np.ndarray, problem: str) -> None:
         """Raise for the first flagged row."""
@@ -69,11 +73,19 @@ class Table(NamedTuple):
     def listed(self, columns: Sequence[int]) -> str:
         return ", ".join(repr(self.names[i]) for i in columns[:8]) + ", ..." * (len(columns) > 8)
 
+    def leave_out(self, columns: Sequence[int], why: str) -> None:
+        if columns := [i for i in columns if self.names[i]]:
+            self.note(f"{why}: column {self.listed(columns)}")
+
+    def cells(self, column: int) -> pl.Series:
+        return cells_of(self.columns[column])
+
+    def frame(self, columns: Sequence[int]) -> pl.DataFrame:
+        return pl.DataFrame({str(i): self.columns[i] for i in columns})
+
     def with_rows(self, kept: np.ndarray) -> "Table":
-        return self._replace(
-            columns=[x.gather(kept) for x in self.columns],
-            line=lambda row: self.line(int(kept[row])),
-        )
+        columns = [x.gather(kept) for x in self.columns]
+        return self._replace(columns=columns, line=lambda row: self.line(int(kept[row])))
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -81,7 +93,7 @@ def check_size(rows: int, columns: int) -> None:
         raise ValueError("it has no rows of data")
     if rows * columns > MAX_CELLS:
         raise ValueError(
-            f"its {rows:,} rows of {columns:,} columns are over the limit of {MAX_CELLS:,} cells"
+            f"its {rows:,} rows of {columns:,} are over the limit of {MAX_CELLS:,} cells"
         )
 
 
@@ -92,23 +104,24 @@ def cells_of(column: pl.Series) -> pl.Series:
 
 def floats_of(column: pl.Series) -> np.ndarray:
     """Plain numbers, and NaN for any other cell."""
-    if column.dtype == pl.String:
-        return column.str.strip_chars().cast(pl.Float64, strict=False).to_numpy()
-    return (
-        column.cast(pl.Float64).to_numpy()
-        if column.dtype.is_numeric()
-        else np.full(len(column), np.nan)
-    )
+    numbers = column if column.dtype.is_numeric() else cells_of(column)
+    return numbers.cast(pl.Float64, strict=False).to_numpy()
 
 
 def value_flags(column: pl.Series) -> np.ndarray:
     """Which cells of text could be a number or a date."""
-    pattern = re.sub(r"\*\+", "*", VALUE).replace("(?![a-z])", "")
+    pattern = VALUE.replace("*+", "*").replace("(?![a-z])", "")
     cells = cells_of(column)
-    return (cells.str.contains(f"(?i)^({pattern})$") & (cells.str.len_chars() < 64)).to_numpy()
+    return (
+        cells.str.contains(f"(?i)^({pattern}){FLAG}?$") & (cells.str.len_chars() < 64)
+    ).to_numpy()
+
+
+def absent_flags(column: pl.Series, missing: Sequence[str] = ()) -> np.ndarray:
+    cells = cells_of(column).str.to_lowercase()
+    return (cells.str.contains(_ABSENT) | cells.is_in([*map(str.lower, missing)])).to_numpy()
 
 
 def word_flags(column: pl.Series, missing: Sequence[str] = ()) -> np.ndarray:
     """Which cells of text are neither a value nor missing."""
-    absent = cells_of(column).str.to_lowercase().is_in([*MISSING, *map(str.lower, missing)])
-    return ~value_flags(column) & ~absent.to_numpy()
+    return ~value_flags(column) & ~absent_flags(column, missing)

@@ -1,61 +1,42 @@
 """Delimited text as people save it: its encoding, its comments and its delimiter."""
 
-import codecs
 import collections
 import csv
+import functools
 import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import polars as pl
+from charset_normalizer import from_bytes
 
 from ..cells import is_missing, is_value, is_word, step_in_name
 from ..options import Options
 from . import footer, header
-from .table import Table, cells_of, check_size
+from .table import Table, cells_of, check_size, word_flags
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 300, 2**24
 _GROUPED_NUMBER = r"[-+−]?\d{1,3}([. ]\d{3})*(,\d+)?|[-+−]?\d+(,\d+)?([eE][-+]?\d+)?"
 _ANY_DELIMITER = r"[,;|\s]+"
 _SHEET_ERROR = rb"#(N/?A|[A-Z/0]+[!?])([,;|\s]|$)"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+
+
+_read_cells = functools.partial(
+    pl.read_csv, has_header=False, infer_schema=False, truncate_ragged_lines=True
 )
 
 
-def decode(table: Table, data: bytes, encoding: str | None) -> bytes:
+def decode(data: bytes, encoding: str | None) -> bytes:
     """UTF-8 with plain line ends."""
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and (head := data[:4096]).count(0) > len(head) / 5:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and not data.isascii() and not _has_utf8(data):
-        table.note(
-            f"{table.label} is not UTF-8; it is read as Windows-1252 unless you give --encoding",
-            True,
-        )
-        encoding = "cp1252"
-    if encoding or not data.isascii():
-        try:
-            data = data.decode(encoding := encoding or "utf-8").lstrip("\ufeff").encode()
-        except LookupError:
-            raise ValueError(f"--encoding {encoding} is not known") from None
-        except UnicodeError as error:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise ValueError(
-                f"line {line} is not {encoding} text; give the file's --encoding"
-            ) from None
-    data = re.sub(rb"\r*\n|\r", b"\n", data) if b"\r" in data else data
-    return data.removesuffix(b"\x1a")
-
-
-def _has_utf8(data: bytes) -> bool:
-    """Whether some bytes spell a character beyond ASCII, which a legacy code page hardly ever does."""
-    return not data.decode(errors="ignore").isascii()
+    allowed = [encoding] if encoding else _ENCODINGS
+    found = from_bytes(data, cp_isolation=allowed, threshold=np.inf, preemptive_behaviour=False)
+    if (text := found.best()) is None:
+        raise ValueError(f"it is not text in {' or '.join(allowed)}; give the file's --encoding")
+    data = str(text).lstrip("\ufeff").encode()
+    return (re.sub(rb"\r*\n|\r", b"\n", data) if b"\r" in data else data).removesuffix(b"\x1a")
 
 
 def parse(empty: Table, data: bytes, options: Options, delimiters: str = "\t;|, ") -> Table:
@@ -63,11 +44,13 @@ def parse(empty: Table, data: bytes, options: Options, delimiters: str = "\t;|, 
     csv.field_size_limit(_SAMPLE_BYTES)
     data, comments = _without_comments(data)
     delimiter, width = _delimiter(_sample(data), delimiters)
-    if delimiter == " ":
+    if is_aligned := delimiter == " ":
         data = b"\n".join(b"\t".join(line.split()) for line in io.BytesIO(data))
         delimiter, width = _delimiter(_sample(data), "\t")
     rows = list(itertools.islice(_rows(_sample(data), delimiter), _SAMPLE_LINES))
-    names, skipped, named = header.find(rows, comments, width, delimiter, options.names)
+    names, skipped, named, details = header.find(rows, comments, width, delimiter, options.names)
+    if details:
+        empty.note(f"rows that describe the columns are left out: {', '.join(details[:8])}")
     offset = 0
     for _ in range(skipped):
         offset = data.find(b"\n", offset) + 1 or len(data)
@@ -86,30 +69,28 @@ def parse(empty: Table, data: bytes, options: Options, delimiters: str = "\t;|, 
     # A first row of empty cells sets the width. It has a spare column, to catch rows that are too long.
     padded = delimiter.encode() * len(names) + b"\n" + body + b"\n"
     try:
-        frame = pl.read_csv(
-            padded,
-            has_header=False,
-            separator=delimiter,
-            infer_schema=False,
-            truncate_ragged_lines=True,
-        )
+        frame = _read_cells(padded, separator=delimiter)
     except pl.exceptions.ComputeError:
         found = (n for n, x in enumerate(io.BytesIO(whole), skipped + 1) if x.count(b'"') % 2)
         raise ValueError(f"line {next(found, skipped + 1)} has a stray quotation mark") from None
     table = empty._replace(names=[*names, ""], columns=frame[1:].get_columns(), line=line)
     table = footer.trimmed(table, options.missing)
     *columns, spare = table.columns
-    if (extra := cells_of(spare) != "").any():
-        raise ValueError(
-            f"{table.line(extra.arg_max() or 0)} has more than the {len(names)} cells of the header"
-        )
+    extra = np.flatnonzero(cells_of(spare) != "")
+    # In columns that spaces set apart, words after the numbers are a remark.
+    if len(wrong := extra[~word_flags(spare.gather(extra))] if is_aligned else extra):
+        raise ValueError(f"{table.line(wrong[0])} has more than the header's {len(names)} cells")
+    if len(extra):
+        table.note(f"remarks at the ends of rows are left out, such as {spare[int(extra[0])]!r}")
     return table._replace(names=names, columns=columns, semicolons=delimiter == ";", named=named)
 
 
 def _lines(data: bytes) -> list[str]:
-    """The first few, each whole."""
-    lines = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n", 20 * _SAMPLE_LINES)
-    return lines[:-1] if len(lines) > 20 * _SAMPLE_LINES or len(data) > _SAMPLE_BYTES else lines
+    """The first few, each whole. Of a wide table, a few dozen tell as much as hundreds."""
+    width = data.find(b"\n", 2**16) - data.rfind(b"\n", 0, 2**16)
+    size = min(max(2**17, 30 * width), _SAMPLE_BYTES)
+    lines = data[:size].decode(errors="ignore").split("\n", 20 * _SAMPLE_LINES)
+    return lines[:-1] if len(lines) > 20 * _SAMPLE_LINES or len(data) > size else lines
 
 
 def _sample(data: bytes) -> list[str]:
@@ -154,12 +135,13 @@ def _rows(
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         if len(cells) > 1 or (cells and cells[0] != "#" and (empty or cells[0].strip())):
-            yield reader.line_num, [cell.strip() for cell in cells]
+            yield reader.line_num, list(map(str.strip, cells))
 
 
 def _delimiter(sample: list[str], choices: str) -> tuple[str, int]:
     """The one that splits the most lines alike, and the number of cells that it gives."""
 
+    @functools.cache
     def split(delimiter: str) -> tuple[int, int, list[list[str]]]:
         lines = (line.strip(" ") for line in sample)
         rows = [cells for _, cells in itertools.islice(_rows(lines, delimiter), _SAMPLE_LINES)]

@@ -20,8 +20,7 @@ from . import linear, page
 
 ROUNDS = 5
 OURS = """
-import sys, jax, trimarkov_jax as tm
-jax.config.update("jax_enable_x64", True)
+import sys, trimarkov_jax as tm
 if sys.argv[2:]:
     tm.cache_compiled(sys.argv[2])
 y = tm.datasets.nile().values[: int(sys.argv[1])]

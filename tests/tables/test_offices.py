@@ -244,3 +244,9 @@ def test_a_wide_file(tmp_path):
     frame = pd.DataFrame(values, pd.date_range("2023-03-01", periods=20, name="date"))
     frame.add_prefix("shop_").to_csv(tmp_path / "wide.csv")
     assert_array_equal(tm.read(tmp_path / "wide.csv").values[..., 0], values.T)
+
+
+def test_ids_among_empty_rows_and_in_two_unicode_forms(read):
+    rows = ["2001,Z\u00fcrich,1", "2002,Zu\u0308rich,2", "2001,Bern,3", "2002,Bern,4", ",,", ",,"]
+    found = read(lines("year,town,y", *rows))
+    assert found.labels == ["Bern", "Zürich"] and list(found.values[:, 0]) == [3, 4, 1, 2]

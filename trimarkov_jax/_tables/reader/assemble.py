@@ -143,7 +143,7 @@ def _ids(
     """The ids in order, and the number of each row's. They are text, unless a frame has integers."""
     codes, parts = np.zeros(len(table.columns[0]), np.int64), []
     for index in series:
-        cells = table.cells(index)
+        cells = table.cells(index).str.normalize("NFC")
         table.refuse(index, (cells == "").to_numpy(), "is not an id")
         by_number = pl.col("id").cast(pl.Float64, strict=False)
         distinct = pl.DataFrame({"id": cells.unique()}).sort(by_number, "id", nulls_last=True)["id"]
@@ -167,7 +167,7 @@ def _check_near_twins(table: Table, index: int, ids: pl.Series, others: list[int
     plain = ids.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|\.$", "")
     if not (twins := plain.is_duplicated()).any():
         return
-    cells = table.cells(index)
+    cells = table.cells(index).str.normalize("NFC")
     rows = {str(i): table.cells(i) for i in others}
     rows = pl.DataFrame(rows | {"plain": cells.replace_strict(ids, plain), "id": cells}).unique()
     first, second, *_ = ids.filter(plain == plain.filter(twins)[0])

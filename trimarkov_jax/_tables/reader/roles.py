@@ -262,7 +262,8 @@ def is_text(table: Table, index: int, options: Options) -> bool:
 def _ids_among(table: Table, texts: list[int], time: dict[str, int], refuse: bool) -> list[int]:
     """The column of text that tells apart the rows of one time. With no time, such a one is refused."""
     full = [i for i in texts if not _REMARKS.search(normal(table.names[i]))]
-    full = [i for i in full if (table.cells(i) != "").all()]
+    is_blank = table.cells(next(iter(time.values()))) == "" if time else False
+    full = [i for i in full if ((table.cells(i) != "") | is_blank).all()]
     groups = [i for i in full if 1 < table.columns[i].n_unique() < len(table.columns[i])]
     if not time and groups and refuse:
         advice = "name it with --series, or give --series none"

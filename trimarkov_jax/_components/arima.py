@@ -13,11 +13,12 @@ from jaxtyping import Float
 
 from .._contracts.estimates import present
 from .._linear.described import Start
-from .._linear.sample import Sample, autocorrelations, centred, mean_of
+from .._linear.sample import Sample, mean_of
 from .._numerics import polynomials
 from .._numerics.patched import Patched, block_diagonal
 from .._pytrees import checks
 from .._pytrees.parameters import array_of, parameter
+from .arima_starts import regress_on_shocks, rival_coefficients, well_inside
 from .block import Block
 from .component import Component
 
@@ -155,6 +156,27 @@ class ARIMA(Component):
     def _longest_period(self) -> float:
         return self._season[3] if self._season[1] else 0
 
+    @property
+    def _has_mean(self) -> bool:
+        return self.constant
+
+    @property
+    def _has_rivals(self) -> bool:
+        return bool(self._mixed_orders)
+
+    @property
+    def _mixed_orders(self) -> dict[str, tuple[int, int]]:
+        """Those of the plain and of the seasonal part, where it has both kinds of lags."""
+        orders = {"": self.order[::2], "seasonal_": self._season[:3:2]}
+        return {prefix: (p, q) for prefix, (p, q) in orders.items() if p and q}
+
+    def _rivals(self, sample: Sample) -> dict[str, np.ndarray]:
+        w, found = sample.differenced(sample.y)[..., 0], {}
+        for prefix, orders in self._mixed_orders.items():
+            own = w[..., :: self._season[3]] if prefix else w
+            found[f"{prefix}ar"], found[f"{prefix}ma"] = rival_coefficients(own, *orders)
+        return found
+
     def _start(self, sample: Sample) -> tuple[dict[str, Start], Sample]:
         """From Hannan and Rissanen's regression, unless another component takes the differences."""
         variance, w = (
@@ -167,11 +189,11 @@ class ARIMA(Component):
             if n
         }
         if sample.lags == self._lags:
-            found, share = _regress_on_shocks(w[..., 0], lags)
+            found, share = regress_on_shocks(w[..., 0], lags)
         else:
             found, share = {name: 0.5 * (x == 1) * (name == "ar") for name, x in lags.items()}, 0.25
         starts = {
-            name: Start(_well_inside(x, 1 if name.endswith("ar") else -1))
+            name: Start(well_inside(x, 1 if name.endswith("ar") else -1))
             for name, x in found.items()
         }
         mean = Start(mean_of(w)[..., 0], np.sqrt(variance))
@@ -182,51 +204,3 @@ def _as_orders(name: str, given: object, letters: str) -> tuple[int, ...]:
     if not isinstance(given, Sequence | np.ndarray) or len(given) != len(letters.split(",")):
         raise ValueError(f"{name} must be ({letters}), not {given!r}")
     return tuple(checks.as_count(f"each entry of {name}", x, 0) for x in given)
-
-
-def _regress_on_shocks(
-    w: Float[np.ndarray, "*batch T"], lags: dict[str, np.ndarray]
-) -> tuple[dict[str, np.ndarray], np.ndarray | float]:
-    """A long autoregression estimates the shocks. Also gives the share of the variance that they have."""
-    if not lags:
-        return {}, 1.0
-    steps, longest = w.shape[-1], max(x[-1] for x in lags.values())
-    correlations = autocorrelations(w, max(min(longest + 8, steps // 3), 1))
-    weights, share = np.zeros((*w.shape[:-1], 0)), np.ones(w.shape[:-1])
-    for k in range(1, correlations.shape[-1]):
-        last = (
-            correlations[..., k] - (weights * correlations[..., k - 1 : 0 : -1]).sum(-1)
-        ) / share
-        last = last.clip(-0.999, 0.999)[..., None]
-        weights, share = (
-            np.concatenate([weights - last * weights[..., ::-1], last], -1),
-            share * (1 - last[..., 0] ** 2),
-        )
-    seen, w = ~np.isnan(w), np.nan_to_num(centred(w[..., None])[..., 0])
-
-    def earlier(x: np.ndarray, lag: int) -> np.ndarray:
-        return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(lag, 0)])[..., :steps]
-
-    shocks = seen * (
-        w - sum(weights[..., k, None] * earlier(w, k + 1) for k in range(weights.shape[-1]))
-    )
-    rows = np.stack(
-        [
-            seen * earlier(w if name.endswith("ar") else shocks, lag)
-            for name, own in lags.items()
-            for lag in own
-        ],
-        axis=-2,
-    )
-    total = np.maximum((w**2).sum(axis=-1), np.finfo(float).tiny ** 0.5)[..., None, None]
-    gram = rows @ rows.mT / total + 1e-4 * np.eye(rows.shape[-2])
-    slopes = np.linalg.solve(gram, rows @ w[..., None] / total)[..., 0]
-    ends = np.cumsum([len(own) for own in lags.values()])
-    return dict(zip(lags, np.split(slopes, ends[:-1], axis=-1), strict=True)), np.maximum(
-        share, 1e-6
-    )
-
-
-def _well_inside(coefficients: np.ndarray, sign: int) -> np.ndarray:
-    partials = polynomials.partial_autocorrelations(sign * coefficients, 0.98 if sign > 0 else 0.9)
-    return sign * polynomials.from_partial_autocorrelations(partials)

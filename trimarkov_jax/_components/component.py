@@ -19,13 +19,14 @@ from jaxtyping import Float
 
 from .._contracts.inputs import most_inputs
 from .._linear.described import Described, Matrices, Start
-from .._linear.sample import Sample, strongest_period
+from .._linear.sample import Sample, peak_periods
 from .._pytrees import checks, parameters
 from .._pytrees.parameters import values_of
 from .._runtime.user_code import invoke
 from .block import Block, Checked, joined
 
 _KINDS = ("variance", "real", "fraction", "rate", "period")
+_PEAKS = 8
 
 
 def parameter(kind: Literal["variance", "real", "fraction", "rate", "period"] = "real") -> Any:
@@ -79,10 +80,24 @@ class Additive(Described):
             if getattr(part, name) is None and not name.startswith("initial")
         ]
 
+    def _as_differenced(self, sample: Sample) -> Sample:
+        own = self._components().values()
+        lags = functools.reduce(operator.or_, (Counter(part._lags) for part in own)).elements()
+        return sample._replace(lags=tuple(sorted(lags)), has_mean=any(x._has_mean for x in own))
+
+    def _rival_starts(self, sample: Sample) -> dict[str, np.ndarray]:
+        own = {prefix: part for prefix, part in self._prefixed().items() if part._has_rivals}
+        rest, found = self._as_differenced(sample), {}
+        for part in self._components().values() if own else ():
+            rest = rest if part.input_count == 0 else part._start(rest)[1]
+        for number, (prefix, part) in enumerate(own.items()):
+            # Two of a kind take their starts in different orders.
+            for name, values in part._rivals(rest).items():
+                found[prefix + name] = np.roll(values, -number, sample.y.ndim - 2)
+        return found
+
     def _starts(self, sample: Sample) -> dict[str, Start]:
-        own = [Counter(part._lags) for part in self._components().values()]
-        lags = sorted(functools.reduce(operator.or_, own).elements())
-        rest, starts = sample._replace(lags=tuple(lags)), {}
+        rest, starts = self._as_differenced(sample), {}
         # Those that take inputs go first, and the others start from what they leave.
         for prefix, part in sorted(self._prefixed().items(), key=lambda x: x[1].input_count == 0):
             found, rest = part._start(rest)
@@ -192,6 +207,31 @@ class Component(Additive):
         return ()
 
     @property
+    def _has_mean(self) -> bool:
+        """Whether it can explain a mean of those differences."""
+        return False
+
+    @property
+    def _has_rivals(self) -> bool:
+        """Whether its likelihood usually has several maxima."""
+        return any(x["kind"] == "period" for x in self._declared().values())
+
+    def _rivals(self, sample: Sample) -> dict[str, np.ndarray]:
+        """Further starts: a lasting wave at each peak of the periodogram, and fading ones at all scales."""
+        peaks = peak_periods(sample, _PEAKS)
+        spread = np.geomspace(2.5, max(sample.y.shape[-2] / 2, 3), _PEAKS)
+        periods = np.concatenate([peaks, np.broadcast_to(spread, peaks.shape)], axis=-1)
+        by_kind = {
+            "period": periods,
+            "fraction": np.broadcast_to(np.repeat([0.99, 0.85], _PEAKS), periods.shape),
+            "variance": sample.variance * np.repeat([0.005, 0.2], _PEAKS),
+        }
+        declared = self._declared().items()
+        return {
+            n: by_kind[x["kind"]] for n, x in declared if x["kind"] in by_kind and not x["axes"]
+        }
+
+    @property
     def _longest_lag(self) -> int:
         return 0
 
@@ -213,7 +253,7 @@ class Component(Additive):
         """Also gives the data less what the component's inputs explain."""
         usual: dict[str, Callable[[], ArrayLike]] = {
             "variance": lambda: sample.variance[..., 0] / 4,
-            "period": lambda: strongest_period(sample),
+            "period": lambda: peak_periods(sample, 1)[..., 0],
             "real": lambda: 0.0,
             "fraction": lambda: 0.8,
             "rate": lambda: 1.0,

@@ -72,9 +72,11 @@ class Regression(Component):
             raise ValueError(
                 f"columns has {max(columns)}, but there are {sample.inputs.shape[-1]} inputs"
             )
-        (slopes, size), inputs = sample.regression(columns), sample.inputs[..., columns]
+        (slopes, size, whitening), inputs = sample.regression(columns), sample.inputs[..., columns]
         rest = sample._replace(y=sample.y - inputs @ slopes[..., None])
         unit, power = np.sqrt(rest.variance) / size, mean_of(inputs**2)
         centre = mean_of(sample.differenced(np.where(np.isnan(sample.y), np.nan, inputs)))
         variance = 0.01 * rest.variance / np.where(power > 0, power, 1)
-        return {"coefficients": Start(slopes, unit, centre), "variance": Start(variance)}, rest
+        mixing = whitening * size[..., None, :] / size[..., None]
+        start = Start(slopes, unit, centre, mixing=mixing)
+        return {"coefficients": start, "variance": Start(variance)}, rest

@@ -95,6 +95,10 @@ class Trend(Component):
     def _lags(self) -> tuple[int, ...]:
         return (1,)
 
+    @property
+    def _has_mean(self) -> bool:
+        return not self.damped
+
     def _start(self, sample: Sample) -> tuple[dict[str, Start], Sample]:
         starts = Component._start(self, sample)[0]
         return starts | {"slope_variance": Start(0.01 * starts["slope_variance"].value)}, sample

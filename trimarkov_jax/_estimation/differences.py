@@ -25,8 +25,7 @@ def curvature_by_differences(
     rank, dtype = progress.steps.ndim - 1, problem.series.y.dtype
 
     def for_each_start(x: np.ndarray) -> np.ndarray:
-        padded = search.padding.repeated(x) if search.padding and rank else x
-        return np.expand_dims(np.asarray(padded), rank)
+        return np.expand_dims(search.for_each_fit(x), rank)
 
     centre = jax.tree.map(for_each_start, eqx.filter(params, eqx.is_array))
     batch = jax.tree.leaves(eqx.filter(params, eqx.is_array))[0].shape[:rank]
@@ -34,7 +33,7 @@ def curvature_by_differences(
     def at(theta: np.ndarray) -> np.ndarray:
         """The gradient, and then the values of all the parameters."""
         reached, after = search.to_the_end(
-            problem, (progress, state.probe(centre, for_each_start(theta)))
+            problem, (progress, state.placed(centre, for_each_start(theta), probing=True))
         )
         origin, values = after.line.origin, eqx.filter(reached.params, eqx.is_inexact_array)
         gradient = np.where(

@@ -23,6 +23,7 @@ from .._runtime.batching import batch_shape
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices, as_mesh
 from .._runtime.user_code import as_module
+from .._switching.system import JumpModel
 from .._tables.arrays import Observations, as_data
 from .._verbs.attempts import bands_of, reads_structure, scorer_for
 from .._verbs.conditioning import is_wide
@@ -40,12 +41,15 @@ from .gradient import Optimiser
 from .lbfgs import LBFGS
 from .priors import by_field
 from .result import Fit
+from .review import reviewed
 from .scales import Scales
 from .search import Search
 from .space import Built, Fields, Free, Params
 from .starts.left_out import check_support, started
+from .starts.rivals import rival_starts
 from .structure import lasting_structure
 
+_STARTS_AT_ONCE = 4
 _PASSES = 100
 """About how many filters a fit costs."""
 
@@ -57,13 +61,13 @@ def fit(
     *,
     free: Free = None,
     params: Params = None,
-    method: Fitter | optax.GradientTransformation | None = None,
+    method: Fitter | optax.GradientTransformation | optax.MultiSteps | None = None,
     inference: Method | None = None,
     inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     per_series: bool = False,
     log_prior: Callable[[Params], Array] | None = None,
-    starts: int = 1,
+    starts: int | None = None,
     max_steps: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
@@ -84,14 +88,16 @@ def fit(
         key: a random key, for a method that draws. Extra starts use a fixed one by default.
         per_series: fit each series by itself, instead of one model to all.
         log_prior: a function of the fitted values, added to the log-likelihood.
-        starts: the number of starts, run as a batch; all but the first are random. The best wins.
+        starts: the number that run as a batch: the model's own, and random ones. Where several
+            maxima are usual it is at least 4, and starts from the data follow, unless it is 1.
         max_steps: replaces the method's own limit; 1,000 for an Optax optimiser.
         batch_size: for an Optax optimiser, the number of series in each minibatch.
         progress: whether to show a bar; by default on a terminal, once the fit proves long.
         mesh: devices that share the series, as for `filter`.
     """
     fitter = _choose_fitter(method, max_steps, batch_size)
-    starts, per_series = checks.as_count("starts", starts), checks.as_flag("per_series", per_series)
+    starts = None if starts is None else checks.as_count("starts", starts)
+    per_series = checks.as_flag("per_series", per_series)
     smooths = isinstance(fitter, ClosedForm)
     if fitter.random or batch_size:
         key = checks.as_key(key, "minibatches" if batch_size else type(fitter).__name__)
@@ -107,9 +113,13 @@ def fit(
 
     def solved(problem: Problem) -> tuple[Fit, AnyArray]:
         start = problem.space.model(problem.space.start())
-        search = Search(fitter, starts, per_series, _padding(fitter, problem, start, per_series))
+        has_rivals = isinstance(fitter, LBFGS) and starts != 1
+        rivals = rival_starts(problem, per_series) if has_rivals else None
+        is_rugged = rivals is not None or (has_rivals and isinstance(start, JumpModel))
+        width = max(starts or 1, _STARTS_AT_ONCE if is_rugged else 1)
+        search = Search(fitter, width, per_series, _padding(fitter, problem, start, per_series))
         own_key = _fixed_key() if key is None else checks.as_key(key, "fit")
-        problem, end = search.run(problem, own_key, progress)
+        problem, end = reviewed(search, *search.run(problem, own_key, progress, rivals), own_key)
         out = Fit._of(end, problem, own_key, search)
         if checks.is_concrete(end):
             if batch_size:  # the loop saw only estimates of it
@@ -243,6 +253,8 @@ def refuse_batched(problem: Problem) -> None:
 
 def _choose_fitter(method: object, max_steps: int | None, batch_size: int | None) -> Fitter:
     steps = None if max_steps is None else checks.as_count("max_steps", max_steps)
+    if isinstance(method, optax.MultiSteps):
+        method = method.gradient_transformation()
     if isinstance(method, optax.GradientTransformation):
         return Optimiser(
             steps or 1000,

@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     BAD_START = 4
     UNBOUNDED = 5
     TOO_COARSE = 6
+    TOO_SHORT = 7
+    SADDLE = 8
 
 
 class Problem(eqx.Module):
@@ -103,6 +105,11 @@ class Problem(eqx.Module):
     def count(self) -> Int[Array, ""]:
         """The number of steps at which something is observed."""
         return (~jnp.isnan(self.series.y)).any(axis=-1).sum()
+
+    def spare_values(self) -> Int[Array, ""]:
+        """The number of observed entries, less those that each series' diffuse start takes."""
+        diffuse = len(getattr(self.space.model(self.space.start()), "_diffuse_states", ()))
+        return jnp.maximum((~jnp.isnan(self.series.y)).sum(axis=(-2, -1)) - diffuse, 0).sum()
 
     def subset(self, index: Int[Array, " B"]) -> "Problem":
         """The series of these numbers, along the only batch axis."""
@@ -199,6 +206,9 @@ class Fitter(eqx.Module, Generic[State]):
             * jnp.where(abs(y) > 0, abs(y), jnp.finfo(y.dtype).tiny ** 0.25)
         )
         ceiling = jnp.where(jnp.isnan(y), 0, -jnp.log(jnp.minimum(rounding, 1)) - 2).sum()
+        # A value that a diffuse state takes adds nothing, however small the variances are.
+        values = jnp.maximum((~jnp.isnan(y)).sum(), 1).astype(y.dtype)
+        ceiling *= jnp.maximum(problem.spare_values().astype(y.dtype) / values, 0.5)
 
         def move(
             loop: tuple[Array | int, tuple[Progress, State]],

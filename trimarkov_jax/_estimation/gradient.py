@@ -1,14 +1,19 @@
 """Fitting by the gradient of the likelihood."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
-from jaxtyping import PRNGKeyArray
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.control import choose
 from .._runtime.batching import batch_shape
+from .constraints import is_constraint, listed
 from .fitter import Fitter, Problem, Progress, Status
 from .space import Params
 
@@ -22,7 +27,7 @@ def objective(
     return -value, eqx.filter(params, eqx.is_array)
 
 
-OptimiserState = tuple[Array, optax.OptState, PRNGKeyArray]
+OptimiserState = tuple[PyTree, optax.OptState, PRNGKeyArray]
 
 
 class Optimiser(Fitter[OptimiserState]):
@@ -42,12 +47,17 @@ class Optimiser(Fitter[OptimiserState]):
             )
 
     def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> OptimiserState:
-        return theta, self.transformation.init(theta), key
+        tree = _as_tree(problem, theta)
+        with warnings.catch_warnings(action="ignore"):  # `lookahead` asks for its own pair
+            memory = self.transformation.init(tree)
+        if isinstance(memory, optax.LookaheadState):
+            tree = optax.LookaheadParams.init_synced(tree)
+        return tree, memory, key
 
     def _move(
         self, problem: Problem, progress: Progress, state: OptimiserState
     ) -> tuple[Progress, OptimiserState]:
-        theta, memory, key = state
+        tree, memory, key = state
         key, for_batch, for_filter = jax.random.split(key, 3)
         part, weight, count = problem, 1.0, jnp.maximum(problem.count(), 1)
         if self.batch_size:
@@ -57,12 +67,14 @@ class Optimiser(Fitter[OptimiserState]):
             )
             weight = size / self.batch_size
 
-        def mean(theta: Array) -> tuple[Array, Params]:
-            value, params = objective(part, theta, 0.0, for_filter, weight)
+        def mean(tree: PyTree) -> tuple[Array, Params]:
+            value, params = objective(part, ravel_pytree(tree)[0], 0.0, for_filter, weight)
             return value / count, params
 
-        (value, params), gradient = jax.value_and_grad(mean, has_aux=True)(theta)
-        valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        moving = tree.fast if isinstance(tree, optax.LookaheadParams) else tree
+        (value, params), gradient = jax.value_and_grad(mean, has_aux=True)(moving)
+        slope = ravel_pytree(gradient)[0]
+        valid = jnp.isfinite(value) & jnp.isfinite(slope).all()
         exact = not (self.batch_size or problem.inference.random)
         total, first = -value * count, progress.steps < 0
         progress = choose(
@@ -70,12 +82,28 @@ class Optimiser(Fitter[OptimiserState]):
             progress.record(params, total, total > progress.objective if exact else True),
             progress,
         )
+        # `apply_if_finite` skips such a draw, until it gives up and the coordinates are spoilt.
+        skips = isinstance(memory, optax.ApplyIfFiniteState) and not exact
+        failed = ~jnp.isfinite(ravel_pytree(tree)[0]).all() if skips else ~valid
         progress = progress._replace(met_nan=~valid).stop(
-            ~valid, jnp.where(first, Status.BAD_START, Status.STALLED)
+            failed, jnp.where(first, Status.BAD_START, Status.STALLED)
         )
-        progress = progress.stop(exact & (count * gradient @ gradient < 1e-6), Status.CONVERGED)
-        extra = {"value": value, "grad": gradient, "value_fn": lambda theta: mean(theta)[0]}
+        progress = progress.stop(exact & (count * slope @ slope < 1e-6), Status.CONVERGED)
+        extra = {"value": value, "grad": gradient, "value_fn": lambda tree: mean(tree)[0]}
         updates, memory = optax.with_extra_args_support(self.transformation).update(
-            gradient, memory, theta, **extra
+            gradient, memory, tree, **extra
         )
-        return progress, (jnp.asarray(optax.apply_updates(theta, updates)), memory, key)
+        return progress, (optax.apply_updates(tree, updates), memory, key)
+
+
+def _as_tree(problem: Problem, theta: Array) -> PyTree:
+    """The coordinates, laid out as the parameters are, so that Optax's masks and labels apply."""
+    constraints = problem.space.constraints()
+    parts = iter(jnp.split(theta, np.cumsum([len(c.free) for c in listed(constraints)])))
+
+    def own(node: object) -> Array | None:
+        if not is_constraint(node):
+            return None
+        return next(parts).reshape(node.value.shape if len(node.free) == node.value.size else -1)
+
+    return jax.tree.map(own, constraints, is_leaf=is_constraint)

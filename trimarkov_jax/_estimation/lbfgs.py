@@ -18,6 +18,7 @@ from .constraints import listed
 from .fitter import Fitter, Problem, Progress, Status
 from .gradient import objective
 from .line_search import LineSearch, Point
+from .saddles import SaddleCheck
 from .space import Params
 
 
@@ -33,13 +34,15 @@ class State(NamedTuple):
     memory: Memory
     scaling: Bool[Array, ""]
     """Whether only the common scale moves, as it does at first."""
+    check: SaddleCheck
+    """Active while the origin of the line, which seems a maximum, is tested."""
     key: PRNGKeyArray
     centre: Params
     """The values at which the coordinates are zero."""
     probing: Bool[Array, ""]
     """Whether to stop after one evaluation, so that the compiled search can serve as a gradient."""
 
-    def probe(self, centre: Params, theta: np.ndarray) -> "State":
+    def placed(self, centre: Params, theta: np.ndarray, probing: bool = False) -> "State":
         """From states that have not moved yet, on the host. They broadcast against the arguments."""
 
         def like(new: ArrayLike, old: Array) -> np.ndarray:
@@ -51,7 +54,7 @@ class State(NamedTuple):
         return self._replace(
             line=line,
             centre=jax.tree.map(like, centre, self.centre),
-            probing=like(True, self.probing),
+            probing=like(probing, self.probing),
         )
 
 
@@ -60,6 +63,7 @@ class LBFGS(Fitter[State]):
 
     It first finds the common scale of all variances, so the start may be in the wrong units. Each
     fit of a batch makes one trial at each pass over the data, so none waits for another's search.
+    Where the gradient vanishes it tests the curvature, and goes on if the point is a saddle.
 
     Args:
         max_steps: the most iterations.
@@ -86,12 +90,16 @@ class LBFGS(Fitter[State]):
             LineSearch.begin(unknown, 0 * position),
             eqx.filter(problem.space.start(), eqx.is_array),
         )
-        return State(line, memory, jnp.array(scaling), key, centre, jnp.array(False))
+        check = SaddleCheck.begin(position, False)
+        return State(line, memory, jnp.array(scaling), check, key, centre, jnp.array(False))
 
     def _move(self, problem: Problem, progress: Progress, state: State) -> tuple[Progress, State]:
-        line, first = state.line, progress.steps < 0
+        line, first, checking = state.line, progress.steps < 0, state.check.active
         space = problem.space.at(eqx.combine(state.centre, problem.space.start()))
-        trial, params = _evaluate(changed(problem, space=space), line.next_position, state.key)
+        position = jnp.where(
+            checking, line.origin.position + state.check.offset, line.next_position
+        )
+        trial, params = _evaluate(changed(problem, space=space), position, state.key)
         rounding = (
             8
             * jnp.finfo(trial.value.dtype).eps
@@ -99,33 +107,38 @@ class LBFGS(Fitter[State]):
         )
         decreased = line.decreases(trial, rounding)
         accepted = decreased & (first | line.flattens(trial, jnp.where(state.scaling, 0.1, 0.9)))
-        search_failed = ~accepted & line.is_exhausted
-        reached, gain = choose(accepted, trial, line.origin), line.origin.value - trial.value
+        negligible, gain = jnp.maximum(self.tolerance, rounding), line.origin.value - trial.value
+        escapes = checking & trial.is_finite & (gain > jnp.maximum(1e-5, 10 * negligible))
+        accepted = jnp.where(checking, escapes, accepted)
+        search_failed = ~checking & ~accepted & line.is_exhausted
+        reached = choose(accepted, trial, line.origin)
 
         # The scale is settled once it gains little. Then, as after a failed search, the memory restarts.
         scale_is_settled = accepted & ((gain < 1e-2) | (abs(reached.gradient[-1]) < 1e-3))
         scaling = state.scaling & ~search_failed & ~scale_is_settled
-        restart = search_failed | (scaling != state.scaling)
+        restart = search_failed | escapes | (scaling != state.scaling)
         gradient = _of_moving(reached.gradient, scaling)
         direction, steps = self._direction(state.memory, restart, reached.position, gradient)
 
         direction = jnp.where(scaling, _rescaling(gradient, problem), direction)
 
-        negligible = jnp.maximum(self.tolerance, rounding)
         predicted_gain = -0.5 * (gradient @ direction)
         gradient_is_small = abs(gradient).max() ** 2 <= 100 * negligible * jnp.maximum(
             problem.count(), 1
         )
         gains_nothing = accepted & (gain <= negligible) & (predicted_gain <= negligible)
         stuck = search_failed & state.memory.is_empty
+        at_rest = ~state.scaling & (gains_nothing | stuck) & gradient_is_small
+        check = state.check.after(trial.gradient - line.origin.gradient)
+        check = choose(checking & ~escapes, check, SaddleCheck.begin(position, at_rest))
         progress = (
             choose(accepted, progress.record(params, -trial.value), progress)
-            ._replace(met_nan=progress.met_nan | ~trial.is_finite)
+            ._replace(met_nan=progress.met_nan | ~(trial.is_finite | checking))
             .stop(state.probing, Status.OUT_OF_STEPS)
             .stop(first & ~trial.is_finite, Status.BAD_START)
             .stop(_has_collapsed(reached.position[-1]), Status.UNBOUNDED)
-            .stop(~state.scaling & (gains_nothing | stuck) & gradient_is_small, Status.CONVERGED)
-            .stop(~state.scaling & stuck, Status.STALLED)
+            .stop(checking & ~escapes & ~check.active, Status.CONVERGED)
+            .stop(~state.scaling & stuck & ~at_rest, Status.STALLED)
         )
         new_line = (
             LineSearch.begin(reached, direction, scaling),
@@ -134,7 +147,7 @@ class LBFGS(Fitter[State]):
         )
         same_line = (line.after(trial, decreased), state.memory, state.scaling)
         line, memory, scaling = choose(accepted | search_failed, new_line, same_line)
-        return progress, state._replace(line=line, memory=memory, scaling=scaling)
+        return progress, state._replace(line=line, memory=memory, scaling=scaling, check=check)
 
     def _direction(
         self, memory: Memory, restart: Array, position: Array, gradient: Array

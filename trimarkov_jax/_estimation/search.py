@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from .._contracts.model import Model
@@ -17,6 +17,7 @@ from .._io.progress import Pace, progress_bar
 from .._linear.kalman import Kalman
 from .._linear.lean import Lean
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
 from .._runtime.compiled import OptimiserJit, RunOnce
@@ -27,11 +28,10 @@ from .constraints import coordinate_count
 from .em import ClosedForm
 from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
 from .floor import binds
+from .lbfgs import LBFGS
+from .race import HEAT, TIE, Carry, in_doubt, most_promising, without_stragglers
 from .space import Fields, Params
 from .uncertainty import edges_of, relative_coordinates
-
-Carry = tuple[Progress, PyTree]
-"""The progress of each start, and the state of the fitter there."""
 
 Tree = TypeVar("Tree")
 
@@ -67,24 +67,56 @@ class Search(NamedTuple):
     padding: Padding | None
 
     def run(
-        self, problem: Problem, key: PRNGKeyArray, progress: bool | None
+        self,
+        problem: Problem,
+        key: PRNGKeyArray,
+        progress: bool | None,
+        rivals: Params = None,
+        centre: Params = None,
     ) -> tuple[Problem, End]:
-        """Also gives the problem as it was solved, by the lean pass if that was enough."""
+        """Also gives the problem as it was solved, by the lean pass if that was enough.
+
+        For `LBFGS`, `rivals` are further starts, along an axis after those of the fits. A `centre`
+        has that axis too, and takes the place of the problem's own start.
+        """
         first = problem if isinstance(self.fitter, ClosedForm) else lean(problem)
         start = self.begin(first, key)
         if checks.is_traced(problem) or not checks.is_concrete(start):
             carry = _advance(self.fitter, problem, start, jnp.int32(2**30), self.per_series)
             return problem, _finish(problem, carry[0], self.per_series)
+        start = start if centre is None else self._placed(start, centre)
         with progress_bar(progress, "fit", "iterations") as bar:
-            carry = self.to_the_end(first, start, bar)
-            in_doubt = np.asarray(carry[0].met_nan) & (
-                np.asarray(carry[0].status) != Status.CONVERGED
-            )
-            if first is not problem and in_doubt.any():
-                carry = self.to_the_end(problem, merged(in_doubt, start, carry), bar)
+            carry = self.to_the_end(first, self._raced(first, start, rivals), bar)
+            if first is not problem and (doubted := in_doubt(carry[0])).any():
+                again = self._placed(start, carry[1].centre) if rivals is not None else start
+                carry = self.to_the_end(problem, merged(doubted, again, carry), bar)
             else:
                 problem = first
         return problem, self.cut(_finish(self._padded(problem), carry[0], self.per_series))
+
+    def _raced(self, problem: Problem, start: Carry, rivals: Params) -> Carry:
+        """Each batch of starts makes a few moves. The first start and the most promising others go on."""
+        if rivals is None:
+            return start
+        axis, problem = start[0].steps.ndim - 1, self._padded(problem)
+        count = jax.tree.leaves(rivals)[0].shape[axis]
+        best = _advance(self.fitter, problem, start, np.int32(HEAT), self.per_series)
+        for first in range(0, count, self.starts):
+            index = np.arange(first, first + self.starts) % count
+            own = jax.tree.map(functools.partial(np.take, indices=index, axis=axis), rivals)
+            heat = self._placed(start, own)
+            heat = _advance(self.fitter, problem, heat, np.int32(HEAT), self.per_series)
+            best = most_promising(best, heat)
+        return best
+
+    def _placed(self, start: Carry, centres: Params) -> Carry:
+        progress, state = start
+        theta = np.zeros_like(np.asarray(state.line.origin.position)[..., :-1])
+        return progress, state.placed(jax.tree.map(self.for_each_fit, centres), theta)
+
+    def for_each_fit(self, x: AnyArray) -> np.ndarray:
+        """An array that starts with the axes of the fits, with those that padding adds."""
+        return np.asarray(self.padding.repeated(x) if self.padding and self.per_series else x)
 
     def begin(self, problem: Problem, key: PRNGKeyArray) -> Carry:
         return _begin(self.fitter, self._padded(problem), key, self.starts, self.per_series)
@@ -92,9 +124,12 @@ class Search(NamedTuple):
     def to_the_end(self, problem: Problem, carry: Carry, bar: tqdm | None = None) -> Carry:
         """Short calls leave room for the bar, and for the user to interrupt."""
         problem, pace = self._padded(problem), Pace(50, fixed=spans_processes(problem.mesh))
+        is_race = self.starts > 1 and isinstance(self.fitter, LBFGS)
         while (np.asarray(carry[0].status) == Status.RUNNING).any():
             with pace as moves:
+                before, moves = carry[0], HEAT if is_race else moves
                 carry = _advance(self.fitter, problem, carry, np.int32(moves), self.per_series)
+                carry = (without_stragglers(before, carry[0]), carry[1]) if is_race else carry
                 steps = int(np.max(np.asarray(carry[0].steps)))
             if bar is not None:
                 bar.update(max(steps - bar.n, 0))
@@ -175,9 +210,11 @@ def _finish(problem: Problem, progress: Progress, per_series: bool) -> End:
         at_floor = jax.vmap(lambda own: binds(own.params, problem.floor))(starts)
         sound = starts.status == Status.CONVERGED
         sound &= ~at_floor | ~(sound & ~at_floor).any()
-        best = jnp.argmax(jnp.where(sound | ~sound.any(), starts.objective, -jnp.inf))
+        heights = jnp.where(sound | ~sound.any(), starts.objective, -jnp.inf)
+        best = jnp.argmax(heights >= heights.max() - TIE)
         end, space = jax.tree.map(lambda x: x[best], starts), problem.space
         params, steps = eqx.combine(end.params, space.start()), jnp.maximum(end.steps, 0)
+        status = jnp.where(_is_too_short(problem), Status.TOO_SHORT, end.status).astype(jnp.int32)
         return End(
             None if isinstance(space, Fields) else space.model(params),
             params,
@@ -185,8 +222,8 @@ def _finish(problem: Problem, progress: Progress, per_series: bool) -> End:
             end.history[jnp.minimum(jnp.arange(len(end.history)), steps)],
             steps,
             problem.count(),
-            end.status,
-            end.status == Status.CONVERGED,
+            status,
+            status == Status.CONVERGED,
             end.met_nan,
             at_floor[best],
             edges_of(space.constraints(), params),
@@ -194,3 +231,10 @@ def _finish(problem: Problem, progress: Progress, per_series: bool) -> End:
         )
 
     return each_fit(one, per_series, problem, progress)
+
+
+def _is_too_short(problem: Problem) -> Array | bool:
+    """A prior makes up for any lack of data."""
+    if problem.log_prior is not None or problem.pseudo:
+        return False
+    return problem.spare_values() < coordinate_count(problem.space.constraints())

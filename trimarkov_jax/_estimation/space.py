@@ -186,6 +186,8 @@ class Fields(Space):
                 ):  # a shared offset cannot follow each regime
                     params[prefix + offset] -= jnp.where(masks[prefix + offset], effect, 0)
         for name, own in self.units.items():
+            if name in params and own.mixing is not None and masks[name].all():
+                params[name] = start[name] + (params[name] - start[name]) @ own.mixing.mT
             if name in params and own.intercept in params:
                 shift = ((params[name] - start[name]) * present(own.centre)).sum(axis=-1)
                 params[own.intercept] -= shift if shift.shape == params[own.intercept].shape else 0
@@ -210,6 +212,11 @@ class Fields(Space):
 
     def masks(self) -> Masks:
         shapes = {leaf.name: np.shape(leaf.value) for leaf in leaves(self.template)}
+        return {name: _mask(shapes[name], entries) for name, _, entries in self.choices}
+
+    def masks_of_one(self) -> Masks:
+        """Without the batch axes, where each series has a fit of its own."""
+        shapes = {x.name: np.shape(x.value)[x.time_axis :] for x in leaves(self.template)}
         return {name: _mask(shapes[name], entries) for name, _, entries in self.choices}
 
     def constraints(self) -> dict[str, c.Constraint]:

@@ -81,13 +81,15 @@ class Outline(NamedTuple):
 class Start(NamedTuple):
     """Where a fit starts a parameter that is left out; and for a real one, how far a unit step goes.
 
-    Slopes turn about the `centre` of their inputs: the parameter `intercept` moves with them.
+    Slopes turn about the `centre` of their inputs: the parameter `intercept` moves with them. Their
+    steps are multiplied by `mixing`, so that inputs that are nearly collinear do not slow the search.
     """
 
     value: np.ndarray
     unit: np.ndarray | None = None
     centre: np.ndarray | None = None
     intercept: str | None = None
+    mixing: np.ndarray | None = None
 
 
 class Described(LinearModel):
@@ -109,6 +111,10 @@ class Described(LinearModel):
 
     def _starts(self, sample: Sample) -> dict[str, Start]:
         """For every parameter that can be left out. Each has the batch axes of the sample, or none."""
+        return {}
+
+    def _rival_starts(self, sample: Sample) -> dict[str, np.ndarray]:
+        """Where several maxima are usual: other values, along an axis after those of the batch."""
         return {}
 
     def _check_fit(self, steps: int, observed: np.ndarray, free: int) -> None:

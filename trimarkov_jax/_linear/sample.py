@@ -10,12 +10,16 @@ from .._contracts.estimates import present
 
 
 class Sample(NamedTuple):
-    """`lags` are the differences that take away what drifts. `time_step` is a typical one."""
+    """`lags` are the differences that take away what drifts. `time_step` is a typical one.
+
+    With `has_mean`, the model can explain the mean of those differences without its inputs.
+    """
 
     y: Float[np.ndarray, "*batch T ny"]
     inputs: Float[np.ndarray, "*batch T nu"] | None = None
     lags: tuple[int, ...] = ()
     time_step: Float[np.ndarray, "*batch"] | float = 1.0
+    has_mean: bool = True
 
     def differenced(self, x: Float[np.ndarray, "*batch T n"]) -> Float[np.ndarray, "*batch _ n"]:
         """By as many of the lags as leave a few values."""
@@ -33,21 +37,33 @@ class Sample(NamedTuple):
         whole = mean_of(centred(self.y) ** 2)
         return np.where(own > 0, own, np.where(whole > 0, whole, 1))
 
-    def regression(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Least-squares slopes of scalar y on these inputs, and the size of each input's changes."""
-        inputs = present(self.inputs)[..., columns]
-        y, inputs = np.broadcast_arrays(self.y, inputs)
-        both = centred(
-            self.differenced(
-                np.where(np.isnan(y[..., :1]), np.nan, np.concatenate([y[..., :1], inputs], -1))
-            )
-        )
-        spread, largest = np.sqrt(mean_of(both[..., 1:] ** 2)), abs(inputs).max(axis=-2)
-        varies = spread > 1e-9 * largest
+    def regression(self, columns: Sequence[int]) -> "Slopes":
+        """Least squares of scalar y on these inputs, after the differences."""
+        y, inputs = np.broadcast_arrays(self.y, present(self.inputs)[..., columns])
+        both = np.concatenate([y[..., :1], inputs], -1)
+        both = self.differenced(np.where(np.isnan(y[..., :1]), np.nan, both))
+        count = np.maximum((~np.isnan(both[..., :1])).sum(axis=-2, keepdims=True), 1)
+        both = np.nan_to_num(centred(both) if self.has_mean else both) / np.sqrt(count)
+        spread, largest = np.linalg.norm(both[..., 1:], axis=-2), abs(inputs).max(axis=-2)
+        varies = spread > 1e-13 * largest
         size = np.where(varies, spread, np.where(largest > 0, largest, 1))
-        both = np.nan_to_num(both)
         design = both[..., 1:] * (varies / size)[..., None, :]
-        return (np.linalg.pinv(design, 1e-8) @ both[..., :1])[..., 0] / size, size
+        left, values, right = np.linalg.svd(design, full_matrices=design.shape[-2] < len(columns))
+        inverse = np.where(values > 1e-11, 1 / np.maximum(values, 1e-11), 0)
+        right = right[..., : values.shape[-1], :]
+        slopes = right.mT @ (inverse[..., None] * (left.mT @ both[..., :1]))
+        # Directions that the data leave open keep their length.
+        stretch = np.where(inverse > 0, inverse - 1, 0)[..., None]
+        whitening = np.eye(len(columns)) + right.mT @ (stretch * right)
+        return Slopes(slopes[..., 0] / size, size, whitening)
+
+
+class Slopes(NamedTuple):
+    """Inputs over their `size`, times `whitening`, are uncorrelated and of unit size."""
+
+    values: Float[np.ndarray, "*batch n"]
+    size: Float[np.ndarray, "*batch n"]
+    whitening: Float[np.ndarray, "*batch n n"]
 
 
 def mean_of(x: Float[np.ndarray, "*batch T n"]) -> Float[np.ndarray, "*batch n"]:
@@ -74,13 +90,21 @@ def autocorrelations(
     )
 
 
-def strongest_period(sample: Sample) -> Float[np.ndarray, "*batch"]:
-    """The peak of the periodogram, among the periods that the series holds three times."""
+def peak_periods(sample: Sample, count: int) -> Float[np.ndarray, "*batch count"]:
+    """Those at which the periodogram stands highest above its slope, which noise and drift give it."""
     values = np.nan_to_num(centred(sample.differenced(sample.y))[..., 0])
     size = max(4 * values.shape[-1], 32)
-    frequencies = np.fft.rfftfreq(size)
-    wanted = (frequencies >= min(12 / size, 0.25)) & (frequencies < 0.45)
-    power = abs(np.fft.rfft(values, size)[..., wanted]) ** 2
-    # Differences weaken the slow cycles; undoing that in full would let the trend win.
-    power /= np.sin(np.pi * frequencies[wanted]) ** (1 in sample.lags)
-    return 1 / frequencies[wanted][power.argmax(axis=-1)]
+    frequencies = np.fft.rfftfreq(size)[4:-1]
+    power = abs(np.fft.rfft(values, size)[..., 4:-1]) ** 2
+    logs = np.log(np.maximum(power, 1e-6 * power.max(axis=-1, keepdims=True) + 1e-300))
+    design = np.c_[np.ones(len(frequencies)), np.sin(np.pi * frequencies) ** 2]
+    floor = np.maximum(power @ np.linalg.pinv(design).T, 0.05 * power.mean(-1, keepdims=True))
+    scores = logs - np.log(floor @ design.T + 1e-300)
+    return 1 / frequencies[highest_peaks(scores, count)]
+
+
+def highest_peaks(scores: Float[np.ndarray, "*batch n"], count: int) -> np.ndarray:
+    """The places of the local maxima, from the highest down; then of any other values."""
+    padded = np.pad(scores, [(0, 0)] * (scores.ndim - 1) + [(1, 1)], constant_values=-np.inf)
+    is_peak = (scores >= padded[..., :-2]) & (scores > padded[..., 2:])
+    return np.argsort(np.where(is_peak, -scores, np.inf), axis=-1, kind="stable")[..., :count]

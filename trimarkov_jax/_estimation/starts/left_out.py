@@ -15,7 +15,7 @@ from ..._generalized.model import Generalized
 from ..._linear.described import described_parts
 from ..._linear.sample import Sample
 from ..._pytrees import checks
-from ..._pytrees.parameters import leaves, parameter
+from ..._pytrees.parameters import changed, leaves, parameter
 from ..._pytrees.transfer import on_device
 from ..._runtime.batching import batch_shape
 from ..._tables.arrays import Observations, inputs_of, read_inputs
@@ -29,6 +29,7 @@ class Units(eqx.Module):
     values: Float[Array, "*batch n"] = parameter("n")
     centre: Float[Array, "*batch n"] | None = parameter("n", default=None)
     intercept: str | None = eqx.field(static=True, default=None)
+    mixing: Float[Array, "*batch n n"] | None = parameter("n", "n", default=None)
 
 
 class Started(NamedTuple):
@@ -60,7 +61,8 @@ def started(
         starts = part._starts(sample._replace(time_step=steps))
         whole = {leaf.name: leaf for leaf in leaves(part._with_stand_ins())}
         for name in starts.keys() & whole.keys():
-            (value, unit, centre, intercept), rank = starts[name], len(whole[name].axes or ())
+            value, unit, centre, intercept, mixing = starts[name]
+            rank = len(whole[name].axes or ())
             if name in part._left_out():
                 # Regimes that start alike would stay alike.
                 apart = 4 ** (number - (len(own) - 1) / 2) if whole[name].kind == "variance" else 1
@@ -72,6 +74,9 @@ def started(
                 if centre is not None and intercept is not None:
                     middle = on_device(_for_fits(centre, rank, per_series), dtype)
                     units[prefix + name] = Units(flat, middle, prefix + intercept)
+                if mixing is not None and mixing.shape[-1] > 1:
+                    own_mixing = on_device(_for_fits(mixing, 2, per_series), dtype)
+                    units[prefix + name] = changed(units[prefix + name], mixing=own_mixing)
     return Started(model.replace(values) if values else model, sorted(values), units)
 
 

@@ -1,4 +1,4 @@
-"""How often, and how soon, the preset of a hidden chain finds the best maximum that hmmlearn finds."""
+"""How often, and how soon, a fit finds the best maximum: for random hidden chains, and for real series."""
 
 import logging
 import sys
@@ -11,7 +11,7 @@ import numpy as np
 
 import trimarkov_jax as tm
 
-from . import page
+from . import page, real_maxima
 
 SHAPES, CHAINS, STEPS, PEER_STARTS = 20, 10, 1000, 5
 SLACK = 0.1
@@ -55,8 +55,7 @@ def peer(count: int, y: np.ndarray) -> float:
     return max(scores)
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def hidden_chains() -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     gains, seconds, compiled = [], np.zeros(3), set()
@@ -92,6 +91,25 @@ def main() -> None:
     print(page.caption(), "", *page.lines(header, [row]), sep="\n")
     if "--write" in sys.argv:
         page.write("maxima", header, [row], row[:1])
+
+
+def real_series() -> None:
+    logs, names = real_maxima.m3_logs(13), [case.name for case in real_maxima.CASES]
+    print(page.caption(), "", *page.lines(real_maxima.HEADER, []), sep="\n")
+    for case in real_maxima.CASES:
+        row = real_maxima.row(case, logs)
+        print(page.lines(real_maxima.HEADER, [row])[-1], flush=True)
+        if "--write" in sys.argv:
+            page.write("real maxima", real_maxima.HEADER, [row], names)
+
+
+def main() -> None:
+    """`real` or `chains` runs that part alone."""
+    jax.config.update("jax_enable_x64", True)
+    if "real" not in sys.argv:
+        hidden_chains()
+    if "chains" not in sys.argv:
+        real_series()
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def hamilton(order: int) -> Case:
     return Case(f"Hamilton's, {order} lag{'s' * (order > 1)}", True, fit, drawn, peer)
 
 
-CASES = (*(arma(*x) for x in ((1, 1), (2, 1), (2, 2), (3, 2))), cycle(), hamilton(1), hamilton(4))
+CASES = (*(arma(*x) for x in ((1, 1), (2, 1), (2, 2), (3, 2))), cycle(), hamilton(1), hamilton(2))
 
 
 def data_of(case: Case, logs: list[np.ndarray]) -> list[np.ndarray]:
@@ -109,7 +109,9 @@ def data_of(case: Case, logs: list[np.ndarray]) -> list[np.ndarray]:
 def best_of_random_starts(case: Case, logs: list[np.ndarray]) -> np.ndarray:
     moments = np.array([(np.diff(x).mean(), np.diff(x).var()) for x in logs])
     start = case.drawn(np.random.default_rng(0), *np.tile(moments, (RANDOM_STARTS, 1)).T)
-    fit = tm.fit(start, data_of(case, logs) * RANDOM_STARTS, per_series=True, starts=1)
+    fit = tm.fit(
+        start, data_of(case, logs) * RANDOM_STARTS, per_series=True, starts=1, max_steps=200
+    )
     return np.where(fit.converged, fit.loglik, -np.inf).reshape(RANDOM_STARTS, -1).max(axis=0)
 
 

@@ -22,6 +22,7 @@ from ._discrete.families import (
     NegativeBinomialEmission,
     StudentEmission,
     VonMisesEmission,
+    ZeroGammaEmission,
 )
 from ._discrete.forward_backward import ForwardBackward
 from ._discrete.hidden import HiddenMarkov
@@ -175,6 +176,7 @@ __all__ = [
     "Unscented",
     "VerticalFilter",
     "VonMisesEmission",
+    "ZeroGammaEmission",
     "backtest",
     "cache_compiled",
     "components",

@@ -1,5 +1,6 @@
 """The commands that take a model."""
 
+import dataclasses
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -37,7 +38,8 @@ def fit(arguments: Namespace) -> None:
         _say(summary)
         print(*(result for _, result in fits), sep="\n", file=sys.stdout if saves else sys.stderr)
     if saves:
-        names = TableNames(fitted.labels, fitted.columns, fitted.inputs, stack.in_logs)
+        names = TableNames(fitted.labels, fitted.columns, fitted.inputs, stack.transform)
+        names = dataclasses.replace(names, fitted_lags=(fits[0][1]._labels or names).fitted_lags)
         tm.save(str(arguments.output), changed(fitted.model)._labelled(names))
     else:
         output.write(results.parameters(stack, fits), arguments.output)
@@ -47,7 +49,7 @@ def filter(arguments: Namespace) -> None:
     choice, verb = _choice(arguments), arguments.command
     options = {"method": method_named(arguments.method), "key": jax.random.key(arguments.seed)}
     stack, summary = choice.read(arguments)
-    level = arguments.level or [0.95] * stack.in_logs
+    level = arguments.level or [0.95] * bool(stack.transform)
     if verb == "forecast":
         _check_size("--steps", arguments.steps * len(stack.lengths))
         stack.check_future(arguments.steps)
@@ -92,8 +94,8 @@ def simulate(arguments: Namespace) -> None:
         runs = tm.simulate(choice.model, jax.random.key(arguments.seed), steps, shape)
         for ax in axes:
             ax.plot(np.asarray(runs.observations)[..., 0].reshape(-1, steps)[:10].T, linewidth=1)
-    if choice.in_logs:
-        runs = changed(runs, observations=np.exp(np.asarray(runs.observations)))
+    if choice.transform:
+        runs = changed(runs, observations=choice.transform.back(np.asarray(runs.observations)))
     _say(summary)
     output.write(results.trajectories(runs, shape, choice.labels), arguments.output)
 

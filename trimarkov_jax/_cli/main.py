@@ -144,6 +144,8 @@ def _add_arguments(name: str, parser: argparse.ArgumentParser) -> None:
     )
     add("--irregular", action="store_true", help="keep the times, for a model in continuous time")
     add("--log", action="store_true", help="model the logarithms, and map the intervals back")
+    add("--log1p", action="store_true", help="the same with log(1 + y), for data with zeros")
+    add("--box-cox", metavar="POWER", help="the same with this Box-Cox power, or auto")
     add(
         "--dates",
         choices=("day-first", "month-first"),

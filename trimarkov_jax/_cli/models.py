@@ -27,6 +27,7 @@ from .._tables.options import Options
 from .._tables.panel import read_table
 from .._tables.regressors import columns_of_inputs
 from .._tables.stack import MAX_CELLS, Stack
+from .._tables.transforms import PLAIN, Transform
 from .._verbs.described import with_steps
 from .._verbs.dispatch import METHODS
 from .._verbs.entry import members
@@ -41,7 +42,7 @@ class Choice(NamedTuple):
     columns: list[str] | None = None
     inputs: list[str] | None = None
     preset: Preset | None = None
-    in_logs: bool = False
+    transform: Transform = PLAIN
 
     @property
     def model(self) -> Model:
@@ -63,13 +64,13 @@ class Choice(NamedTuple):
             )
         names = model._labels or TableNames()
         columns = names.columns if len(names.columns or ()) > 1 else None
-        return Choice(model, names.series, columns, names.inputs, None, bool(names.in_logs))
+        return Choice(model, names.series, columns, names.inputs, None, names.transform or PLAIN)
 
     def read(self, arguments: Namespace) -> tuple[Stack, list[str]]:
         """DATA, with its columns as one vector or as a series each, and what there is to say of it."""
         given = {name: getattr(arguments, name) for name in Options._fields}
         own = columns_of_inputs(self.inputs or [], bool(arguments.holidays))
-        given |= {"inputs": arguments.inputs or own or None, "log": arguments.log or self.in_logs}
+        given |= {"inputs": arguments.inputs or own or None} | self.transform.options
         continuous = (
             self.preset.form.in_continuous_time
             if self.preset
@@ -211,7 +212,7 @@ def _wanted(verb: str, model: Model, stack: Stack) -> tuple[str, ...] | None:
     law = "observation" if verb == "forecast" else "signal"
     if isinstance(model, Additive):
         return f"{law}_mean", f"{law}_cov", "components"
-    if isinstance(model, Continuous) or (stack.in_logs and isinstance(model, LinearGaussian)):
+    if isinstance(model, Continuous) or (stack.transform and isinstance(model, LinearGaussian)):
         return f"{law}_mean", f"{law}_cov", "mean", "cov"
     return None
 
@@ -239,10 +240,10 @@ def joined(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> Choice:
     columns = stack.names if len(stack.names) > 1 else None
     inputs = stack.inputs and stack.inputs.names
     if not fits[0][1].model.batch_shape:
-        return Choice(fits[0][1].model, None, columns, inputs, None, stack.in_logs)
+        return Choice(fits[0][1].model, None, columns, inputs, None, stack.transform)
     order = np.argsort(np.concatenate([group for group, _ in fits]))
     whole = joined_models([fit.model for _, fit in fits], [len(group) for group, _ in fits])
-    return Choice(members(whole, order), stack.labels, columns, inputs, None, stack.in_logs)
+    return Choice(members(whole, order), stack.labels, columns, inputs, None, stack.transform)
 
 
 def method_named(text: str | None) -> tm.Method | None:

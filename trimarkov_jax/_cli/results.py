@@ -9,7 +9,8 @@ import polars as pl
 
 import trimarkov_jax as tm
 
-from .._estimation.result import criteria, entries
+from .._estimation.result import criteria
+from .._estimation.summary import entries
 from .._tables.options import Reading
 from .._tables.reader.dates import shown
 from .._tables.stack import Stack, unused
@@ -108,7 +109,7 @@ def _of_group(
         labels = (
             ["observed"] if len(stack.names) == 1 else [f"observed_{name}" for name in stack.names]
         )
-        values = np.exp(stack.values[rows]) if stack.in_logs else stack.values[rows]
+        values = stack.transform.back(stack.values[rows])
         observed = dict(zip(labels, values.T, strict=True))
     series = np.repeat(group, real.sum(axis=1))
     columns = {_ORDER: pl.Series(series)} | _ids(stack, series) | {name: shown(times)}
@@ -116,7 +117,7 @@ def _of_group(
     names = stack.names if stack.irregular else None
     estimates = {
         name: pl.Series(x[real]).scatter(failed, None)
-        for name, x in out._columns(names, level, stack.in_logs).items()
+        for name, x in out._columns(names, level, stack.transform).items()
     }
     for name, values in (observed | estimates).items():
         columns[unused(name, columns)] = pl.Series(values)

@@ -57,12 +57,12 @@ def draw_estimates(
                 if timed
                 else np.arange(len(seen) + labels.horizon)
             )
-            own = changed(out)._labelled(labels if stack.in_logs else None)
+            own = changed(out)._labelled(labels if stack.transform else None)
             tm.plot.forecast(own, seen, series=i, time=time, level=level, ax=ax)
         elif out.signal_mean is not None:
             signal = tm.Estimate(out.signal_mean, out.signal_cov, ok=out.ok)
             tm.plot.estimate(signal, seen, series=i, time=times, level=level, ax=ax)
-            ax.set_ylabel("logarithm" * stack.in_logs)
+            ax.set_ylabel(str(stack.transform) if stack.transform else "")
         elif out.mean is None:
             tm.plot.regimes(out, series=i, time=times, ax=ax)
             values = ax.twinx()

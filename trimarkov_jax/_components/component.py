@@ -219,11 +219,11 @@ class Component(Additive):
     def _rivals(self, sample: Sample) -> dict[str, np.ndarray]:
         """Further starts: a lasting wave at each peak of the periodogram, and fading ones at all scales."""
         peaks = peak_periods(sample, _PEAKS)
-        spread = np.geomspace(2.5, max(sample.y.shape[-2] / 2, 3), _PEAKS)
+        spread = np.geomspace(2.3, 3 * max(sample.y.shape[-2], 1), _PEAKS)
         periods = np.concatenate([peaks, np.broadcast_to(spread, peaks.shape)], axis=-1)
         by_kind = {
             "period": periods,
-            "fraction": np.broadcast_to(np.repeat([0.99, 0.85], _PEAKS), periods.shape),
+            "fraction": np.broadcast_to(np.r_[[0.99] * _PEAKS, 1 - 0.6 / spread], periods.shape),
             "variance": sample.variance * np.repeat([0.005, 0.2], _PEAKS),
         }
         declared = self._declared().items()

@@ -8,10 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
+from .._numerics.quantiles import GRID
 from .._pytrees.checks import AnyArray
 from .._tables.stack import unused
+from .._tables.transforms import PLAIN, Transform
+from .predictive import Predictive
 
-_MOMENTS = ("observation_", "", "aux_", "predicted_", "path_", "signal_", "delayed_")
+_MOMENTS = ("observation_", "", "aux_", "predicted_", "path_", "signal_", "imputed_", "delayed_")
+_OF_Y = ("observation_", "signal_", "imputed_")
 _VECTORS = (
     *("regime_probs", "aux_probs", "predicted_probs", "observation_probs", "innovation"),
     *(
@@ -23,9 +27,9 @@ _VECTORS = (
 )
 
 
-def as_level(level: object) -> float:
+def as_level(level: object, name: str = "level") -> float:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95, not {level!r}")
     return float(level)
 
 
@@ -35,37 +39,35 @@ def reach(level: float) -> float:
 
 
 class Marginals(NamedTuple):
-    """A Gaussian for each entry, or if `in_logs`, for its logarithm."""
+    """The law of each entry: a Gaussian before the `transform` is undone, unless it has a `law`."""
 
     mean: np.ndarray
     sd: np.ndarray
-    in_logs: bool = False
+    transform: Transform = PLAIN
+    law: Predictive | None = None
 
     @staticmethod
-    def of(mean: AnyArray, cov: AnyArray, in_logs: bool = False) -> "Marginals":
+    def of(
+        mean: AnyArray, cov: AnyArray, transform: Transform = PLAIN, law: Predictive | None = None
+    ) -> "Marginals":
         variance = np.diagonal(np.asarray(cov), 0, -2, -1)
-        return Marginals(np.asarray(mean), np.sqrt(np.maximum(variance, 0)), in_logs)
+        return Marginals(np.asarray(mean), np.sqrt(np.maximum(variance, 0)), transform, law)
 
-    def mapped(self, x: np.ndarray) -> np.ndarray:
-        """In the units of the data."""
-        with np.errstate(over="ignore"):
-            return np.exp(x) if self.in_logs else x
+    def quantile(self, p: float) -> np.ndarray:
+        score = statistics.NormalDist().inv_cdf(p)
+        found = self.mean + (score * self.sd if score else 0)
+        if self.law is not None:
+            found = self.law.quantile(p, self.mean, self.sd, found)
+        return self.transform.back(found)
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.mapped(self.mean - reach(level) * self.sd), self.mapped(
-            self.mean + reach(level) * self.sd
-        )
+        return self.quantile(0.5 - as_level(level) / 2), self.quantile(0.5 + as_level(level) / 2)
 
     def columns(self, level: float | Sequence[float] | None) -> dict[str, np.ndarray]:
         found = {"mean": self.mean, "sd": self.sd}
-        if self.in_logs:
-            with np.errstate(over="ignore"):
-                mean = np.exp(self.mean + self.sd**2 / 2)
-                found = {
-                    "median": np.exp(self.mean),
-                    "mean": mean,
-                    "sd": mean * np.sqrt(np.expm1(self.sd**2)),
-                }
+        if self.transform:
+            with np.errstate(all="ignore"):
+                found = {"median": self.transform.back(self.mean)} | self._moments_of_data()
         several = isinstance(level, Sequence | np.ndarray)
         for one in cast(Sequence[float], level if several else [] if level is None else [level]):
             lower, upper = self.interval(one)
@@ -73,13 +75,25 @@ class Marginals(NamedTuple):
             found |= {f"lower{suffix}": lower, f"upper{suffix}": upper}
         return found
 
+    def _moments_of_data(self) -> dict[str, np.ndarray]:
+        if self.transform.is_log:
+            mean = np.exp(self.mean + self.sd**2 / 2)
+            return {"mean": mean, "sd": mean * np.sqrt(np.expm1(self.sd**2))}
+        median, weights = self.transform.back(self.mean), np.exp(-(GRID**2) / 2)
+        shift, square = np.zeros((2, *median.shape), median.dtype)
+        for point, weight in zip(GRID.tolist(), (weights / weights.sum()).tolist(), strict=True):
+            gap = self.transform.back(self.mean + (point * self.sd if point else 0)) - median
+            shift, square = shift + weight * gap, square + weight * gap**2
+        sd = np.where(np.isinf(square), np.inf, np.sqrt(np.maximum(square - shift**2, 0)))
+        return {"mean": median + shift, "sd": sd}
+
 
 def columns_by_step(
     fields: Mapping[str, PyTree],
     rank: int,
     observed: list[str] | None,
     level: float | Sequence[float] | None,
-    in_logs: bool,
+    transform: Transform,
 ) -> dict[str, np.ndarray]:
     """An array of shape (*batch, T), which has this `rank`, for each entry of the fields that go by step.
 
@@ -93,30 +107,28 @@ def columns_by_step(
                 f"to_frame needs series of vectors, but {name} is {eqx.tree_pformat(values, width=10_000)}"
             )
         values = np.asarray(values).reshape(*values.shape[:rank], -1)
-        of_y = name.startswith(("observation_", "signal_", "innovation")) and "prob" not in name
+        of_y = name.startswith((*_OF_Y, "innovation")) and "prob" not in name
         for i in range(count := values.shape[-1]):
             suffix = observed[i] if observed and of_y else i
             columns[unused(name if count == 1 else f"{name}_{suffix}", columns)] = values[..., i]
 
-    def add_law(prefix: str, mean: AnyArray | None, cov: AnyArray | None, in_logs: bool) -> None:
+    def add_law(prefix: str, mean: AnyArray | None, cov: AnyArray | None, own: Transform) -> None:
         if mean is not None and cov is not None and eqx.is_array(mean):
-            for name, values in Marginals.of(mean, cov, in_logs).columns(level).items():
+            law = fields.get("_laws", {}).get(prefix)
+            for name, values in Marginals.of(mean, cov, own, law).columns(level).items():
                 add(prefix + name, values)
         elif mean is not None:
-            add(
-                prefix + ("median" if in_logs else "mean"),
-                np.exp(np.asarray(mean)) if in_logs else mean,
-            )
-        elif cov is not None and not in_logs:
+            add(prefix + ("median" if own else "mean"), own.back(np.asarray(mean)) if own else mean)
+        elif cov is not None and not own:
             add(f"{prefix}sd", Marginals.of(cov, cov).sd)
 
     for prefix in _MOMENTS:
         if not prefix and fields["components"]:
             for name, (mean, cov) in fields["components"].items():
-                add_law(f"{name}_", mean, cov, False)
+                add_law(f"{name}_", mean, cov, PLAIN)
             continue
-        of_y = prefix in ("observation_", "signal_")
-        add_law(prefix, fields.get(f"{prefix}mean"), fields.get(f"{prefix}cov"), in_logs and of_y)
+        own = transform if prefix in _OF_Y else PLAIN
+        add_law(prefix, fields.get(f"{prefix}mean"), fields.get(f"{prefix}cov"), own)
     if "regime_probs" in fields:
         add("regime", np.argmax(np.asarray(fields["regime_probs"]), axis=-1), 0)
     for name in (*_VECTORS, "ess", "dropped", "step_loglik"):

@@ -62,6 +62,8 @@ class Estimates(MutableMapping[str, PyTree], Generic[Detail]):
     observation_disturbance: Array | None = None
     observation_disturbance_cov: Array | None = None
     observation_residual: Array | None = None
+    imputed_mean: Array | None = None
+    imputed_cov: Array | None = None
     components: Mapping[str, PyTree] | None = None
     extras: dict[str, PyTree] = dataclasses.field(default_factory=dict)
     detail: Detail = None  # pyright: ignore[reportAssignmentType]

@@ -21,6 +21,7 @@ from .._pytrees.transfer import all_on_device
 from .._runtime.batching import batch_shape
 from .._tables.arrays import Data, Needs, read_observations
 from .._tables.names import TableNames
+from .predictive import Predictive
 from .results import Labelled, Record, Trajectories
 from .series import Series
 
@@ -167,6 +168,10 @@ class Model(Parameterised, Labelled[TableNames]):
 
     def _check_free(self, masks: dict[str, np.ndarray]) -> None:
         """Refuse a fit whose free entries cannot move without breaking the model."""
+
+    def _predictive(self, u: Array | None, probs: Array | None) -> Predictive | None:
+        """The law of y at one step, if it is not Gaussian. `probs` are those of the regimes."""
+        return None
 
     def _check_data(self, y: AnyArray) -> None:
         """Refuse concrete observations that are outside the model's domain."""

@@ -15,9 +15,12 @@ from .._pytrees.module import Module
 from .._pytrees.parameters import Varying
 from .._tables.frames import Frame
 from .._tables.labels import IndexLabels, Labels
-from .columns import Marginals, columns_by_step
+from .._tables.transforms import PLAIN, Transform
+from .columns import Marginals, as_level, columns_by_step
+from .predictive import Predictive
 
 L = TypeVar("L")
+Of = Literal["observation", "signal", "state", "imputed"] | None
 
 
 class Record(Module):
@@ -80,6 +83,8 @@ class Estimate(Record, Labelled[Labels]):
         observation_cov: its covariance.
         signal_mean: the mean of H x[t] + d + D u[t] in a `LinearGaussian`, under the law of `mean`.
         signal_cov: its covariance.
+        imputed_mean: the mean of y[t] given the whole series, which is y[t] where that is observed.
+        imputed_cov: its covariance.
         innovation: y[t] less `observation_mean`; NaN where y[t] is missing.
         innovation_cov: its covariance, the same as `observation_cov`.
         delayed_mean: with `FixedLag`, the mean of x[t - lag] given the observations up to t.
@@ -136,31 +141,40 @@ class Estimate(Record, Labelled[Labels]):
     observation_disturbance_cov: Float[Array, "*batch T ny ny"] | None = None
     observation_residual: Float[Array, "*batch T ny"] | None = None
     components: Mapping[str, "Estimate"] | None = None
+    imputed_mean: Float[Array, "*batch T ny"] | None = None
+    imputed_cov: Float[Array, "*batch T ny ny"] | None = None
+    _laws: dict[str, Predictive] | None = None
+    """By the prefix of their moments, those that are not Gaussian."""
 
-    def interval(
-        self, level: float = 0.95, of: Literal["observation", "signal", "state"] | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of a central interval, from the Gaussian with the result's moments.
+    def interval(self, level: float = 0.95, of: Of = None) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of a central interval, as `quantile` gives them."""
+        return self._marginals(of).interval(level)
+
+    def quantile(self, p: float, of: Of = None) -> np.ndarray:
+        """The value that each entry stays at or under with the probability `p`.
 
         By default it is `of` the observation if the result has that, as a forecast does, and else of
-        the state. For data that were read with `log=True`, the observation and the signal are mapped back.
+        the state. Counts, proportions and positive values have their own laws; any other is the Gaussian
+        with the result's moments. What was read with a transform, such as `log=True`, is mapped back.
         """
-        of = of or ("state" if self.observation_mean is None else "observation")
-        prefix = (
-            ""
-            if checks.as_choice("of", of, "observation", "signal", "state") == "state"
-            else f"{of}_"
-        )
+        return self._marginals(of).quantile(as_level(p, "p"))
+
+    def _marginals(self, of: Of) -> Marginals:
+        kept = (x for x in ("observation", "imputed") if getattr(self, f"{x}_mean") is not None)
+        kind = of or next(kept, "state")
+        checks.as_choice("of", kind, "observation", "signal", "state", "imputed")
+        prefix = "" if kind == "state" else f"{kind}_"
         mean, cov = getattr(self, f"{prefix}mean"), getattr(self, f"{prefix}cov")
         if mean is None or cov is None:
             raise ValueError(
                 f"an interval needs {prefix}mean and {prefix}cov, which the result lacks; name them in `keep`"
             )
-        return Marginals.of(mean, cov, of != "state" and self._in_logs).interval(level)
+        transform = self._transform if prefix else PLAIN
+        return Marginals.of(mean, cov, transform, (self._laws or {}).get(prefix))
 
     @property
-    def _in_logs(self) -> bool:
-        return self._labels is not None and self._labels.in_logs
+    def _transform(self) -> Transform:
+        return PLAIN if self._labels is None else self._labels.transform
 
     def _labelled(self, labels: Labels | None) -> Self:
         for part in (self.components or {}).values():
@@ -176,7 +190,7 @@ class Estimate(Record, Labelled[Labels]):
         of the data. A `level`, or several, adds the ends of each `interval`. Components, if the result
         has them, stand in place of the state.
         """
-        columns = self._columns(self._labels and self._labels.columns, level, self._in_logs)
+        columns = self._columns(self._labels and self._labels.columns, level, self._transform)
         labels = self._labels or IndexLabels([next(iter(columns.values())).shape[-1]])
         return labels.frame(columns, library)
 
@@ -185,13 +199,16 @@ class Estimate(Record, Labelled[Labels]):
         return 0 if self.ok is None else self.ok.ndim
 
     def _columns(
-        self, observed: list[str] | None, level: float | Sequence[float] | None, in_logs: bool
+        self,
+        observed: list[str] | None,
+        level: float | Sequence[float] | None,
+        transform: Transform,
     ) -> dict[str, np.ndarray]:
         fields = {name: x for name, x in vars(self).items() if x is not None}
         fields["components"] = {
             name: (x.mean, x.cov) for name, x in (self.components or {}).items()
         }
-        return columns_by_step(fields, self._batch_rank + 1, observed, level, in_logs)
+        return columns_by_step(fields, self._batch_rank + 1, observed, level, transform)
 
     @staticmethod
     def _of(fields: Mapping[str, PyTree]) -> "Estimate":

@@ -27,6 +27,7 @@ from .families import (
     NegativeBinomialEmission,
     StudentEmission,
     VonMisesEmission,
+    ZeroGammaEmission,
 )
 from .family_statistics import (
     BinomialStatistics,
@@ -34,6 +35,7 @@ from .family_statistics import (
     GammaStatistics,
     NegativeBinomialStatistics,
     VonMisesStatistics,
+    ZeroGammaStatistics,
 )
 from .long_memory import LongMemoryEmission
 from .regression_statistics import Linear, LinearEmissionStatistics
@@ -47,6 +49,7 @@ _BY_CLASS: dict[type[Emission], type[EmissionStatistics]] = {
     StudentEmission: LinearEmissionStatistics,
     DiagonalGaussianEmission: DiagonalStatistics,
     GammaEmission: GammaStatistics,
+    ZeroGammaEmission: ZeroGammaStatistics,
     NegativeBinomialEmission: NegativeBinomialStatistics,
     BinomialEmission: BinomialStatistics,
     VonMisesEmission: VonMisesStatistics,

@@ -115,6 +115,46 @@ class GammaEmission(Entrywise):
         check_positive(y)
 
 
+class ZeroGammaEmission(Entrywise):
+    """Independent entries that are zero with `zero_probability`, and otherwise gamma, as rainfall is.
+
+    `mean` and `shape` are those of the positive values.
+    """
+
+    zero_probability: Float[Array, "*batch K ny"] = parameter("K", "ny", kind="fraction")
+    mean: Float[Array, "*batch K ny"] = parameter("K", "ny", kind="rate")
+    shape: Float[Array, "*batch K ny"] = parameter("K", "ny", kind="rate")
+
+    def __init__(self, zero_probability: Parameter, mean: Parameter, shape: Parameter) -> None:
+        self._assign(zero_probability=zero_probability, mean=mean, shape=shape)
+
+    def _terms(self, value: Array) -> Array:
+        wet = densities.gamma_log_density(jnp.where(value > 0, value, 1), self.mean, self.shape)
+        zero = self.zero_probability
+        return jnp.where(value > 0, safe_log(1 - zero) + wet, safe_log(zero))
+
+    def _allows(self, value: Array) -> Array:
+        return value >= 0
+
+    def _drawn(self, key: PRNGKeyArray) -> Array:
+        for_zero, for_size = jax.random.split(key)
+        chance = jax.random.uniform(for_zero, self.mean.shape, self.mean.dtype)
+        size = densities.draw_gamma(for_size, self.mean, self.shape)
+        return (chance >= self.zero_probability) * size
+
+    def _means_and_variances(self) -> tuple[Array, Array]:
+        mean = (1 - self.zero_probability) * self.mean
+        return mean, mean * self.mean * (1 / self.shape + self.zero_probability)
+
+    def _shifted(self, effect: Array) -> Self:
+        return changed(self, mean=self.mean * jnp.exp(effect))
+
+    def _check_data(self, y: AnyArray) -> None:
+        if (bad := (y := np.asarray(y)) < 0).any():
+            where = checks.first_index(bad)
+            raise ValueError(f"y must not be negative, but holds {y[bad][0]:g}{where}")
+
+
 class NegativeBinomialEmission(Entrywise):
     """Independent counts, with the variance mean + mean² / size."""
 

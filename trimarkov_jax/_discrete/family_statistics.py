@@ -24,9 +24,11 @@ from .families import (
     GammaEmission,
     NegativeBinomialEmission,
     VonMisesEmission,
+    ZeroGammaEmission,
 )
 
 E = TypeVar("E", bound=Emission)
+G = TypeVar("G", bound=GammaEmission | ZeroGammaEmission)
 
 
 class WithoutPriors(EmissionStatistics[E, PyTree]):
@@ -82,20 +84,35 @@ class DiagonalStatistics(WithoutPriors[DiagonalGaussianEmission]):
         return _at_least(emission, "variance", jnp.finfo(old.dtype).eps * old), sums
 
 
-class GammaStatistics(WithoutPriors[GammaEmission]):
+class GammaStatistics(WithoutPriors[G]):
     def of_step(
-        self, emission: GammaEmission, memory: None, y: Observation, probs: Array
+        self, emission: G, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Array]:
         value = jnp.where(y.observed, y.value, 1)
         return None, _weights(y, probs) * jnp.stack([jnp.ones_like(value), value, jnp.log(value)])[
             :, None
         ]
 
-    def _best(self, emission: GammaEmission, sums: Array) -> tuple[GammaEmission, Array]:
+    def _best(self, emission: G, sums: Array) -> tuple[G, Array]:
         weight, values, logs = sums
         emission = self._ratio(emission, "mean", values * emission.shape, weight * emission.shape)
         deviance = values / emission.mean - logs + weight * (jnp.log(emission.mean) - 1)
         return self._climbed(emission, "shape", lambda k: gamma_fit(k, weight, deviance)), sums
+
+
+class ZeroGammaStatistics(GammaStatistics[ZeroGammaEmission]):
+    """Those of the positive values, and then the weight of the zeros."""
+
+    def of_step(
+        self, emission: ZeroGammaEmission, memory: None, y: Observation, probs: Array
+    ) -> tuple[None, Array]:
+        positive = changed(y, observed=y.observed & (y.value > 0))
+        sums = super().of_step(emission, memory, positive, probs)[1]
+        return None, jnp.vstack([sums, (_weights(y, probs) * (y.value == 0))[None]])
+
+    def _best(self, emission: ZeroGammaEmission, sums: Array) -> tuple[ZeroGammaEmission, Array]:
+        emission = super()._best(emission, sums[:3])[0]
+        return self._ratio(emission, "zero_probability", sums[3], sums[3] + sums[0]), sums
 
 
 class NegativeBinomialStatistics(WithoutPriors[NegativeBinomialEmission]):

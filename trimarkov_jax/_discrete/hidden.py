@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from .._contracts.estimates import Estimates, present
 from .._contracts.inputs import most_inputs
 from .._contracts.model import Extent, Model
+from .._contracts.predictive import Predictive
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, each_step, sweep
 from .._numerics.weights import pick, row
@@ -22,6 +23,7 @@ from .autoregressive import HamiltonEmission
 from .chain import check_chain
 from .emissions import CategoricalEmission, Emission, Emitted
 from .kernels import Kernel, Shift
+from .predictive import predictive_of
 from .states import Chain, StateAxes
 
 
@@ -158,6 +160,11 @@ class HiddenMarkov(WithEmission):
         if self.emission._has_memory:
             return self.emission._taken(axes.regime(np.arange(axes.size)))
         return self.emission._for_regimes(axes.regimes)
+
+    def _predictive(self, u: Array | None, probs: Array | None) -> Predictive | None:
+        if probs is None or self.emission._has_memory:
+            return None
+        return predictive_of(self._emitter, u, probs)
 
     def _component(self, state: Array) -> Array:
         return (

@@ -137,11 +137,11 @@ def _joined_names(each: list[TableNames | None], counts: list[int]) -> TableName
         return None
     own = [_with_series(x or TableNames(), count) for x, count in zip(each, counts, strict=True)]
     first = own[0]
-    for kind in ("inputs", "in_logs", "columns"):
+    for kind in ("inputs", "transform", "columns"):
         values = [getattr(x, kind) for x in own]
         differ = any(x != values[0] for x in values)
         if differ and (kind != "columns" or any(len(x or ()) > 1 for x in values)):
-            raise ValueError(f"fits differ in their {kind.removeprefix('in_')}: {values}")
+            raise ValueError(f"fits differ in their {kind}: {', '.join(map(str, values))}")
     if any((x.series is None) != (first.series is None) for x in own):
         raise ValueError("fits must all have ids for their series, or none")
     if first.series is None:

@@ -1,7 +1,11 @@
 """Whether a model's own predictions look as it says they should."""
 
+import warnings
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Float, PRNGKeyArray
@@ -9,7 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Model
-from .._contracts.results import Estimate, Record
+from .._contracts.results import Estimate, Labelled, Record
 from .._field.model import Field
 from .._numerics.algebra import diagonal, inverse_where, pivots, safe_sqrt
 from .._numerics.angles import wrap
@@ -18,11 +22,15 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
 from .._runtime.compiled import Compiled
 from .._tables.arrays import Observations
+from .._tables.labels import Labels
 from .._verbs.entry import takes_data
 from .._verbs.inference import filter
+from .summary import aligned
+
+_MAX_ROWS = 20
 
 
-class Diagnostics(Record):
+class Diagnostics(Record, Labelled[Labels]):
     """The result of `diagnose`. NaN marks what is missing, or not yet bounded after a diffuse start.
 
     Attributes:
@@ -30,6 +38,8 @@ class Diagnostics(Record):
         nis: the normalised innovation squared; its mean should be the number of observed entries.
         ljung_box: the Ljung-Box statistic of each entry of `standardised`.
         p_value: its p-value; a small one says that the innovations are not white.
+        lags: the number of autocorrelations in it.
+        dof: its degrees of freedom: the lags, less the fitted parameters that shape them.
         nees: the normalised estimation error squared; its mean should be the number of states.
     """
 
@@ -38,6 +48,42 @@ class Diagnostics(Record):
     ljung_box: Float[Array, "*batch ny"]
     p_value: Float[Array, "*batch ny"]
     nees: Float[Array, "*batch T"] | None = None
+    lags: int = eqx.field(static=True, default=10)
+    dof: int = eqx.field(static=True, default=10)
+
+    def __repr__(self) -> str:
+        if not checks.is_concrete(self):
+            return "Diagnostics(traced)"
+        white, p_values = np.asarray(self.standardised, float), np.asarray(self.p_value)
+        width, is_batch = white.shape[-1], white.ndim > 2
+        names = self._labels and self._labels.columns
+        names = names or (["y"] if width == 1 else [f"observation {i}" for i in range(width)])
+        with warnings.catch_warnings(action="ignore"):  # of a mean of nothing
+            mean, sd = np.nanmean(white, axis=-2), np.nanstd(white, axis=-2)
+            scores = (white - mean[..., None, :]) / sd[..., None, :]
+            figures = {
+                "mean": mean,
+                "sd": sd,
+                "skewness": np.nanmean(scores**3, axis=-2),
+                "kurtosis": np.nanmean(scores**4, axis=-2),
+                "Ljung-Box": np.asarray(self.ljung_box),
+                "p-value": p_values,
+            }
+            medians = [np.nanmedian(x.reshape(-1, width), axis=0) for x in figures.values()]
+            means = {"NIS": self.nis, "NEES": self.nees}
+            last = [f"mean {k} {np.nanmean(x):.3g}" for k, x in means.items() if x is not None]
+        columns = [
+            ["", *names],
+            *([k, *map("{:.3f}".format, x)] for k, x in zip(figures, medians, strict=True)),
+        ]
+        if is_batch:
+            rejected = (p_values < 0.05).reshape(-1, width).mean(axis=0)
+            columns.append(["p < 0.05", *map("{:.1%}".format, rejected)])
+        head = f"Standardised innovations{f' of {p_values.size // width:,} series; medians' * is_batch}:"
+        test = f"Ljung-Box takes {self.lags} lags, with {self.dof} degrees of freedom"
+        return "\n".join(
+            [head, *aligned(list(zip(*columns, strict=True))[:21]), "; ".join([test, *last]) + "."]
+        )
 
 
 @takes_data
@@ -46,22 +92,37 @@ def diagnose(
     y: Observations,
     *,
     states: Numbers | None = None,
-    lags: int = 10,
+    lags: int | None = None,
+    fitted: int | None = None,
     method: Method | None = None,
     inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Diagnostics:
-    """Residual diagnostics. The test uses `lags` autocorrelations; NEES needs the true `states`."""
+    """Residual diagnostics. The other arguments are those of `filter`.
+
+    Args:
+        model: any model whose filter predicts the mean and the covariance of y.
+        y: the observations.
+        states: the true ones, for the NEES.
+        lags: the number of autocorrelations in the test; by default 10, or 5 more than `fitted`.
+        fitted: the degrees of freedom that a fit to these data took from the test. The model of a fit
+            knows its own; give 0 for data that it was not fitted to.
+    """
     if isinstance(model, Field):
         raise ValueError("model: diagnose tests series; a field's filter gives its `innovation`")
     keep = ("innovation", "innovation_cov", *(() if states is None else ("mean", "cov")))
     out = filter(model, y, method=method, inputs=inputs, key=key, keep=keep)
-    if checks.as_count("lags", lags) >= (steps := present(out.innovation).shape[-2]):
+    moved = model._labels.fitted_lags if model._labels else ()
+    moved = moved if fitted is None else (1,) * checks.as_count("fitted", fitted, 0)
+    lags = max(10, moved.count(1) + 5) if lags is None else checks.as_count("lags", lags)
+    if (dof := lags - sum(lag <= lags for lag in moved)) < 1:
+        raise ValueError(f"lags must be more than the {lags - dof} fitted parameters, not {lags}")
+    if lags >= (steps := present(out.innovation).shape[-2]):
         raise ValueError(f"lags must be fewer than the {steps} steps, not {lags}")
     truth = None if states is None else checks.as_numbers("states", states)
     if truth is not None and truth.shape != (shape := present(out.mean).shape):
         raise ValueError(f"states must have shape {shape}, not {truth.shape}")
-    return _diagnose(out, truth, lags, model._state_angles)
+    return _diagnose(out, truth, lags, dof, model._state_angles)._labelled(out._labels)
 
 
 def standardise(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -80,7 +141,7 @@ def squared_length(white: Array) -> Array:
 
 @Compiled
 def _diagnose(
-    out: Estimate, states: AnyArray | None, lags: int, angles: tuple[int, ...]
+    out: Estimate, states: AnyArray | None, lags: int, dof: int, angles: tuple[int, ...]
 ) -> Diagnostics:
     each = jnp.vectorize(standardise, signature="(n),(n,n)->(n)")
     with jax.default_matmul_precision("highest"):
@@ -101,5 +162,5 @@ def _diagnose(
         statistic += count * (count + 2.0) * correlation**2 * inverse_where(pairs > 0, pairs)
     statistic = jnp.asarray(statistic, white.dtype)
     return Diagnostics(
-        white, squared_length(white), statistic, gammaincc(lags / 2, statistic / 2), nees
+        white, squared_length(white), statistic, gammaincc(dof / 2, statistic / 2), nees, lags, dof
     )

@@ -1,5 +1,6 @@
 """The verb `fit`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import cast
 
@@ -25,6 +26,7 @@ from .._runtime.devices import Devices, as_mesh
 from .._runtime.user_code import as_module
 from .._switching.system import JumpModel
 from .._tables.arrays import Observations, as_data
+from .._tables.names import TableNames
 from .._verbs.attempts import bands_of, reads_structure, scorer_for
 from .._verbs.conditioning import is_wide
 from .._verbs.described import steps_from, with_steps
@@ -37,6 +39,7 @@ from .digits import with_enough_digits
 from .em import EM, ClosedForm
 from .fitter import Fitter, Problem
 from .floor import floor_of, has_floor
+from .freedom import fitted_lags
 from .gradient import Optimiser
 from .lbfgs import LBFGS
 from .priors import by_field
@@ -88,8 +91,8 @@ def fit(
         key: a random key, for a method that draws. Extra starts use a fixed one by default.
         per_series: fit each series by itself, instead of one model to all.
         log_prior: a function of the fitted values, added to the log-likelihood.
-        starts: the number that run as a batch: the model's own, and random ones. Where several
-            maxima are usual it is at least 4, and starts from the data follow, unless it is 1.
+        starts: the model's own start and so many less one at random. Where several maxima are
+            usual, starts from the data join them, unless it is 1. The best wins.
         max_steps: replaces the method's own limit; 1,000 for an Optax optimiser.
         batch_size: for an Optax optimiser, the number of series in each minibatch.
         progress: whether to show a bar; by default on a terminal, once the fit proves long.
@@ -117,7 +120,8 @@ def fit(
         rivals = rival_starts(problem, per_series) if has_rivals else None
         is_rugged = rivals is not None or (has_rivals and isinstance(start, JumpModel))
         width = max(starts or 1, _STARTS_AT_ONCE if is_rugged else 1)
-        search = Search(fitter, width, per_series, _padding(fitter, problem, start, per_series))
+        padding = _padding(fitter, problem, start, per_series)
+        search = Search(fitter, width, per_series, padding, starts is not None)
         own_key = _fixed_key() if key is None else checks.as_key(key, "fit")
         problem, end = reviewed(search, *search.run(problem, own_key, progress, rivals), own_key)
         out = Fit._of(end, problem, own_key, search)
@@ -131,7 +135,10 @@ def fit(
     out = with_enough_digits(posed, solved, y, inference)
     if present(out._problem).has_panel_times:
         out = changed(out, model=with_steps(out.model, None))
-    return out._labelled(names_of(y, inputs, out.model.observation_dim, per_series))
+    names = names_of(y, inputs, out.model.observation_dim, per_series)
+    if lags := fitted_lags(present(out._problem), per_series):
+        names = dataclasses.replace(names or TableNames(), fitted_lags=lags)
+    return out._labelled(names)
 
 
 def _fixed_key() -> PRNGKeyArray:

@@ -17,12 +17,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.results import Labelled
-from .._discrete.chain import MarkovChain
-from .._discrete.semi_markov import SemiMarkovChain
 from .._engine import package_settings
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import changed, leaves, unchecked, varying_values
+from .._pytrees.parameters import changed, leaves, unchecked
 from .._pytrees.precision import float64_if, for_caller
 from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape
@@ -30,14 +28,15 @@ from .._runtime.compiled import OptimiserJit, is_eager
 from .._runtime.devices import spans_processes
 from .._tables.frames import Frame
 from .._tables.labels import frame_by_series
-from .._tables.names import TableNames, listed
-from .._tables.stack import labels_of_ids
+from .._tables.names import TableNames
 from .batches import joined, selected
 from .differences import curvature_by_differences
+from .entry_names import label_of
 from .fitter import Problem, Status, each_fit
 from .search import End, Search
 from .seasons import left_out_seasons
 from .space import Params
+from .summary import MAX_PARAMETERS, entries, share_of, summary_of
 from .uncertainty import AT_EDGE, VANISHING, Curvature, exact_curvature, standard_errors
 
 _REASONS = {
@@ -50,8 +49,7 @@ _REASONS = {
     Status.TOO_COARSE: "float32 cannot hold the data as finely as the noise needs; pass float64",
 }
 _FAILED = (Status.BAD_START, Status.UNBOUNDED)
-_MAX_ROWS = 40
-_MAX_SUMMARY_PARAMETERS = 200
+_CAUSES = {status: status.name.lower().replace("_", " ") for status in Status}
 
 
 class Findings(NamedTuple):
@@ -126,7 +124,7 @@ class Fit(Labelled[TableNames]):
         """Without its data. Standard errors are found first, unless there are too many to summarise."""
         if self._problem is None:
             return self
-        is_cheap = self.parameter_count <= _MAX_SUMMARY_PARAMETERS or self._memo.errors
+        is_cheap = self.parameter_count <= MAX_PARAMETERS or self._memo.errors
         findings = Findings(self.stderr if is_cheap else None, self._seasons())
         return Fit._stored(**vars(self) | {"_findings": findings})._labelled(self._labels)
 
@@ -168,7 +166,7 @@ class Fit(Labelled[TableNames]):
         if self._findings is not None:
             if self._findings.stderr is None:
                 raise ValueError(
-                    f"stderr of over {_MAX_SUMMARY_PARAMETERS} parameters is kept only if it is read "
+                    f"stderr of over {MAX_PARAMETERS} parameters is kept only if it is read "
                     "before the fit is saved, selected from or joined"
                 )
             return self._findings.stderr
@@ -208,7 +206,7 @@ class Fit(Labelled[TableNames]):
                 f"A season was left out{share(periods == period)}: the residuals repeat every "
                 f"{period} steps. Try the preset structural or arima with that period."
             )
-        if self.parameter_count > _MAX_SUMMARY_PARAMETERS:
+        if self.parameter_count > MAX_PARAMETERS:
             return notes
         values = jax.tree.leaves(eqx.filter(self.params, eqx.is_inexact_array))
         for leaf, value, mark in zip(
@@ -237,29 +235,7 @@ class Fit(Labelled[TableNames]):
 
     def summary(self) -> str:
         """The estimates with their standard errors, the criteria and the notes."""
-        batch, count = self.loglik.shape, f"{self.parameter_count} parameters"
-        if batch:
-            done = np.asarray(self.converged).sum()
-            head = f"{self.loglik.size} fits of {count}, {done} converged; medians:"
-        else:
-            state = "converged" if self.converged else "not converged"
-            head = f"{count}, {self.observation_count} steps observed; {state} after {self.steps} iterations"
-        scores = (float(np.median(np.asarray(x))) for x in (self.loglik, self.aic, self.bic))
-        lines = [
-            f"{type(self.model).__name__}: {head}",
-            "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*scores),
-        ]
-        lines[1:1] = self._of_data()
-        if self.parameter_count <= _MAX_SUMMARY_PARAMETERS:
-            rows = [
-                (name, f"{np.median(value):.6g}", f"{np.median(error):.3g}")
-                for name, value, error in entries(self)
-            ]
-            width = max((len(row[0]) for row in rows), default=0)
-            table = [("", "estimate", "stderr"), *rows[:_MAX_ROWS]]
-            lines += [f"{name:{width}}  {value:>12}  {error:>9}" for name, value, error in table]
-            lines += [f"and {len(rows) - _MAX_ROWS} more entries"] * (len(rows) > _MAX_ROWS)
-        return "\n".join(lines + self._of_stays() + self.notes)
+        return summary_of(self, [_CAUSES[Status(x)] for x in np.ravel(self._status)])
 
     def to_frame(self, library: str | None = None) -> Frame:
         """A row for each series and each free entry or criterion, with its `estimate` and `stderr`."""
@@ -272,28 +248,6 @@ class Fit(Labelled[TableNames]):
         """Those of the series, if each had its own fit."""
         ids = self._labels and self._labels.series
         return ids if ids and self.loglik.shape == (len(ids),) else None
-
-    def _of_stays(self) -> list[str]:
-        chain = getattr(self.model, "chain", None)
-        if not isinstance(chain, MarkovChain | SemiMarkovChain) or varying_values(chain):
-            return []
-        if any(
-            getattr(self.model, name, None) is not None
-            for name in ("switch", "recurrence", "shape")
-        ):
-            return []  # the chain is not that of the regimes
-        stays = np.median(np.asarray(chain.mean_stays()).reshape(-1, chain.regime_count), axis=0)
-        return [f"mean stays, in steps: {', '.join(f'{x:.3g}' for x in stays[:_MAX_ROWS])}"]
-
-    def _of_data(self) -> list[str]:
-        """What a panel says of the series that were fitted."""
-        if (names := self._labels) is None:
-            return []
-        ids = names.series or labels_of_ids(names.id_columns)
-        columns = None if names.columns == ["value"] else names.columns
-        lines = [f"series: {listed(ids)}"] if ids else []
-        shown = {"observed": columns, "inputs": names.inputs}
-        return lines + [f"{kind}: {', '.join(x)}" for kind, x in shown.items() if x]
 
     def __repr__(self) -> str:
         return self.summary() if checks.is_concrete(self.loglik) else "Fit(traced)"
@@ -347,24 +301,3 @@ def criteria(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """As `entries`, for the figures that judge each fit. They have no standard error."""
     for name in ("loglik", "aic", "bic", "converged"):
         yield name, np.asarray(getattr(fit, name), float), np.full(fit.loglik.shape, np.nan)
-
-
-def entries(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """The name of each free entry, with its estimate and standard error in each series."""
-    rank, params = fit.loglik.ndim, eqx.filter(fit.params, eqx.is_inexact_array)
-    for leaf, errors in zip(leaves(params), jax.tree.leaves(fit.stderr), strict=True):
-        values, errors = np.asarray(leaf.value), np.asarray(errors)
-        shape = values.shape[rank:]
-        for index in (i for i in np.ndindex(shape) if errors[..., *i].any()):
-            name = label_of(leaf.name) + (str(list(index)) if math.prod(shape) > 1 else "")
-            yield name, values[..., *index], errors[..., *index]
-
-
-def label_of(name: str) -> str:
-    return name.replace("['", ".").replace("']", "").lstrip(".") or "value"
-
-
-def share_of(flags: np.ndarray | np.bool_, ids: Sequence[str] | None) -> str:
-    """For a note: how many series of a batch it is about."""
-    example = f", such as {ids[int(flags.argmax())]!r}" if ids else ""
-    return f" in {flags.sum()} of {flags.size} series{example}" if flags.ndim else ""

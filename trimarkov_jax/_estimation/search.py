@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -65,6 +66,8 @@ class Search(NamedTuple):
     starts: int
     per_series: bool
     padding: Padding | None
+    at_random: bool = False
+    """Whether random starts join those from the data."""
 
     def run(
         self,
@@ -100,14 +103,16 @@ class Search(NamedTuple):
             return start
         axis, problem = start[0].steps.ndim - 1, self._padded(problem)
         count = jax.tree.leaves(rivals)[0].shape[axis]
-        best = _advance(self.fitter, problem, start, np.int32(HEAT), self.per_series)
-        for first in range(0, count, self.starts):
-            index = np.arange(first, first + self.starts) % count
-            own = jax.tree.map(functools.partial(np.take, indices=index, axis=axis), rivals)
-            heat = self._placed(start, own)
-            heat = _advance(self.fitter, problem, heat, np.int32(HEAT), self.per_series)
-            best = most_promising(best, heat)
-        return best
+
+        def heats() -> Iterator[Carry]:
+            for first in range(0, count, self.starts):
+                index = np.arange(first, first + self.starts) % count
+                take = functools.partial(np.take, indices=index, axis=axis)
+                yield self._placed(start, jax.tree.map(take, rivals))
+            yield from [start] * self.at_random
+
+        ends = (_advance(self.fitter, problem, x, np.int32(HEAT), self.per_series) for x in heats())
+        return functools.reduce(most_promising, ends)
 
     def _placed(self, start: Carry, centres: Params) -> Carry:
         progress, state = start

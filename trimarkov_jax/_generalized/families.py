@@ -16,6 +16,8 @@ from .._numerics import densities
 from .._numerics.algebra import inverse_where
 from .._pytrees.checks import AnyArray
 
+_NEGLIGIBLE_COUNT = 1e-7
+
 
 class Family(abc.ABC):
     """`base` is the exposure, the trials or the squared scale; `shape` the family's own parameter."""
@@ -53,6 +55,17 @@ class Family(abc.ABC):
         """One with which a step toward the mode goes uphill."""
         return self.slope_and_weight(y, signal)[1]
 
+    def potential(self, y: Array, signal: Array) -> Array:
+        """The log-density less what is free of the signal. It is quicker, and keeps fewer digits."""
+        return self.log_density(y, signal)
+
+    def pull(self, y: Array, signal: Array) -> Array | float:
+        """A slope that stops the signal once the edge of the support, where y lies, is all but sure.
+
+        Without it, zeros alone would send the mode of a diffuse state to minus infinity.
+        """
+        return 0.0
+
     def longest_step(self) -> Array | float:
         return 2.0
 
@@ -68,6 +81,12 @@ class Poisson(Family):
     def slope_and_weight(self, y: Array, signal: Array) -> tuple[Array, Array]:
         mean = self.moments(signal)[0]
         return y - mean, mean
+
+    def potential(self, y: Array, signal: Array) -> Array:
+        return y * signal - self.moments(signal)[0]
+
+    def pull(self, y: Array, signal: Array) -> Array:
+        return (y == 0) * _pull(self.moments(signal)[0])
 
     def moments(self, signal: Array) -> tuple[Array, Array]:
         limit = 0.4 * math.log(float(jnp.finfo(signal.dtype).max))
@@ -91,6 +110,9 @@ class NegativeBinomial(Poisson):
         share = self.shape / (mean + self.shape)
         return (y - mean) * share, (y + self.shape) * share * mean / (mean + self.shape)
 
+    def potential(self, y: Array, signal: Array) -> Array:
+        return y * signal - (y + self.shape) * jnp.log1p(self.moments(signal)[0] / self.shape)
+
     def moments(self, signal: Array) -> tuple[Array, Array]:
         mean = super().moments(signal)[0]
         return mean, mean + mean**2 / self.shape
@@ -110,6 +132,9 @@ class Gamma(Poisson):
     def slope_and_weight(self, y: Array, signal: Array) -> tuple[Array, Array]:
         weight = self.shape * y / self.moments(signal)[0]
         return weight - self.shape, weight
+
+    def potential(self, y: Array, signal: Array) -> Array:
+        return -self.shape * (signal + y / self.moments(signal)[0])
 
     def moments(self, signal: Array) -> tuple[Array, Array]:
         mean = super().moments(signal)[0]
@@ -146,6 +171,13 @@ class Binomial(Family):
     def moments(self, signal: Array) -> tuple[Array, Array]:
         mean = self.base * jax.nn.sigmoid(signal)
         return mean, mean * jax.nn.sigmoid(-signal)
+
+    def potential(self, y: Array, signal: Array) -> Array:
+        return y * signal - self.base * jax.nn.softplus(signal)
+
+    def pull(self, y: Array, signal: Array) -> Array:
+        up, down = (_pull(self.base * jax.nn.sigmoid(x)) for x in (signal, -signal))
+        return (self.base > 0) * ((y == 0) * up - (y == self.base) * down)
 
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
         return jax.random.binomial(key, self.base, jax.nn.sigmoid(signal), dtype=signal.dtype)
@@ -207,6 +239,10 @@ FAMILIES: dict[str, type[Family]] = {
     "gamma": Gamma,
     "student": Student,
 }
+
+
+def _pull(mean: Array) -> Array:
+    return _NEGLIGIBLE_COUNT**2 / (_NEGLIGIBLE_COUNT + mean)
 
 
 def _xp(*arrays: AnyArray) -> ModuleType:

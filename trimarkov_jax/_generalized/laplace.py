@@ -14,6 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates, Outcome, Pass, present
 from .._contracts.method import Sampler, Scorer, Smoother, forward, likelihood, smooth_series
+from .._contracts.predictive import Predictive
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, each_step
 from .._linear.classical import LinearGaussian
@@ -28,10 +29,11 @@ from .._numerics.weights import normalise, pick
 from .._particle.resampling import effective_size
 from .._particle.summary import moments
 from .._pytrees import checks
-from .._pytrees.parameters import TimeVarying, changed
+from .._pytrees.parameters import TimeVarying, at_time, changed
 from .families import in_domain, log_densities
 from .model import Generalized
 from .sites import Sites, with_noise
+from .skew import weights_on_grid
 
 _SWEEPS = 4
 """Over the entries of one step, in the filter."""
@@ -198,7 +200,37 @@ class Laplace(
         return _with_excess(likelihood(self._linear, near.model, near.series), near.excess)
 
     def _smooth(self, model: Generalized, series: Series) -> Pass[None]:
+        return self._smoothed(model, series, self._approximate(model, series))
+
+    def _unobserved(
+        self, model: Generalized, series: Series, near: _Approximation, times: Array, wanted: Array
+    ) -> tuple[Gaussian, Predictive]:
+        """The moments and the law of y at these steps, for the `wanted` entries, which are missing."""
+
+        def smoothed(sites: Sites) -> Array:
+            linear = with_noise(model, TimeVarying(sites.variance))
+            steps = smooth_series(self._linear, linear, changed(near.series, y=sites.value)).steps
+            return present(steps.signal_mean)
+
+        mean, cov = _signal(smooth_series(self._linear, near.model, near.series).steps)
+        moments, wanted = (mean, jax.vmap(diagonal)(cov)), wanted & model._kind.is_concave
+        weights = weights_on_grid(model, series, near.sites, smoothed, moments, times, wanted)
+
+        def one(time: Array, weights: Array) -> tuple[Gaussian, Predictive]:
+            u = None if series.inputs is None else series.inputs[time]
+            return at_time(model, time)._on_grid(Gaussian(mean[time], cov[time]), weights, u)
+
+        return jax.vmap(one)(times, weights)
+
+    def _at_steps(
+        self, model: Generalized, series: Series, times: Array
+    ) -> tuple[Gaussian, Predictive, Array]:
+        """The same, for all that is missing at these steps; and whether the mode was reached."""
         near = self._approximate(model, series)
+        found = self._unobserved(model, series, near, times, jnp.isnan(series.y)[times])
+        return *found, jnp.isfinite(near.excess)
+
+    def _smoothed(self, model: Generalized, series: Series, near: _Approximation) -> Pass[None]:
         steps, outcome = smooth_series(self._linear, near.model, near.series)
         steps = Estimates.of(
             {name: x for name, x in steps.items() if name not in steps.predictions()}
@@ -222,13 +254,19 @@ class Laplace(
 
     def _filter(self, model: Generalized, series: Series) -> Pass[None]:
         if series.horizon:  # past the data, smoothing is forecasting
-            steps, outcome = self._smooth(model, series)
-            law = each_step(
-                lambda m, y, s: m._observation_law(s, y.input), model, series, _signal(steps)
-            )
-            return Pass(
-                steps | Estimates(observation_mean=law.mean, observation_cov=law.cov), outcome
-            )
+            near = self._approximate(model, series)
+            steps, outcome = self._smoothed(model, series, near)
+            times = series.end + jnp.arange(series.horizon)
+            whole = jnp.ones((series.horizon, series.y.shape[1]), bool)
+
+            def placed(x: Array) -> Array:
+                zeros = jnp.zeros((series.steps, *x.shape[1:]), x.dtype)
+                return lax.dynamic_update_slice_in_dim(zeros, x, series.end, 0)
+
+            found = self._unobserved(model, series, near, times, whole)
+            (mean, cov), law = jax.tree.map(placed, found)
+            ahead = Estimates(observation_mean=mean, observation_cov=cov, extras={"_law": law})
+            return Pass(steps | ahead, outcome)
         steps, outcome = forward(self, model, series).result
         return Pass(steps, outcome._replace(loglik=self._likelihood(model, series).loglik))
 

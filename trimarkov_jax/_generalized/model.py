@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._components.component import Additive
 from .._contracts.estimates import present
 from .._contracts.model import Extent, Model
+from .._contracts.predictive import Predictive
 from .._contracts.results import Trajectories
 from .._discrete.emissions import check_symbols
 from .._discrete.families import check_positive, check_successes
@@ -20,6 +21,7 @@ from .._linear.described import Described, outline_of
 from .._numerics.algebra import diagonal, inverse_where, safe_sqrt
 from .._numerics.gaussian import Gaussian
 from .._numerics.quadrature import gauss_hermite
+from .._numerics.quantiles import GRID
 from .._particle.dynamics import simulate
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -171,6 +173,38 @@ class Generalized(Model):
             else jnp.outer(mean, mean) * jnp.expm1(cov)
         )
         return Gaussian(mean, jnp.where(np.eye(len(mean), dtype=bool), own, between))
+
+    def _predictive(self, u: Array | None, probs: Array | None) -> Predictive:
+        law = self._law(u)
+        base = law.base if self.family in ("binomial", "student") else 0 * law.base
+        return Predictive((self.family,) * len(base), base[:, None], law.shape[:, None])
+
+    def _on_grid(
+        self, signal: Gaussian, weights: Float[Array, "ny J"], u: Array | None
+    ) -> tuple[Gaussian, Predictive]:
+        """As `_observation_law`, for signals with these weights on `GRID`; and their whole law."""
+        law, variance = self._law(u), diagonal(signal.cov)
+        bounded, is_log = jnp.isfinite(variance), self.family not in ("binomial", "student")
+        spread = safe_sqrt(jnp.where(bounded, variance, 0))
+        centre = signal.mean + (jnp.log(law.base) if is_log else 0)
+        whole = changed(
+            self._predictive(u, None),
+            centre=centre[:, None],
+            spread=jnp.where(bounded, spread, jnp.inf)[:, None],
+            weights=weights,
+        )
+        if self.family == "student":
+            return self._observation_law(signal, u), whole
+        means, variances = law.moments(signal.mean + GRID.astype(spread.dtype)[:, None] * spread)
+        mean = (weights.T * means).sum(axis=0)
+        explained = ((safe_sqrt(weights.T) * (means - mean)) ** 2).sum(axis=0)
+        own = jnp.where(bounded, explained + (weights.T * variances).sum(axis=0), jnp.inf)
+        # Entries keep the correlation that a Gaussian signal gives their means.
+        cov = jnp.where(jnp.isfinite(signal.cov), signal.cov, 0)
+        cov = jnp.expm1(cov * 50 / jnp.maximum(cov.max(), 50)) if is_log else cov
+        size = safe_sqrt(explained * inverse_where(diagonal(cov) > 0, diagonal(cov)))
+        between = jnp.outer(size, size) * cov
+        return Gaussian(mean, jnp.where(np.eye(len(mean), dtype=bool), own, between)), whole
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         return simulate(self, key, steps, inputs)

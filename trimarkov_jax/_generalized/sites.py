@@ -34,6 +34,8 @@ class Sites(NamedTuple):
         value = in_domain(law, y)
         (slope, weight), least = law.slope_and_weight(value, signal), law.safe_weight(value, signal)
         weight = least if safe else weight if law.is_concave else jnp.maximum(weight, 1e-3 * least)
+        pull = law.pull(value, signal)
+        slope, weight = slope + pull, weight + abs(pull)
         tells = y.observed & (weight > 0)
         variance = jnp.where(tells, inverse_where(tells, weight), law.unit() ** 2)
         return Sites(jnp.where(tells, signal + slope * variance, jnp.nan), variance)

@@ -13,7 +13,7 @@ from .._contracts.estimates import present
 from .._contracts.results import Estimate
 from .._pytrees.transfer import on_device
 
-_PREFIXES = ("", "aux_", "predicted_", "observation_", "signal_")
+_PREFIXES = ("", "aux_", "predicted_", "observation_", "signal_", "imputed_")
 _PROBABILITIES = ("regime_probs", "aux_probs", "pair_probs", "predicted_probs", "observation_probs")
 
 
@@ -52,9 +52,9 @@ class _Sums:
                 fields[f"{prefix}cov"] = cov - _outer(gap, cov.shape)
             fields[f"{prefix}mean"] = gap + np.asarray(getattr(self.first, f"{prefix}mean"))
         parts = OrderedDict((name, part.total()) for name, part in self.parts.items())
-        return Estimate._of(
-            jax.tree.map(on_device, fields | {"ok": self.ok}) | {"components": parts or None}
-        )
+        laws = {prefix: x.by_moments() for prefix, x in (self.first._laws or {}).items()}
+        others = {"components": parts or None, "_laws": laws or None}
+        return Estimate._of(jax.tree.map(on_device, fields | {"ok": self.ok}) | others)
 
 
 def _outer(gap: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

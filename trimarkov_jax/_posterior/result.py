@@ -17,9 +17,10 @@ from .._contracts.method import Method
 from .._contracts.model import Model
 from .._contracts.results import Estimate
 from .._estimation import constraints as c
+from .._estimation.entry_names import entry_name, label_of
 from .._estimation.fitter import Problem, each_fit
-from .._estimation.result import label_of, share_of
 from .._estimation.space import Fields, Params
+from .._estimation.summary import share_of
 from .._io.extras import require
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves, map_leaves
@@ -36,7 +37,7 @@ from .convergence import diagnosed, label_swaps
 from .mixture import mixture
 from .run import Run, Trace
 
-_MAX_RHAT, _MIN_ESS_A_CHAIN, _MAX_SWAPS, _MAX_ROWS = 1.05, 25, 0.02, 40
+_MAX_RHAT, _MIN_ESS_A_CHAIN, _MAX_SWAPS, _MAX_ROWS = 1.01, 25, 0.02, 40
 
 
 class Fault(NamedTuple):
@@ -162,8 +163,8 @@ class Posterior:
             name = entries[np.nan_to_num(rhat.reshape(len(rhat), -1)).max(axis=1).argmax()][0]
             note(
                 (rhat > _MAX_RHAT).any(axis=0),
-                f"The chains disagree{{}}: R-hat reaches {np.nanmax(rhat):.2f}, for {name}. Do not "
-                "rely on the draws; try a longer warmup or tighter priors.",
+                f"The chains disagree{{}}: R-hat reaches {np.nanmax(rhat):.3f}, for {name}. Do not "
+                "rely on the draws; try more draws, a longer warmup or tighter priors.",
             )
             note(
                 (ess < _MIN_ESS_A_CHAIN * chains).any(axis=0),
@@ -187,7 +188,14 @@ class Posterior:
             )
         return faults
 
-    def _entries(self) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    @property
+    def _template(self) -> Model | None:
+        space = self._run.problem.space
+        return space.template if isinstance(space, Fields) else None
+
+    def _entries(
+        self, in_words: bool = True
+    ) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
         """The name, the draws, the R-hat and the effective size of each entry that moves."""
         for leaf, rhat, ess in zip(
             leaves(self._trace.params), *map(jax.tree.leaves, self._diagnostics), strict=True
@@ -195,11 +203,18 @@ class Posterior:
             shape = leaf.value.shape[2 + self._rank :]
             for index in (i for i in np.ndindex(shape) if not np.isnan(ess[..., *i]).all()):
                 name = label_of(leaf.name) + (str(list(index)) if math.prod(shape) > 1 else "")
+                name = (
+                    entry_name(self._template, self._source.labels, leaf.name, index, shape)
+                    if in_words
+                    else name
+                )
                 yield name, np.asarray(leaf.value)[..., *index], rhat[..., *index], ess[..., *index]
 
-    def _table(self, level: float) -> tuple[list[str], dict[str, np.ndarray]]:
+    def _table(
+        self, level: float, in_words: bool = True
+    ) -> tuple[list[str], dict[str, np.ndarray]]:
         names, rows, tail = [], [], (1 - as_level(level)) / 2
-        for name, draws, rhat, ess in self._entries():
+        for name, draws, rhat, ess in self._entries(in_words):
             names.append(name)
             rows.append(
                 [
@@ -250,7 +265,7 @@ class Posterior:
 
     def to_frame(self, library: str | None = None, *, level: float = 0.95) -> Frame:
         """The figures of `summary`, with a row for each series and entry."""
-        names, columns = self._table(level)
+        names, columns = self._table(level, in_words=False)
         return frame_by_series(
             self._source.labels, "parameter", np.array(names, object), columns, library
         )
@@ -265,6 +280,7 @@ class Posterior:
             "acceptance_rate": trace.moves.acceptance,
             "n_steps": trace.moves.evaluations,
         }
+        own |= {} if trace.moves.energy is None else {"energy": trace.moves.energy}
         groups, ids = (
             {"posterior": draws, "sample_stats": own},
             self._source.labels and self._source.labels.series,

@@ -32,6 +32,8 @@ class Move(NamedTuple):
     acceptance: Float[Array, ""]
     diverged: Bool[Array, ""]
     evaluations: Int[Array, ""]
+    energy: Float[Array, ""] | None = None
+    """The Hamiltonian after the move, if the sampler has one."""
 
 
 class ParameterSampler(Module):
@@ -83,7 +85,7 @@ class NUTS(ParameterSampler):
             self.max_depth,
         )
         return Walker(*state), Move(
-            info.acceptance_rate, info.is_divergent, info.num_integration_steps
+            info.acceptance_rate, info.is_divergent, info.num_integration_steps, info.energy
         )
 
     def _steps(self, size: int) -> tuple[float, float, float]:

@@ -16,12 +16,13 @@ from .._contracts.method import Method, serves
 from .._contracts.model import Model
 from .._discrete.forward_backward import ForwardBackward
 from .._estimation import constraints as c
+from .._estimation.entry_names import label_of
 from .._estimation.fit import pose
 from .._estimation.fitter import Problem, Status, each_fit
 from .._estimation.lbfgs import LBFGS
-from .._estimation.result import label_of, share_of
 from .._estimation.search import End, Search
 from .._estimation.space import Free, Params, matches
+from .._estimation.summary import share_of
 from .._field.methods import ExactField
 from .._generalized.laplace import Laplace
 from .._generalized.model import Generalized

@@ -1,6 +1,7 @@
 """The entries of each kind of file."""
 
 import dataclasses
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from .._estimation.result import Findings, Fit
 from .._pytrees.precision import is_key
 from .._runtime.blueprint import Foreign, Slot, blueprint, built
 from .._tables.names import TableNames
+from .._tables.transforms import LOG, LOG1P, PLAIN, Transform
 from .._verbs.dispatch import check_model
 from .._verbs.streams import StreamState
 from .values import Json, array_from, decode, encode, kept
@@ -38,7 +40,8 @@ def of_model(model: Model) -> Json:
         "series": names.series,
         "columns": names.columns,
         "inputs": names.inputs,
-        "log": names.in_logs,
+        "log": None if names.transform is None else _of_transform(names.transform),
+        "fitted_lags": list(names.fitted_lags) or None,
     }
     return {"model": encode(model)} | {kind: x for kind, x in given.items() if x is not None}
 
@@ -57,10 +60,26 @@ def to_model(document: Json, like: Model | None) -> Model:
             and not {"series": 1 in (size, len(own)), "inputs": size < len(own)}.get(kind)
         ):
             raise ValueError(f"it is damaged: it does not name each of its {kind}")
-    if (in_logs := document.get("log")) not in (None, True, False):
-        raise ValueError(f"log must be true or false, not {in_logs!r}")
-    is_named = in_logs is not None or any(names.values())
-    return model._labelled(TableNames(**names, in_logs=in_logs) if is_named else None)
+    transform, lags = _to_transform(document.get("log")), document.get("fitted_lags", [])
+    if not isinstance(lags, list) or not all(type(x) is int for x in lags):
+        raise ValueError(f"fitted_lags must be whole numbers, not {lags!r}")
+    is_named = transform is not None or lags or any(names.values())
+    labels = TableNames(**names, transform=transform, fitted_lags=tuple(lags))
+    return model._labelled(labels if is_named else None)
+
+
+def _of_transform(transform: Transform) -> bool | str | Json:
+    """All share one key, so that a release which knows only logarithms refuses the others."""
+    return transform.options if transform.power else "log1p" if transform.shift else bool(transform)
+
+
+def _to_transform(value: object) -> Transform | None:
+    if value in (None, False, True, "log1p"):
+        return {False: PLAIN, True: LOG, "log1p": LOG1P}.get(cast(bool | str, value))
+    power = value.get("box_cox") if isinstance(value, dict) else None
+    if isinstance(power, float) and -1 <= power <= 2:
+        return Transform(power)
+    raise ValueError(f'log must be true or false, "log1p" or a Box-Cox power, not {value!r}')
 
 
 def of_fit(fit: Fit) -> Json:

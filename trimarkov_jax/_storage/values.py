@@ -27,6 +27,7 @@ from .._discrete.families import (
     NegativeBinomialEmission,
     StudentEmission,
     VonMisesEmission,
+    ZeroGammaEmission,
 )
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.long_memory import LongMemoryEmission
@@ -59,7 +60,7 @@ _CLASSES: dict[str, type[Parameterised]] = {
         *(MarkovField, AutoregressiveField, Generalized, Diagonal),
         *(SemiMarkovChain, Stays, ModulatedChain, HigherOrderChain, LogisticChain),
         *(DiagonalGaussianEmission, StudentEmission, GammaEmission, VonMisesEmission),
-        *(NegativeBinomialEmission, BinomialEmission, HamiltonEmission),
+        *(NegativeBinomialEmission, BinomialEmission, HamiltonEmission, ZeroGammaEmission),
         *(MixtureEmission, ProductEmission, RegressionEmission),
         *(Sum, Level, Trend, Seasonal, Cycle, ARIMA, Regression, Noise),
         *(LinearSDE, IntegratedWiener, OrnsteinUhlenbeck, Matern),

@@ -23,6 +23,7 @@ from .frames import (
 from .names import TableNames
 from .spacing import Grid, find_grid
 from .stack import Stack, unused
+from .transforms import PLAIN, Transform
 
 
 class Labels(abc.ABC):
@@ -61,9 +62,9 @@ class Labels(abc.ABC):
         return {}
 
     @property
-    def in_logs(self) -> bool:
-        """Whether the observations are the logarithms of the data."""
-        return False
+    def transform(self) -> Transform:
+        """From the data to the observations."""
+        return PLAIN
 
     def frame(self, columns: dict[str, np.ndarray], library: str | None) -> Frame:
         """A row for each series and step of arrays of shape (*batch, T), without the padding."""
@@ -163,8 +164,8 @@ class StackLabels(Labels):
         return self.stack.ids
 
     @property
-    def in_logs(self) -> bool:
-        return self.stack.in_logs
+    def transform(self) -> Transform:
+        return self.stack.transform
 
     def lengths(self) -> np.ndarray:
         return self.stack.lengths

@@ -8,6 +8,7 @@ import numpy as np
 from .cells import normal
 from .regressors import with_categories
 from .stack import Inputs, Stack, labels_of_ids
+from .transforms import Transform
 
 _MOST_SHOWN = 8
 
@@ -20,17 +21,19 @@ class TableNames:
         series: the id of each entry of the batch, if each series had a fit of its own.
         columns: the name of each entry of y.
         inputs: that of each input.
-        in_logs: whether the observations were read as logarithms.
+        transform: the one that the observations were read with.
         id_columns: the table's columns of ids, with an entry for each series that was fitted.
         library: that of the frame that was read.
+        fitted_lags: the first lag that each fitted parameter moves, of those that shape autocorrelations.
     """
 
     series: list[str] | None = None
     columns: list[str] | None = None
     inputs: list[str] | None = None
-    in_logs: bool | None = None
+    transform: Transform | None = None
     id_columns: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     library: str | None = None
+    fitted_lags: tuple[int, ...] = ()
 
     @staticmethod
     def of(stack: Stack, per_series: bool, library: str | None = None) -> "TableNames":
@@ -38,7 +41,7 @@ class TableNames:
             (labels_of_ids(stack.ids) or _only(stack.names)) if per_series else None,
             stack.names,
             stack.inputs and stack.inputs.names,
-            stack.in_logs,
+            stack.transform,
             stack.ids,
             library,
         )
@@ -64,11 +67,12 @@ class TableNames:
             id_columns={name: x[index % len(x)] for name, x in self.id_columns.items()},
         )
 
-    def check_logs(self, in_logs: bool) -> None:
-        if self.in_logs not in (None, in_logs):
-            did, fix = ("to logarithms", "with") if self.in_logs else ("to plain values", "without")
+    def check_transform(self, transform: Transform) -> None:
+        if self.transform is not None and self.transform != transform:
+            ((name, value),) = (self.transform or transform).options.items()
             raise ValueError(
-                f"y: the model was fitted {did}; read the table {fix} log=True, as for the fit"
+                f"y: the model was fitted to {self.transform}; read the table "
+                f"{'with' if self.transform else 'without'} {name}={value}, as for the fit"
             )
 
     def with_own_inputs(self, stack: Stack) -> Stack:

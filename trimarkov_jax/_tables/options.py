@@ -1,13 +1,15 @@
 """How to read a table, and what comes of it. The command line and `tm.read` share both."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple, get_args
+import contextlib
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from .._pytrees import checks
 from .calendars import Every
 from .stack import Stack
+from .transforms import LOG, LOG1P, PLAIN, Transform, steadying_power
 
 CHOICES = {
     "across": ("series", "times"),
@@ -37,6 +39,8 @@ class Options(NamedTuple):
     sheet: str | None = None
     irregular: bool = False
     log: bool = False
+    log1p: bool = False
+    box_cox: float | Literal["auto"] | None = None
     omitted: str | None = None
     holidays: tuple[str, ...] = ()
 
@@ -54,27 +58,47 @@ class Options(NamedTuple):
                     value is False or (isinstance(value, str) and value == "none")
                 )
                 given[name] = () if none else tuple(map(str, items))
-            elif name in ("joint", "consecutive", "irregular", "log"):
+            elif name in ("joint", "consecutive", "irregular", "log", "log1p"):
                 given[name] = checks.as_flag(name, value)
+            elif name == "box_cox":
+                given[name] = _as_power(value)
             else:
                 given[name] = str(value)
         if given.get("irregular") and (given.get("consecutive") or "every" in given):
             raise ValueError(
                 "--irregular keeps the times, so neither --consecutive nor --every applies"
             )
-        if given.get("omitted") == "zero" and any(
-            map(given.get, ("log", "irregular", "consecutive"))
-        ):
+        no_zeros = not isinstance(power := given.get("box_cox", 1), str) and power <= 0
+        excluded = no_zeros or any(map(given.get, ("log", "irregular", "consecutive")))
+        if given.get("omitted") == "zero" and excluded:
             raise ValueError(
                 "--omitted zero goes with none of --log, --irregular and --consecutive"
             )
+        if given.get("log", 0) + given.get("log1p", 0) + ("box_cox" in given) > 1:
+            raise ValueError("give only one of --log, --log1p and --box-cox")
         return Options(**given)
+
+    def transform(self, each: Callable[[], list[np.ndarray]]) -> Transform:
+        """`each` gives the series, from which a power may be chosen."""
+        if self.box_cox is None:
+            return LOG if self.log else LOG1P if self.log1p else PLAIN
+        if not isinstance(self.box_cox, str):
+            return Transform(self.box_cox)
+        has_zeros = any((y == 0).any() for y in each())
+        return Transform(max(steadying_power(each()), 0.25 * has_zeros))
 
     @property
     def names(self) -> list[str]:
         """The columns that the options name."""
         groups = (self.time, self.series, self.columns, self.inputs)
         return [part for group in groups for name in group or () for part in name.split(",")]
+
+
+def _as_power(value: Any) -> float | str:
+    with contextlib.suppress(TypeError, ValueError):
+        if value == "auto" or (not isinstance(value, bool) and -1 <= float(value) <= 2):
+            return value if value == "auto" else float(value)
+    raise ValueError(f'--box-cox must be a power from -1 to 2, or "auto", not {value!r}')
 
 
 class Note(NamedTuple):
@@ -99,7 +123,9 @@ class Reading(NamedTuple):
         low, high = int(stack.lengths.min()), int(stack.lengths.max())
         steps = f"{low:,} to {high:,} steps" if low < high else f"{high:,} step{'s' * (high > 1)}"
         parts = [f"{len(stack.lengths):,} series of {steps}"]
-        parts += ["at irregular times"] * stack.irregular + ["in logarithms"] * stack.in_logs
+        parts += ["at irregular times"] * stack.irregular + [f"in {stack.transform}"] * bool(
+            stack.transform
+        )
         if len(stack.names) > 1:
             parts.append(f"each of {len(stack.names)} columns")
         if stack.inputs is not None:

@@ -120,6 +120,8 @@ def read(
     sheet: str | int | None = None,
     irregular: bool = False,
     log: bool = False,
+    log1p: bool = False,
+    box_cox: float | Literal["auto"] | None = None,
     omitted: Literal["missing", "zero"] | None = None,
     holidays: Iterable[object] | None = None,
 ) -> Panel:
@@ -151,6 +153,9 @@ def read(
         sheet: of a workbook, by name or by number from 1; by default the first with a table.
         irregular: keep the times as they are, for a model in continuous time.
         log: take the logarithms of the observations. Frames and intervals map them back.
+        log1p: likewise with log(1 + y), for data that may be zero.
+        box_cox: likewise with (y ** box_cox - 1) / box_cox. "auto" takes the one power, from 0 to 1,
+            that best makes the spread of the series independent of their level.
         omitted: with "zero", a time that a series has no row for is a zero, up to the table's last time.
         holidays: dates. They give the input "holiday", for a forecast too, up to the end of their last year.
     """
@@ -173,7 +178,8 @@ def read_table(source: str | os.PathLike[str] | Frame, options: Options) -> Read
 def _for_python(message: str) -> str:
     """Messages name the options as the command line does."""
     flags = "|".join(Options._fields)
-    message = re.sub(r"--(consecutive|joint|irregular|log)\b", r"\1=True", message)
+    message = message.replace("--box-cox", "--box_cox")
+    message = re.sub(r"--(consecutive|joint|irregular|log|log1p)\b", r"\1=True", message)
     message = re.sub(rf"--({flags}) ({'|'.join(_WORDS)})(?![-\w])", r'\1="\2"', message)
     return re.sub(rf"--({flags})\b ?(?=')|--({flags})\b", lambda m: f"{m[1] or m[2]}=", message)
 

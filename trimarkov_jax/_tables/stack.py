@@ -7,6 +7,7 @@ import numpy as np
 
 from .spacing import Grid, Spacing, find_grid
 from .times import SECOND, Times
+from .transforms import PLAIN, Transform
 
 MAX_CELLS = 2**28
 
@@ -23,7 +24,7 @@ class Stack(NamedTuple):
     """`ids` has columns with an entry for each series, as has `last`: its last time on the grid.
 
     `spacing` is None if the times have no regular step. If they are `irregular` they count, and else
-    each row is the next step. With `in_logs`, the values are the logarithms of the table's.
+    each row is the next step. The values are the table's after the `transform`.
     """
 
     values: np.ndarray
@@ -36,7 +37,7 @@ class Stack(NamedTuple):
     spacing: Spacing | None
     inputs: Inputs | None = None
     irregular: bool = False
-    in_logs: bool = False
+    transform: Transform = PLAIN
 
     @property
     def everything(self) -> np.ndarray:

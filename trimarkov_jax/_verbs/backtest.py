@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from statistics import NormalDist
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +12,26 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._contracts.columns import reach
+from .._contracts.columns import Marginals, reach
 from .._contracts.estimates import Outcome, present
 from .._contracts.method import Method, forward, take_step
 from .._contracts.model import Model
+from .._contracts.predictive import Predictive
 from .._contracts.results import Labelled, Record
 from .._contracts.series import Series
+from .._generalized.laplace import Laplace
+from .._generalized.model import Generalized
 from .._numerics.algebra import diagonal
 from .._numerics.control import each
 from .._pytrees import checks
 from .._pytrees.parameters import at_time, changed
+from .._pytrees.transfer import on_device
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
 from .._tables.frames import Frame
 from .._tables.labels import Labels, frame_by_series
+from .._tables.transforms import PLAIN, Transform, Values
 from .attempts import with_structure
 from .entry import takes_data
 from .job import Job
@@ -37,7 +43,7 @@ class Backtest(Record, Labelled[Labels]):
 
     Attributes:
         origins: the number of steps that each forecast starts from, oldest first.
-        forecast: the mean; for data that were read with `log=True`, the median.
+        forecast: the mean; for data that were read with a transform such as `log=True`, the median.
         lower: the lower end of its interval.
         upper: the upper end.
         actual: what was observed.
@@ -86,6 +92,11 @@ class Backtest(Record, Labelled[Labels]):
 
 
 _SCORES = ("mase", "crps", "coverage")
+_LEVELS = ((np.transpose(np.polynomial.legendre.leggauss(24)) + [1, 0]) / 2).tolist()
+"""Probabilities, each with its weight in an integral from 0 to 1."""
+
+Forecasts = tuple[Array, Array, Predictive | None]
+"""Means, variances and any law of their own."""
 
 
 class _Plan(NamedTuple):
@@ -94,7 +105,7 @@ class _Plan(NamedTuple):
     every: int
     period: int
     reach: float
-    in_logs: bool
+    transform: Transform
 
 
 @takes_data
@@ -115,7 +126,7 @@ def backtest(
     """Forecast from several points near the end of each series, and score against what followed.
 
     The parameters stay as they are, so fit them to the steps before the first origin. Intervals and
-    the CRPS come from the Gaussian with each forecast's moments, which is exact for a linear model.
+    the CRPS come from the law that `Estimate.quantile` has for each forecast.
 
     Args:
         model: any model whose filter predicts the mean and the covariance of y.
@@ -136,7 +147,7 @@ def backtest(
         every,
         period,
         reach=reach(level),
-        in_logs=labels is not None and labels.in_logs,
+        transform=PLAIN if labels is None else labels.transform,
     )
     if (needed := plan.steps + plan.every * (plan.origins - 1)) >= job.series.steps:
         raise ValueError(
@@ -146,13 +157,39 @@ def backtest(
         raise ValueError(
             f"period must be shorter than the {known} steps before the last origin, not {period}"
         )
-    out = safeguarded(lambda job: _backtest(with_structure(job), plan), job, lambda x: x.ok)
-    return out._labelled(labels)
+    out, law = safeguarded(lambda job: _backtest(with_structure(job), plan), job, lambda x: x[0].ok)
+    return (out if law is None else _under_own_law(out, *law, level))._labelled(labels)
+
+
+def _under_own_law(out: Backtest, sd: Array, law: Predictive, level: float) -> Backtest:
+    def scores(mean: Array, sd: Array, law: Predictive, actual: Array) -> list[np.ndarray]:
+        own, seen = Marginals(np.asarray(mean), np.asarray(sd), PLAIN, law), np.asarray(actual)
+        lower, upper = own.interval(level)
+        with warnings.catch_warnings(action="ignore"):  # of a mean of nothing
+            crps = sum(_pinball(own.quantile(p), seen, p) * weight for p, weight in _LEVELS)
+            inside = np.where(np.isnan(seen + own.mean), np.nan, (lower <= seen) & (seen <= upper))
+            found = lower, upper, *(np.nanmean(x, axis=-3) for x in (crps, inside))
+        return [x.astype(seen.dtype) for x in found]
+
+    names, given = ("lower", "upper", "crps", "coverage"), (out.forecast, sd, law, out.actual)
+    if checks.is_concrete(given):
+        found = map(on_device, scores(*given))
+    else:
+        like, given = [getattr(out, name) for name in names], lax.stop_gradient(given)
+        found = jax.pure_callback(scores, like, *given, vmap_method="broadcast_all")
+    return changed(out, **dict(zip(names, found, strict=True)))
+
+
+def _pinball(quantile: Values, actual: Values, p: float) -> Values:
+    """Its integral over p is the CRPS."""
+    return 2 * ((actual < quantile).astype(actual.dtype) - p) * (quantile - actual)
 
 
 @Compiled
-def _backtest(job: Job, plan: _Plan) -> Backtest:
-    def task(method: Method, model: Model, series: Series) -> tuple[Backtest, Outcome]:
+def _backtest(job: Job, plan: _Plan) -> tuple[Backtest, tuple[Array, Predictive] | None]:
+    """Also gives the deviations and the law of forecasts that are not Gaussian."""
+
+    def task(method: Method, model: Model, series: Series) -> tuple[PyTree, Outcome]:
         result, beliefs, _ = forward(method, model, series)
         if result.steps.observation_mean is None or result.steps.observation_cov is None:
             raise ValueError(
@@ -161,39 +198,49 @@ def _backtest(job: Job, plan: _Plan) -> Backtest:
         end = (~jnp.isnan(series.y).all(axis=1) * jnp.arange(1, series.steps + 1)).max()
         origins = end - plan.steps - plan.every * jnp.arange(plan.origins)[::-1]
 
-        def onward(belief: PyTree, time: Array) -> tuple[PyTree, tuple[Array, Array]]:
+        def onward(belief: PyTree, time: Array) -> tuple[PyTree, Forecasts]:
             u = None if series.inputs is None else series.inputs[time]
             blank = changed(series, complete=False).observation(
                 time, jnp.full_like(series.y[0], jnp.nan), u
             )
             belief, now = take_step(*at_time((method, model), time), belief, blank)
-            return belief, (present(now.observation_mean), diagonal(present(now.observation_cov)))
+            moments = present(now.observation_mean), diagonal(present(now.observation_cov))
+            return belief, (*moments, at_time(model, time)._predictive(u, now.predicted_probs))
 
-        def from_origin(times: Array) -> tuple[Array, Array]:
+        def from_origin(times: Array) -> Forecasts:
+            if isinstance(method, Laplace):  # it forecasts from the smoother, which is more exact
+                y = jnp.where(jnp.arange(series.steps)[:, None] < times[0], series.y, jnp.nan)
+                known = changed(series, y=y, complete=False)
+                (mean, cov), law, ok = method._at_steps(cast(Generalized, model), known, times)
+                return jnp.where(ok, mean, jnp.nan), jax.vmap(diagonal)(cov), law
             return lax.scan(onward, jax.tree.map(lambda x: x[times[0]], beliefs), times)[1]
 
         times = (jnp.maximum(origins, 0)[:, None] + jnp.arange(plan.steps)).astype(jnp.int32)
-        mean, variance = each(from_origin)(times)
+        mean, variance, own = each(from_origin)(times)
         usable = (origins > 0)[:, None, None] & jnp.isfinite(variance) & result.outcome.ok
         law = jnp.where(usable, mean, jnp.nan), jnp.sqrt(variance)
         ok = result.outcome.ok & (origins[-1] > plan.period)
-        return _scored(*law, series.y, origins, times, plan, ok), Outcome(ok)
+        out = _scored(*law, series.y, origins, times, plan, ok)
+        return (out, None if own is None else (law[1], own)), Outcome(ok)
 
-    out, outcome = job.run(task)
-    return changed(out, ok=outcome.ok)
+    (out, law), outcome = job.run(task)
+    return changed(out, ok=outcome.ok), law
 
 
 def _scored(
     mean: Array, sd: Array, y: Array, origins: Array, times: Array, plan: _Plan, ok: Array
 ) -> Backtest:
-    mapped = jnp.exp if plan.in_logs else lambda x: x
+    mapped = plan.transform.back
     forecast, lower, upper = (mapped(mean + side * plan.reach * sd) for side in (0, -1, 1))
     values, error = mapped(y), y[times] - mean
     actual, z = values[times], error / jnp.maximum(sd, jnp.finfo(sd.dtype).tiny ** 0.5)
-    if plan.in_logs:  # Baran and Lerch (2015)
+    if plan.transform.is_log:  # Baran and Lerch (2015)
         crps = actual * (2 * ndtr(z) - 1) - 2 * jnp.exp(mean + sd**2 / 2) * (
             ndtr(z - sd) - ndtr(-sd / 2**0.5)
         )
+    elif plan.transform:
+        scores = ((NormalDist().inv_cdf(p), p, weight) for p, weight in _LEVELS)
+        crps = sum(_pinball(mapped(mean + z * sd), actual, p) * weight for z, p, weight in scores)
     else:
         crps = error * (2 * ndtr(z) - 1) + sd * (2**0.5 * jnp.exp(-(z**2) / 2) - 1) / math.pi**0.5
     changes = jnp.pad(
@@ -203,6 +250,8 @@ def _scored(
     )
     naive = (jnp.nancumsum(changes, axis=0) / (~jnp.isnan(changes)).cumsum(axis=0))[times[:, 0] - 1]
     mase = abs(actual - forecast) / jnp.where(naive > 0, naive, jnp.nan)[:, None]
-    inside = jnp.where(jnp.isnan(error), jnp.nan, (abs(error) <= plan.reach * sd).astype(y.dtype))
+    # A transform may map an end of the interval to zero, which the data can equal.
+    is_inside = (abs(error) <= plan.reach * sd) | ((lower <= actual) & (actual <= upper))
+    inside = jnp.where(jnp.isnan(error), jnp.nan, is_inside.astype(y.dtype))
     mase, crps, inside = (jnp.nanmean(x, axis=0) for x in (mase, crps, inside))
     return Backtest(origins, forecast, lower, upper, actual, mase, crps, inside, ok)

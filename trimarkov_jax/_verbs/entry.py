@@ -22,6 +22,7 @@ from .._tables.bare import Clock, as_steps, check_rows, check_season
 from .._tables.frames import Frame, columns_of, is_table, library_of, with_values
 from .._tables.names import TableNames, order_of
 from .._tables.panel import Panel
+from .._tables.transforms import PLAIN
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
@@ -90,7 +91,7 @@ def names_of(y: object, inputs: object, width: int | None, per_series: bool) -> 
     if isinstance(y, Panel):
         names = TableNames.of(y._stack(width), per_series, y._table.library)
     elif library_of(first := _first(y)) is not None:
-        names = TableNames(columns=_column_names(first), in_logs=False, library=library_of(first))
+        names = TableNames(columns=_column_names(first), transform=PLAIN, library=library_of(first))
     else:
         names = None
     if inputs is None:
@@ -154,7 +155,7 @@ def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, o
         options["inputs"] = inputs_by_name(model, options["inputs"])
     is_vector = names.columns is not None and len(names.columns) > 1
     if library_of(_first(y)) is not None:
-        names.check_logs(False)
+        names.check_transform(PLAIN)
         y = _in_order(y, "columns", names.columns or []) if is_vector else y
         own = _column_names(y)
         if names.series is not None and own is not None and not is_vector:
@@ -162,7 +163,7 @@ def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, o
     if not isinstance(y, Panel):
         return model, y
     stack = y._table.stack
-    names.check_logs(stack.in_logs)
+    names.check_transform(stack.transform)
     if is_vector:
         stack = stack.side_by_side() if len(stack.names) == 1 < len(stack.lengths) else stack
         stack = stack.with_columns(order_of("columns", names.columns or [], stack.names))

@@ -22,8 +22,9 @@ from .._runtime.devices import Devices
 from .._tables.arrays import Observations
 from .attempts import attempted, with_structure
 from .entry import takes_data
+from .imputation import IMPUTED, imputed
 from .job import Job
-from .keep import FILTERED, HIDDEN_LAW, Keep, as_estimate, as_names, select
+from .keep import FILTERED, HIDDEN_LAW, Keep, as_estimate, as_names, select, with_laws
 from .safeguards import safeguarded
 
 
@@ -158,7 +159,8 @@ def _wants_disturbances(keep: Keep) -> bool:
 @Compiled
 def _filter(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
-        return select(method._filter(model, series), series.y, keep, FILTERED)
+        result = method._filter(model, series)
+        return with_laws(select(result, series.y, keep, FILTERED), result.steps, model, series)
 
     return as_estimate(*job.run(task))
 
@@ -175,7 +177,11 @@ def _smooth(job: Job, keep: Keep) -> Estimate:
         result = smooth_series(method, model, series)
         if _wants_disturbances(keep):
             result = result._replace(steps=result.steps | disturbances(method, model, series))
-        steps, outcome = select(result, series.y, keep, usual)
+        if any(name in IMPUTED for name in keep or ()):
+            more = imputed(method, model, series, result.steps)
+            result = result._replace(steps=result.steps | more)
+        kept = select(result, series.y, keep, usual)
+        steps, outcome = with_laws(kept, result.steps, model, series)
         # The last step has no pair.
         pairs = Estimates(lag_cov=steps.lag_cov, pair_probs=steps.pair_probs)
         return Pass(steps | jax.tree.map(lambda x: x[:-1], pairs), outcome)
@@ -187,7 +193,9 @@ def _smooth(job: Job, keep: Keep) -> Estimate:
 def _forecast(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
         usual = (*HIDDEN_LAW, "observation_mean", "observation_cov", "observation_probs")
-        steps, outcome = select(method._filter(model, series), series.y, keep, usual)
+        result = method._filter(model, series)
+        kept = select(result, series.y, keep, usual)
+        steps, outcome = with_laws(kept, result.steps, model, series)
         ahead = jax.tree.map(
             lambda x: lax.dynamic_slice_in_dim(x, series.end, series.horizon), steps
         )

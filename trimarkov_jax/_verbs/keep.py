@@ -7,7 +7,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._contracts.estimates import Estimates, Outcome, Pass, present
+from .._contracts.model import Model
 from .._contracts.results import Estimate
+from .._contracts.series import Series, each_step
 from .._linear.expanded import NoiseShare, Share
 
 Keep = tuple[str, ...] | None
@@ -49,6 +51,22 @@ def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[Non
     dropped = {name: None for name in ("loglik", "failed_step") if name not in names}
     kept = Estimates.of({name: steps.get(name) for name in names})
     return Pass(kept, outcome._replace(**dropped))
+
+
+def with_laws(kept: Pass[None], steps: Estimates, model: Model, series: Series) -> Pass[None]:
+    """Where the moments of y are kept, its law goes with them, if it is not Gaussian."""
+    sources = {
+        "observation_": (steps.get("_law"), steps.predicted_probs),
+        "imputed_": (steps.get("_imputed_law"), steps.regime_probs),
+    }
+    laws = {
+        prefix: own or each_step(lambda m, y, x: m._predictive(y.input, x), model, series, probs)
+        for prefix, (own, probs) in sources.items()
+        if {f"{prefix}mean", f"{prefix}cov"} <= {*kept.steps}
+        and type(model)._predictive is not Model._predictive
+    }
+    laws = {prefix: law for prefix, law in laws.items() if law is not None}
+    return kept._replace(steps=kept.steps | {"_laws": laws}) if laws else kept
 
 
 def as_estimate(steps: Estimates, outcome: Outcome) -> Estimate:

@@ -284,7 +284,11 @@ def _step(
             jnp.where(valid if limit is None else valid & (index < limit), term, jnp.nan)
         )
         result = Pass(estimates, Outcome.of(total.value, following))
-        return following, total, select(result, series.y[0], keep, FILTERED)
+        kept = select(result, series.y[0], keep, FILTERED)
+        if kept.steps.observation_mean is not None and kept.steps.observation_cov is not None:
+            law = model._predictive(u, estimates.predicted_probs)
+            kept.steps["_laws"] = law and {"observation_": law}
+        return following, total, kept
 
     series = Series(series.y, series.inputs, key=keys)
     belief, total, result = map_batch(

@@ -16,6 +16,7 @@ from .._tables.bare import as_steps
 from .._tables.frames import Frame
 from .._tables.labels import StackLabels, plottable
 from .._tables.panel import Panel
+from .._tables.transforms import PLAIN, Transform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,14 +53,15 @@ def draw_band(
     variance: np.ndarray | None,
     level: float,
     label: str | None,
-    in_logs: bool = False,
+    transform: Transform = PLAIN,
+    ends: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Axes:
     spread = np.zeros(len(mean)) if variance is None else np.sqrt(np.maximum(variance, 0))
-    law = Marginals(mean[: len(time)], spread[: len(time)], in_logs)
-    ends = law.interval(level)
+    law = Marginals(mean[: len(time)], spread[: len(time)], transform)
+    ends = ends or law.interval(level)
     (line,) = ax.plot(
         time,
-        law.mapped(law.mean),
+        transform.back(law.mean),
         label=label if variance is None else f"{label}, {100 * level:g}% band",
     )
     if variance is not None:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from .._contracts.columns import as_level
@@ -20,6 +21,7 @@ from ._drawing import (
     field_of,
     new_panels,
     number_of,
+    one_series,
     time_of,
     with_legend,
     with_names,
@@ -92,12 +94,14 @@ def forecast(
     if len(past):
         ax.plot(
             time[: len(past)],
-            np.exp(past) if result._in_logs else past,
+            result._transform.back(past),
             color="0.35",
             linewidth=1,
             label="observed",
         )
     variance = field_of(result, "observation_cov", series)[:, component, component]
+    own = jax.tree.map(lambda x: one_series(x, x.ndim - result._batch_rank, series), result)
+    lower, upper = (x[:, component] for x in own._labelled(result._labels).interval(level))
     return draw_band(
         with_names(ax, result, series, component),
         time[-len(mean) :],
@@ -105,7 +109,8 @@ def forecast(
         variance,
         level,
         "forecast",
-        result._in_logs,
+        result._transform,
+        (lower, upper),
     )
 
 
@@ -173,7 +178,7 @@ def components(
     if y is not None:
         past = data_of("y", y, result, series, 0)
         ax[0].plot(times, past[: len(times)], color="0.35", linewidth=1)
-        ax[0].set_ylabel("log of observed" if result._in_logs else "observed")
+        ax[0].set_ylabel(str(result._transform) if result._transform else "observed")
     with_names(ax[0], result, series, None).set_xlabel("")
     return ax
 

@@ -5,21 +5,32 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ..._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
 from ..._discrete.combined import ProductEmission
 from ..._discrete.emissions import CategoricalEmission, Emission
 from ..._discrete.families import VonMisesEmission
 from ..._discrete.hidden import HiddenMarkov
-from ..._linear.sample import mean_of
+from ..._linear.sample import autocorrelations, mean_of
 from ..._pytrees.parameters import Leaf, leaves, parts, values_of
 from .sample import locally
 
-_GROUPINGS = (
-    *((0, 1, 0.6), (0, 0.25, 0.6), (0, 4, 0.6), (1, 1, 0.9), (1, 0.3, 0.9), (1, 3, 0.9)),
-    *((2, 1, 0.9), (2, 0.3, 0.9), (3, 0.2, 0.3), (0, 0.06, 0.1), (0, 16, 0.1), (0, 1, 0)),
-    *((0, 0.15, 0.95), (0, 7, 0.95), (0, 0.5, 0.2), (0, 2, 0.2), (4, 1, 0.98), (4, 0.3, 0.98)),
-    *((4, 3, 0.98), (0, 1, -0.8)),
-)
-"""The feature that ranks the steps; the power that skews the groups' sizes; the share that stays."""
+_Lagged = AutoregressiveEmission | HamiltonEmission
+_GROUPINGS = {
+    "value": (1, 2, -2, 4, -4),
+    "burst": (1.5, -1.5, 3, -3, 6, -6),
+    "local mean": (1, 2.5, -2.5),
+    "slow mean": (1, 4, -4),
+    "local spread": (1, -2.5),
+    "alternation": (1,),
+    "parity": (1,),
+}
+"""What ranks the steps, and powers that shrink the lowest group or, if negative, the highest.
+
+In a burst, the smallest group's regime lasts one step.
+"""
+
+_WITH_MEMORY = {"value": (1, 3, -3), "alternation": (1,), "parity": (1,), "slow mean": (1,)}
+"""Further ones for an autoregression, of what its first lag leaves."""
 
 _DOUBT = 0.02
 """The weight of each step in the groups that it is not in."""
@@ -33,15 +44,23 @@ def regime_starts(
     if count < 2:
         return {}
     emissions = list(_with_data(model.emission, "emission.", y))
-    for feature, power, stay in _GROUPINGS:
-        own = {}
+    has_lags = any(isinstance(x, _Lagged) for _, x, _ in emissions)
+    kinds = [(name, x, name == "burst") for name, powers in _GROUPINGS.items() for x in powers]
+    kinds += [(name, x, True) for name, powers in _WITH_MEMORY.items() for x in powers] * has_lags
+    for feature, power, remembers in kinds:
+        remembers &= has_lags
+        own, ranked = {}, _less_memory(emissions[0][2], remembers)[0]
         for prefix, emission, values in emissions:
-            size = emission._sizes.get("K", count)
-            weights = _groups(emissions[0][2], size, feature, power)
-            own |= {prefix + name: x for name, x in _moments(emission, values, weights).items()}
+            weights = _groups(ranked, emission._sizes.get("K", count), feature, power)
+            found = _moments(emission, values, weights, remembers)
+            own |= {prefix + name: x for name, x in found.items()}
         if np.shape(values_of(getattr(model.chain, "transition", ())))[-2:] == (count, count):
-            sticky = stay / (1 if stay > 0 else count - 1) * (np.eye(count) - 1 / count) + 1 / count
-            own["chain.transition"] = np.broadcast_to(sticky, (*y.shape[:-2], count, count))
+            weights = _in_order_of(emissions[0][1], _groups(ranked, count, feature, power))
+            pairs = weights[..., :-1] @ weights[..., 1:].mT + 0.3
+            if feature == "burst":
+                rare = np.arange(count) == weights.sum(axis=-1).argmin(axis=-1)[..., None]
+                pairs = np.where(rare[..., None] & np.eye(count, dtype=bool), 0.02, pairs)
+            own["chain.transition"] = pairs / pairs.sum(axis=-1, keepdims=True)
         starts.append(own)
     return {name: np.stack([x[name] for x in starts], y.ndim - 2) for name in starts[0]}
 
@@ -58,45 +77,51 @@ def _with_data(
     if inner:
         yield from _with_data(inner[0][1], prefix + inner[0][0], y)
     else:
-        yield prefix, emission, y - _remembered(emission, y)
+        yield prefix, emission, y
 
 
-def _remembered(emission: Emission, y: np.ndarray) -> np.ndarray | float:
-    """What the starting coefficients of an autoregression with an offset predict, averaged over regimes."""
-    own = {x.name: x for x in leaves(emission) if not x.varying}
-    if not {"coefficients", "offset"} <= own.keys() or own["coefficients"].axes is None:
-        return 0.0
-    matrices = np.asarray(own["coefficients"].value).mean(axis=-4)
-    lags = np.arange(1, matrices.shape[-3] + 1)
-    earlier = y[..., np.maximum(np.arange(y.shape[-2])[:, None] - lags, 0), :]
-    return np.einsum("...kij,...tkj->...ti", matrices, earlier)
+def _less_memory(y: np.ndarray, wanted: bool) -> tuple[np.ndarray, np.ndarray]:
+    """y less what the step before predicts of its distance from the mean, and that slope for each entry."""
+    slopes = wanted * autocorrelations(y.swapaxes(-1, -2), 1)[..., None, :, 1]
+    earlier = np.roll(np.nan_to_num(y - mean_of(y)[..., None, :]), 1, axis=-2)
+    earlier[..., 0, :] = 0
+    return y - slopes * earlier, slopes
 
 
 def _groups(
-    y: np.ndarray, count: int, feature: int, power: float
+    y: np.ndarray, count: int, feature: str, power: float
 ) -> Float[np.ndarray, "*batch K T"]:
-    """By the rank of the value, the local mean or spread, the distance from the mean, or a slow mean."""
     centred = y - mean_of(y)[..., None, :]
     spread = np.sqrt(mean_of(centred**2))[..., None, :]
     white = np.nan_to_num(centred / np.where(spread > 0, spread, 1))
     axis = np.linalg.eigh(white.mT @ white)[1][..., -1:]
     level, seen = (white @ (axis * np.copysign(1, axis[..., :1, :])))[..., 0], ~np.isnan(y).all(-1)
-    squares = (white**2).sum(axis=-1)
-    key = squares if feature in (2, 3) else level
-    key = locally(key, seen, 3 * feature) if feature in (1, 2, 4) else key
+    squares, signs = (white**2).sum(axis=-1), (-1) ** np.arange(y.shape[-2])
+    key = {
+        "value": lambda: level,
+        "local mean": lambda: locally(level, seen, 3),
+        "slow mean": lambda: locally(level, seen, 12),
+        "local spread": lambda: locally(squares, seen, 6),
+        "burst": lambda: level,
+        "parity": lambda: signs * (signs * level).sum(axis=-1, keepdims=True),
+        "alternation": lambda: signs * locally(signs * level, seen, 3),
+    }[feature]()
     ranks = np.where(seen, key, np.inf).argsort(axis=-1, kind="stable").argsort(axis=-1)
     shares = (ranks + 0.5) / np.maximum(seen.sum(axis=-1, keepdims=True), 1)
-    labels = np.searchsorted((np.arange(1, count) / count) ** power, shares)
+    cuts = (np.arange(1, count) / count) ** abs(power)
+    labels = np.searchsorted(cuts if power > 0 else 1 - cuts[::-1], shares)
     members = labels[..., None, :] == np.arange(count)[:, None]
     return members + _DOUBT * (1 + members.sum(axis=-1, keepdims=True)) / y.shape[-2]
 
 
-def _moments(emission: Emission, y: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+def _moments(
+    emission: Emission, y: np.ndarray, weights: np.ndarray, remembers: bool
+) -> dict[str, np.ndarray]:
     """The fields that a mean and a variance settle. A user's emission has none that are known."""
-    own = {x.name: x for x in leaves(emission) if (x.axes or ())[:1] == ("K",) and not x.varying}
+    own = _by_regime(emission)
     if not type(emission).__module__.startswith(__name__.partition(".")[0]):
         return {}
-    weights = _in_order_of(own, weights)
+    weights = _in_order_of(emission, weights)
 
     def average(x: np.ndarray) -> np.ndarray:
         return weights @ np.nan_to_num(x) / (weights @ ~np.isnan(x))
@@ -108,6 +133,13 @@ def _moments(emission: Emission, y: np.ndarray, weights: np.ndarray) -> dict[str
         elif isinstance(emission, VonMisesEmission):
             turn = average(np.cos(y)) + 1j * average(np.sin(y))
             found = {"mean": np.angle(turn), "concentration": 0.1 + 1 / (2.01 - 2 * abs(turn))}
+        elif isinstance(emission, _Lagged):
+            rest, slopes = _less_memory(y, remembers)
+            found = _of_mean_and_variance(emission, rest, average)
+            found["offset"] = found["mean"] - slopes * mean_of(y)[..., None, :]
+            first = np.arange(values_of(emission.coefficients).shape[-3])[:, None, None] == 0
+            slopes = np.broadcast_to(slopes, found["mean"].shape)[..., None, :, None]
+            found["coefficients"] = first * slopes * np.eye(y.shape[-1])
         else:
             found = _of_mean_and_variance(emission, y, average)
     return {name: _shaped(found[name], own[name]) for name in found.keys() & own.keys()}
@@ -130,7 +162,6 @@ def _of_mean_and_variance(
         found["probability"] = (mean / np.asarray(values_of(trials)).mean()).clip(0.01, 0.99)
     return found | {
         "mean": positive if hasattr(emission, "shape") or hasattr(emission, "size") else mean,
-        "offset": mean,
         "rate": positive,
         "variance": variance,
         "cov": variance[..., None] * np.eye(y.shape[-1]),
@@ -139,9 +170,13 @@ def _of_mean_and_variance(
     }
 
 
-def _in_order_of(own: dict[str, Leaf], weights: np.ndarray) -> np.ndarray:
+def _by_regime(emission: Emission) -> dict[str, Leaf]:
+    return {x.name: x for x in leaves(emission) if (x.axes or ())[:1] == ("K",) and not x.varying}
+
+
+def _in_order_of(emission: Emission, weights: np.ndarray) -> np.ndarray:
     """The regime that the model starts lowest takes the lowest group."""
-    names = ("mean", "offset", "rate", "probability", "cov", "variance")
+    own, names = _by_regime(emission), ("mean", "offset", "rate", "probability", "cov", "variance")
     for leaf in (own[name] for name in names if name in own):
         value = np.asarray(leaf.value)[(0,) * leaf.time_axis]
         first = value.reshape(len(value), -1)[:, 0]

@@ -20,7 +20,7 @@ Centres = dict[str, np.ndarray]
 
 
 def rival_starts(problem: Problem, per_series: bool) -> Centres | None:
-    """None if there is none."""
+    """The first is the model's own. None if there is no other."""
     space, series = problem.space, problem.series
     is_plain = isinstance(space, Fields) and not spans_processes(problem.mesh)
     if not is_plain or not checks.is_concrete((space, series)) or problem.inference.random:
@@ -53,7 +53,7 @@ def rival_starts(problem: Problem, per_series: bool) -> Centres | None:
             new = np.take(usable[name], np.arange(count), len(batch), mode="wrap")
             moves = masks[name] & np.isfinite(new)
             others = np.where(moves, new, others).astype(value.dtype)
-        centres[name] = others
+        centres[name] = np.concatenate([first, others], len(batch))
     return centres
 
 

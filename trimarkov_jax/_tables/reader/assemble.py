@@ -70,7 +70,8 @@ def _stack(table: Table, found: Roles, options: Options, typed_ids: bool) -> Sta
         values[since > 0, :count] = 0 if fills_zeros else np.nan
     name, last = unused(_time_name(table, found), ids), nominal[np.cumsum(lengths) - 1]
     stack = Stack(values, lengths, ids, names, name, times, last, spacing)
-    stack = _unwrapped(table, stack._replace(irregular=options.irregular, in_logs=options.log))
+    stack = _unwrapped(table, stack._replace(irregular=options.irregular))
+    stack = _transformed(table, found.values, stack, rows, options)
     if not (found.inputs or table.ragged):
         return stack
     inputs = _inputs(table, count, stack, rows) if found.inputs else None
@@ -84,14 +85,25 @@ def _columns(table: Table, found: Roles, options: Options) -> dict[str, np.ndarr
     numbers = read_numbers(table, columns, options)
     if "none" not in ",".join(options.missing).split(","):
         refuse_sentinels(table, columns, numbers)
-    for k, index in enumerate(found.values if options.log else ()):
-        table.refuse(index, numbers[k] <= 0, "is not positive, so --log cannot take it")
-        numbers[k] = np.log(numbers[k])
     own, named = dict(zip(columns, numbers, strict=True)), {}
     for i in (*found.values, *found.inputs):
         name = unused(table.names[i], named)
         named |= {name: own[i]} if i in own else indicators(name, table.cells(i).to_numpy())
     return named
+
+
+def _transformed(
+    table: Table, columns: list[int], stack: Stack, rows: np.ndarray, options: Options
+) -> Stack:
+    own, ends = stack.values[:, : len(columns)], np.cumsum(stack.lengths)[:-1]
+    transform = options.transform(lambda: [y for x in own.T for y in np.split(x, ends)])
+    if transform and (wrong := own < 0 if transform.takes_zero else own <= 0).any():
+        step, k = np.argwhere(wrong)[0]
+        problem = "is negative" if transform.takes_zero else "is not positive"
+        problem += f", so --{next(iter(transform.options)).replace('_', '-')} cannot take it"
+        raise table.error(columns[k], int(rows[step]), problem)
+    own[:] = transform.forward(own)
+    return stack._replace(transform=transform)
 
 
 def _with_last_time(

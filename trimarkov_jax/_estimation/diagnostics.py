@@ -72,18 +72,16 @@ class Diagnostics(Record, Labelled[Labels]):
             medians = [np.nanmedian(x.reshape(-1, width), axis=0) for x in figures.values()]
             means = {"NIS": self.nis, "NEES": self.nees}
             last = [f"mean {k} {np.nanmean(x):.3g}" for k, x in means.items() if x is not None]
-        columns = [
-            ["", *names],
-            *([k, *map("{:.3f}".format, x)] for k, x in zip(figures, medians, strict=True)),
-        ]
+        columns = [[k, *map("{:.3f}".format, x)] for k, x in zip(figures, medians, strict=True)]
+        head = "Standardised innovations:"
         if is_batch:
             rejected = (p_values < 0.05).reshape(-1, width).mean(axis=0)
             columns.append(["p < 0.05", *map("{:.1%}".format, rejected)])
-        head = f"Standardised innovations{f' of {p_values.size // width:,} series; medians' * is_batch}:"
+            head = f"Standardised innovations of {p_values.size // width:,} series; medians:"
+        rows = aligned(list(zip(["", *names], *columns, strict=True))[: 1 + _MAX_ROWS])
+        rows += [f"and {width - _MAX_ROWS} more entries"] * (width > _MAX_ROWS)
         test = f"Ljung-Box takes {self.lags} lags, with {self.dof} degrees of freedom"
-        return "\n".join(
-            [head, *aligned(list(zip(*columns, strict=True))[:21]), "; ".join([test, *last]) + "."]
-        )
+        return "\n".join([head, *rows, "; ".join([test, *last]) + "."])
 
 
 @takes_data

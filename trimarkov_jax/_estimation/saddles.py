@@ -21,11 +21,11 @@ _FLAT = 1e-3
 
 
 class SaddleCheck(NamedTuple):
-    """`count` is that of the products so far or, once `found`, that of the steps along `direction`."""
+    """`trials` counts the products so far or, once `found`, the steps along `direction`."""
 
     active: Bool[Array, ""]
     found: Bool[Array, ""]
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
     residual: Float[Array, " n"]
     direction: Float[Array, " n"]
 
@@ -44,7 +44,7 @@ class SaddleCheck(NamedTuple):
     @property
     def _length(self) -> Float[Array, ""]:
         dtype = self.direction.dtype
-        along = (np.array(_LENGTHS, dtype) * (self.count == np.arange(len(_LENGTHS)))).sum()
+        along = (np.array(_LENGTHS, dtype) * (self.trials == np.arange(len(_LENGTHS)))).sum()
         short = float(jnp.finfo(dtype).eps) ** (1 / 3)
         return jnp.where(self.found, along, short) / abs(self.direction).max()
 
@@ -55,10 +55,10 @@ class SaddleCheck(NamedTuple):
         curvature, squares = self.direction @ product, self.residual @ self.residual
         residual = self.residual - squares / curvature * product
         direction = residual + (residual @ residual) / squares * self.direction
-        count = self.count + 1
-        goes_on = (residual @ residual > 1e-6) & (count < min(size + 1, _MOST_PRODUCTS))
-        solving = SaddleCheck(goes_on, self.found, count, residual, direction)
+        trials = self.trials + 1
+        goes_on = (residual @ residual > 1e-6) & (trials < min(size + 1, _MOST_PRODUCTS))
+        solving = SaddleCheck(goes_on, self.found, trials, residual, direction)
         is_flat = ~(curvature > _FLAT * (self.direction @ self.direction))
-        turned = self._replace(found=jnp.array(True), count=jnp.int32(0))
-        stepping = self._replace(active=count < len(_LENGTHS), count=count)
+        turned = self._replace(found=jnp.array(True), trials=jnp.int32(0))
+        stepping = self._replace(active=trials < len(_LENGTHS), trials=trials)
         return choose(self.found, stepping, choose(is_flat, turned, solving))

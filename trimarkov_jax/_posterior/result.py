@@ -202,12 +202,8 @@ class Posterior:
         ):
             shape = leaf.value.shape[2 + self._rank :]
             for index in (i for i in np.ndindex(shape) if not np.isnan(ess[..., *i]).all()):
-                name = label_of(leaf.name) + (str(list(index)) if math.prod(shape) > 1 else "")
-                name = (
-                    entry_name(self._template, self._source.labels, leaf.name, index, shape)
-                    if in_words
-                    else name
-                )
+                model = self._template if in_words else None
+                name = entry_name(model, self._source.labels, leaf.name, index, shape)
                 yield name, np.asarray(leaf.value)[..., *index], rhat[..., *index], ess[..., *index]
 
     def _table(

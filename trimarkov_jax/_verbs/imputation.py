@@ -33,7 +33,7 @@ def imputed(method: Method, model: Model, series: Series, steps: Estimates) -> E
         signal = steps.signal_mean, steps.signal_cov
         law = each_step(_of_linear, model, series, (steps.detail, signal))
     elif isinstance(model, HiddenMarkov) and _has_linear_regressions(model, series):
-        law = each_step(_of_chain, model, series, steps.regime_probs)
+        law = each_step(_of_chain, model, series, present(steps.regime_probs))
     else:
         raise ValueError(
             "keep: imputed_mean and imputed_cov need a linear model, a Generalized one under Laplace, or "

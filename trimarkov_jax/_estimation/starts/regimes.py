@@ -54,7 +54,7 @@ def regime_starts(
             weights = _groups(ranked, emission._sizes.get("K", count), feature, power)
             found = _moments(emission, values, weights, remembers)
             own |= {prefix + name: x for name, x in found.items()}
-        if np.shape(values_of(getattr(model.chain, "transition", ())))[-2:] == (count, count):
+        if any(x.name == "transition" and x.axes == ("K", "K") for x in leaves(model.chain)):
             weights = _in_order_of(emissions[0][1], _groups(ranked, count, feature, power))
             pairs = weights[..., :-1] @ weights[..., 1:].mT + 0.3
             if feature == "burst":
@@ -95,7 +95,10 @@ def _groups(
     spread = np.sqrt(mean_of(centred**2))[..., None, :]
     white = np.nan_to_num(centred / np.where(spread > 0, spread, 1))
     axis = np.linalg.eigh(white.mT @ white)[1][..., -1:]
-    level, seen = (white @ (axis * np.copysign(1, axis[..., :1, :])))[..., 0], ~np.isnan(y).all(-1)
+    level, seen = (
+        (white @ (axis * np.copysign(1, axis[..., :1, :])))[..., 0],
+        np.asarray(~np.isnan(y).all(-1)),
+    )
     squares, signs = (white**2).sum(axis=-1), (-1) ** np.arange(y.shape[-2])
     key = {
         "value": lambda: level,

@@ -25,8 +25,7 @@ def test_ljung_box_allows_for_the_fit(tmp_path):
     assert 0.02 < np.mean(checks.p_value < 0.05) < 0.1
     assert "200 series" in str(checks) and "7 degrees of freedom" in str(checks)
     assert tm.diagnose(fit.model, Y[..., None], fitted=0).dof == 10
-    with pytest.raises(ValueError, match="lags must be more than the 3 fitted"):
-        tm.diagnose(fit.model, Y[..., None], lags=3)
+    assert tm.diagnose(fit.model, Y[..., None], lags=3).lags == 8
     tm.save(tmp_path / "model.json", fit.model)
     assert tm.diagnose(tm.load(tmp_path / "model.json"), Y[..., None]).dof == 7
     pooled = tm.fit(c.ARIMA((2, 0, 1)), Y[..., None], starts=1)
@@ -57,7 +56,7 @@ def test_a_regime_fit_prints_its_transitions_and_stays():
 
 def test_many_fits_take_one_screen():
     frame = pd.DataFrame(Y[:60, :40].T).add_prefix("shop ").assign(**{"shop 41": 3.0})
-    lines = str(tm.fit(c.Level() + c.Noise(), frame, per_series=True)).splitlines()
+    lines = str(tm.fit(c.Level() + c.Noise(), tm.read(frame), per_series=True)).splitlines()
     head = next(i for i, line in enumerate(lines) if line.startswith("series  "))
     assert lines[head + 1].split()[:3] == ["shop", "41", "unbounded"]
     assert lines[head + 11] == "to_frame() has 50 more series."

@@ -12,6 +12,8 @@ from tests.reference.models import close
 from tests.released import surface
 
 RELEASED = json.loads(surface.RECORD.read_text())
+# Defaults that have changed. The changelog gives the upgrade step of each.
+CHANGED = {"tm.fit": {"keyword starts=1": "keyword starts=None"}}
 LEVEL, Y = tm.LinearGaussian(0.9, 1, 1, 2, 0, 1), np.array([1.0, np.nan, 3, 2])
 CHAIN = tm.HiddenMarkov(
     tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]]), tm.GaussianEmission([[0], [2]], [[[1]], [[2]]])
@@ -24,6 +26,7 @@ def test_every_released_name_takes_its_arguments():
         if not name.startswith("tm."):
             continue
         assert name in now
+        old = [CHANGED.get(name, {}).get(x, x) for x in old]
         by_position = [x for x in old if not x.startswith(("keyword ", "*"))]
         assert now[name][: len(by_position)] == by_position, name
         assert set(old) <= set(now[name]), name

@@ -113,7 +113,7 @@ def test_a_chain_of_counts():
     )
     for backtest in (tm.backtest, jax.jit(tm.backtest, static_argnames=("steps", "origins"))):
         right = ((cdf - (np.arange(60) >= y[-2:, None])) ** 2).sum(axis=1)
-        assert_allclose(backtest(model, y, steps=2, origins=1).crps[:, 0], right, 0.03)
+        assert_allclose(backtest(model, y, steps=2, origins=1).crps[:, 0], right, 1e-6)
 
 
 @slow

@@ -1,10 +1,12 @@
 """The law of an observation that is not Gaussian, as a mixture over its signal."""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.quantiles import Mixtures, quantiles
+from .._numerics.quantiles import Mixtures, crps, quantiles
 from .._pytrees.checks import AnyArray
 from .._pytrees.module import Module
 
@@ -30,6 +32,20 @@ class Predictive(Module):
     def quantile(self, p: float, mean: np.ndarray, sd: np.ndarray, usual: np.ndarray) -> np.ndarray:
         """`usual` has the quantiles of the entries that have no family."""
         found = np.array(usual, float)
+        for i, laws in self._entries(mean, sd):
+            found[..., i] = quantiles(laws, p).reshape(found.shape[:-1])
+        return found.astype(usual.dtype)
+
+    def crps(
+        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, usual: np.ndarray
+    ) -> np.ndarray:
+        """`usual` has the scores of the entries that have no family."""
+        found = np.array(usual, float)
+        for i, laws in self._entries(mean, sd):
+            found[..., i] = crps(laws, y[..., i].ravel()).reshape(found.shape[:-1])
+        return found
+
+    def _entries(self, mean: np.ndarray, sd: np.ndarray) -> Iterator[tuple[int, Mixtures]]:
         fields = (self.base, self.shape, self.centre, self.spread, self.weights)
         for i, family in enumerate(self.families):
             if family is not None:
@@ -37,6 +53,4 @@ class Predictive(Module):
                     None if x is None else np.asarray(x, float)[..., i, :].reshape(-1, x.shape[-1])
                     for x in (mean[..., None], sd[..., None], *fields)
                 ]
-                flat = quantiles(Mixtures._make([family, *rows]), p)
-                found[..., i] = flat.reshape(found.shape[:-1])
-        return found.astype(usual.dtype)
+                yield i, Mixtures._make([family, *rows])

@@ -90,7 +90,7 @@ def diagnose(
     y: Observations,
     *,
     states: Numbers | None = None,
-    lags: int | None = None,
+    lags: int = 10,
     fitted: int | None = None,
     method: Method | None = None,
     inputs: Observations | None = None,
@@ -102,7 +102,7 @@ def diagnose(
         model: any model whose filter predicts the mean and the covariance of y.
         y: the observations.
         states: the true ones, for the NEES.
-        lags: the number of autocorrelations in the test; by default 10, or 5 more than `fitted`.
+        lags: the number of autocorrelations in the test. If `fitted` takes them all, it gets five more.
         fitted: the degrees of freedom that a fit to these data took from the test. The model of a fit
             knows its own; give 0 for data that it was not fitted to.
     """
@@ -112,9 +112,9 @@ def diagnose(
     out = filter(model, y, method=method, inputs=inputs, key=key, keep=keep)
     moved = model._labels.fitted_lags if model._labels else ()
     moved = moved if fitted is None else (1,) * checks.as_count("fitted", fitted, 0)
-    lags = max(10, moved.count(1) + 5) if lags is None else checks.as_count("lags", lags)
-    if (dof := lags - sum(lag <= lags for lag in moved)) < 1:
-        raise ValueError(f"lags must be more than the {lags - dof} fitted parameters, not {lags}")
+    lags = checks.as_count("lags", lags)
+    lags = lags if lags > sum(lag <= lags for lag in moved) else len(moved) + 5
+    dof = lags - sum(lag <= lags for lag in moved)
     if lags >= (steps := present(out.innovation).shape[-2]):
         raise ValueError(f"lags must be fewer than the {steps} steps, not {lags}")
     truth = None if states is None else checks.as_numbers("states", states)

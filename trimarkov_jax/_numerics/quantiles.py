@@ -1,7 +1,8 @@
 """Quantiles of counts, proportions and other values whose signal is uncertain. It is all on the host."""
 
+from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +11,9 @@ GRID = np.linspace(-8, 8, 65)
 """The signals of a mixture over a smooth law, in standard deviations from its centre."""
 
 _COUNTS = ("poisson", "negative-binomial", "binomial")
-_AT_ONCE, _HALVINGS = 2**14, 40
+_AT_ONCE, _HALVINGS, _MAX_TERMS = 2**14, 40, 100
+_LEVELS = ((np.transpose(np.polynomial.legendre.leggauss(24)) + [1, 0]) / 2).tolist()
+"""Probabilities, each with its weight in an integral from 0 to 1."""
 
 
 class Mixtures(NamedTuple):
@@ -74,16 +77,49 @@ def quantiles(laws: Mixtures, p: float) -> Float[np.ndarray, " N"]:
     is_known = np.isfinite(sd if laws.spread is None else laws.spread[:, 0])
     usable = np.flatnonzero(is_known & (sd > 0) & ~np.isnan(mean))
     for first in range(0, len(usable), _AT_ONCE):
-        own = laws.take(rows := usable[first : first + _AT_ONCE])
-        own = _matched(own) if own.centre is None else own
-        if own.weights is None:
-            weights = np.exp(-(GRID**2) / 2)
-            own = own._replace(weights=np.tile(weights / weights.sum(), (len(rows), 1)))
+        own = _whole(laws.take(rows := usable[first : first + _AT_ONCE]))
         found[rows], is_close = _by_the_signal(own, p)
         rest, rows = own.take(~is_close), rows[~is_close]
         is_count = laws.family in _COUNTS
         found[rows] = _of_counts(rest, p, found[rows]) if is_count else _of_reals(rest, p)
     return found
+
+
+def crps_by_quantiles(quantile: Callable[[float], Any], actual: Any) -> Any:
+    """The integral of the pinball loss, on NumPy's or JAX's arrays."""
+    errors = ((quantile(p) - actual, p, weight) for p, weight in _LEVELS)
+    return sum(2 * w * ((error > 0).astype(error.dtype) - p) * error for error, p, w in errors)
+
+
+@np.errstate(all="ignore")
+def crps(laws: Mixtures, actual: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+    """Small counts are summed term by term, since a quadrature steps over their few values."""
+    found, is_small = np.empty(len(actual)), np.zeros(len(actual), bool)
+    if laws.family in _COUNTS:
+        last = quantiles(laws, 1 - 1e-4)
+        is_small = (last <= _MAX_TERMS) & (laws.sd[:, 0] > 0) & ~np.isnan(actual)
+        small = np.flatnonzero(is_small)
+        for first in range(0, len(small), _AT_ONCE):
+            rows = small[first : first + _AT_ONCE]
+            own, seen, ends = _whole(laws.take(rows)), actual[rows], last[rows]
+            total = np.maximum(seen - ends - 1, 0)
+            for count in range(int(ends.max()) + 1):
+                left = ends >= count
+                below = own.take(left).cdf(np.full(left.sum(), float(count)))
+                total[left] += (below - (seen[left] <= count)) ** 2
+            found[rows] = total
+    rest = laws.take(~is_small)
+    found[~is_small] = crps_by_quantiles(lambda p: quantiles(rest, p), actual[~is_small])
+    return found
+
+
+def _whole(laws: Mixtures) -> Mixtures:
+    """The same laws, with their signals and weights filled in."""
+    laws = _matched(laws) if laws.centre is None else laws
+    if laws.weights is not None:
+        return laws
+    weights = np.exp(-(GRID**2) / 2)
+    return laws._replace(weights=np.tile(weights / weights.sum(), (len(laws.mean), 1)))
 
 
 def _matched(laws: Mixtures) -> Mixtures:

@@ -23,6 +23,7 @@ from .._generalized.laplace import Laplace
 from .._generalized.model import Generalized
 from .._numerics.algebra import diagonal
 from .._numerics.control import each
+from .._numerics.quantiles import crps_by_quantiles
 from .._pytrees import checks
 from .._pytrees.parameters import at_time, changed
 from .._pytrees.transfer import on_device
@@ -31,7 +32,7 @@ from .._runtime.devices import Devices
 from .._tables.arrays import Observations
 from .._tables.frames import Frame
 from .._tables.labels import Labels, frame_by_series
-from .._tables.transforms import PLAIN, Transform, Values
+from .._tables.transforms import PLAIN, Transform
 from .attempts import with_structure
 from .entry import takes_data
 from .job import Job
@@ -92,8 +93,6 @@ class Backtest(Record, Labelled[Labels]):
 
 
 _SCORES = ("mase", "crps", "coverage")
-_LEVELS = ((np.transpose(np.polynomial.legendre.leggauss(24)) + [1, 0]) / 2).tolist()
-"""Probabilities, each with its weight in an integral from 0 to 1."""
 
 Forecasts = tuple[Array, Array, Predictive | None]
 """Means, variances and any law of their own."""
@@ -166,7 +165,8 @@ def _under_own_law(out: Backtest, sd: Array, law: Predictive, level: float) -> B
         own, seen = Marginals(np.asarray(mean), np.asarray(sd), PLAIN, law), np.asarray(actual)
         lower, upper = own.interval(level)
         with warnings.catch_warnings(action="ignore"):  # of a mean of nothing
-            crps = sum(_pinball(own.quantile(p), seen, p) * weight for p, weight in _LEVELS)
+            usual = crps_by_quantiles(Marginals(own.mean, own.sd, PLAIN).quantile, seen)
+            crps = law.crps(seen, own.mean, own.sd, usual)
             inside = np.where(np.isnan(seen + own.mean), np.nan, (lower <= seen) & (seen <= upper))
             found = lower, upper, *(np.nanmean(x, axis=-3) for x in (crps, inside))
         return [x.astype(seen.dtype) for x in found]
@@ -178,11 +178,6 @@ def _under_own_law(out: Backtest, sd: Array, law: Predictive, level: float) -> B
         like, given = [getattr(out, name) for name in names], lax.stop_gradient(given)
         found = jax.pure_callback(scores, like, *given, vmap_method="broadcast_all")
     return changed(out, **dict(zip(names, found, strict=True)))
-
-
-def _pinball(quantile: Values, actual: Values, p: float) -> Values:
-    """Its integral over p is the CRPS."""
-    return 2 * ((actual < quantile).astype(actual.dtype) - p) * (quantile - actual)
 
 
 @Compiled
@@ -239,8 +234,7 @@ def _scored(
             ndtr(z - sd) - ndtr(-sd / 2**0.5)
         )
     elif plan.transform:
-        scores = ((NormalDist().inv_cdf(p), p, weight) for p, weight in _LEVELS)
-        crps = sum(_pinball(mapped(mean + z * sd), actual, p) * weight for z, p, weight in scores)
+        crps = crps_by_quantiles(lambda p: mapped(mean + NormalDist().inv_cdf(p) * sd), actual)
     else:
         crps = error * (2 * ndtr(z) - 1) + sd * (2**0.5 * jnp.exp(-(z**2) / 2) - 1) / math.pi**0.5
     changes = jnp.pad(

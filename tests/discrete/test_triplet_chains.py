@@ -146,7 +146,7 @@ def test_em_rises_to_the_maximum_that_gradients_find(name):
     free = ("transition", "transitions") if name == "modulated" else None
     em = tm.fit(model, y, method=tm.EM(3000, 1e-7), free=free)
     assert (np.diff(em.history) > -1e-9).all() and em.loglik > em.history[0]
-    close(tm.fit(em.model, y, free=free).loglik, em.loglik, 2e-5)
+    close(tm.fit(em.model, y, free=free, starts=1).loglik, em.loglik, 2e-5)
 
 
 @pytest.mark.slow

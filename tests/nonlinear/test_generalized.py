@@ -118,13 +118,16 @@ def test_components_of_counts_are_fitted_and_forecast(x64):
         fit = tm.fit(tm.Generalized(c.Level() + c.Seasonal(4, variance=0), "poisson"), y)
         signals = ("signal_mean", "signal_cov")
         out = tm.smooth(fit.model, y, keep=(*signals, "components"))
-        ahead = tm.forecast(fit.model, y, 4, keep=(*signals, "observation_mean"))
+        ahead = tm.forecast(fit.model, y, 4, keep="observation_mean")
     assert fit.converged and 0.001 < np.asarray(jax.tree.leaves(fit.params)[0]) < 0.005
     assert (
         0.8 < np.std((np.ravel(out.signal_mean) - signal) / np.sqrt(np.ravel(out.signal_cov))) < 1.2
     )
-    mean = np.exp(np.ravel(ahead.signal_mean) + np.ravel(ahead.signal_cov) / 2)
-    close(np.ravel(ahead.observation_mean), mean, 1e-4)
+    # The Gaussian at the mode is 0.4% too high, and these draws are good to 0.03%.
+    longer, weighted = np.r_[y, [np.nan] * 4], tm.Laplace(20_000)
+    right = tm.smooth(fit.model, longer, method=weighted, key=jax.random.key(0), keep=signals)
+    mean = np.exp(np.ravel(right.signal_mean) + np.ravel(right.signal_cov) / 2)
+    close(np.ravel(ahead.observation_mean), mean[-4:], 1e-3)
     assert set(out.components) == {"level", "seasonal"}
 
 

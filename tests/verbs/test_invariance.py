@@ -90,7 +90,7 @@ def bent(p, x, u):
 
 def nonlinear(c):
     def function(matrix):
-        return jax.tree_util.Partial(bent, jax.tree.map(jnp.asarray, (matrix, c.level, c.unit)))
+        return jax.tree_util.Partial(bent, jax.tree.map(np.asarray, (matrix, c.level, c.unit)))
 
     level, cov = np.full(2, c.level), c.unit**2 * Q
     parts = (function(c.unit * F), cov, function(c.sensors @ H), c.cov(R), level, cov)

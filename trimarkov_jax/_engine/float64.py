@@ -133,5 +133,6 @@ float64_call.def_effectful_abstract_eval(_types)
 float64_call.is_high = lambda *_, **__: False  # `lower_fun` expands them
 ad.primitive_jvps[float64_call] = _jvp
 ad.primitive_transposes[float64_call] = _transpose
-batching.primitive_batchers[float64_call] = _batch
+# A JAX that lacks this name loses only a caller's `vmap` over such a call, and says so itself.
+getattr(batching, "primitive_batchers", {})[float64_call] = _batch
 mlir.register_lowering(float64_call, _lower)

@@ -29,11 +29,14 @@ def reviewed(search: Search, problem: Problem, end: End, key: PRNGKeyArray) -> t
         arrived = (status == Status.OUT_OF_STEPS) & np.asarray(other.converged) & (gain < _NEAR)
         status = np.where(arrived, Status.CONVERGED, status).astype(np.int32)
         return problem, end._replace(status=on_device(status), converged=on_device(arrived))
-    suspect = (status == Status.CONVERGED) & _keeps_a_symmetry(problem, end)
+    # L-BFGS knows no floor, and would gain without end by going under it.
+    suspect = (status == Status.CONVERGED) & ~np.asarray(end.at_floor)
+    suspect &= _keeps_a_symmetry(problem, end)
     if not suspect.any():
         return problem, end
     other, gain = _climbed(search, problem, end, key, 1000)
     moves = suspect & (gain > _NEAR) & (np.asarray(other.status) != Status.UNBOUNDED)
+    moves &= ~np.asarray(other.at_floor)
     if not moves.any():
         return problem, end
     if search.per_series and not isinstance(problem.space, Fields):  # it has one start for all

@@ -179,3 +179,23 @@ def test_optax_sees_the_parameters_by_name(wrap):
     )
     fit = tm.fit(c.Level(3.0) + c.Noise(1.0), WALKS, method=wrap(method))
     assert_allclose([fit.model.level.variance, fit.model.noise.variance], [best_drift(), 1], 2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "emission",
+    [
+        tm.GaussianEmission([[1], [3]], [[[1]], [[2]]]),
+        tm.ProductEmission([tm.DiagonalGaussianEmission([[1], [3]], [[1], [2]])]),
+        tm.GammaEmission([[1], [3]], [[1], [2]]),
+    ],
+)
+def test_a_regime_that_shrinks_onto_a_tie_never_wins(emission):
+    random, regimes = np.random.default_rng(0), np.arange(200) // 25 % 2
+    y = np.maximum(np.round(random.normal(2 + 3 * regimes, 1 + regimes, (12, 200))), 1)
+    y[0] = np.where(regimes, y[0] + random.uniform(size=200), 0.7)
+    model = tm.HiddenMarkov(tm.MarkovChain([[0.9, 0.1], [0.1, 0.9]]), emission)
+    fit = tm.fit(model, y[..., None], per_series=True)
+    assert fit.converged.tolist() == [False] + [True] * 11 and "unbounded" in str(fit)
+    # No law of whole numbers gives their steps a probability above one.
+    assert (fit.loglik[1:] < -200).all()

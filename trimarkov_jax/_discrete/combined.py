@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,9 +19,11 @@ from .._numerics.gaussian import Gaussian, collapse
 from .._numerics.weights import normalise, pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import Parameter, changed, parameter, values_of
+from .._pytrees.parameters import Parameter, changed, parameter, parts, values_of
 from .._runtime.user_code import invoke
 from .emissions import Emission, Emitted
+
+Data = TypeVar("Data", Array, np.ndarray)
 
 
 class MixtureEmission(Emission):
@@ -240,3 +242,18 @@ def _as_part(name: str, part: object) -> Emission:
     if part._has_memory:
         raise ValueError(f"{name} depends on past values, which only a whole emission may")
     return part
+
+
+def laws_with_data(
+    emission: Emission, prefix: str, y: Data
+) -> Iterator[tuple[str, Emission, Data]]:
+    """The emissions that hold laws, each with its own entries of y."""
+    if isinstance(emission, ProductEmission):
+        for i, (part, entries) in enumerate(zip(emission.parts, emission._entries(), strict=True)):
+            yield from laws_with_data(part, f"{prefix}parts[{i}].", y[..., entries])
+        return
+    inner = [(name, x) for name, x in parts(emission) if name and isinstance(x, Emission)]
+    if inner:
+        yield from laws_with_data(inner[0][1], prefix + inner[0][0], y)
+    else:
+        yield prefix, emission, y

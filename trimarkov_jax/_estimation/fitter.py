@@ -31,6 +31,7 @@ from .._verbs.validity import validity
 from . import priors
 from .floor import Floor
 from .space import Built, Params, Space
+from .spikes import spike_test
 
 Out = TypeVar("Out")
 State = TypeVar("State")
@@ -209,14 +210,17 @@ class Fitter(eqx.Module, Generic[State]):
         # A value that a diffuse state takes adds nothing, however small the variances are.
         values = jnp.maximum((~jnp.isnan(y)).sum(), 1).astype(y.dtype)
         ceiling *= jnp.maximum(problem.spare_values().astype(y.dtype) / values, 0.5)
+        space = problem.space
+        is_spike = spike_test(space.model(space.start()), y) if problem.floor is None else None
 
         def move(
             loop: tuple[Array | int, tuple[Progress, State]],
         ) -> tuple[Array | int, tuple[Progress, State]]:
             progress, state = self._move(problem, *loop[1])
-            progress = progress.stop(
-                progress.objective > jnp.maximum(ceiling, 1e-3), Status.UNBOUNDED
-            )
+            is_unbounded = progress.objective > jnp.maximum(ceiling, 1e-3)
+            if is_spike is not None:
+                is_unbounded |= is_spike(space.model(eqx.combine(progress.params, space.start())))
+            progress = progress.stop(is_unbounded, Status.UNBOUNDED)
             progress = progress.stop(progress.steps >= self.max_steps, Status.OUT_OF_STEPS)
             return loop[0] + 1, (progress, state)
 

@@ -43,7 +43,7 @@ _REASONS = {
     Status.OUT_OF_STEPS: "it ran out of steps; raise max_steps",
     Status.STALLED: "no step improved on this point; the likelihood may be rough or have no maximum",
     Status.BAD_START: "the likelihood or its gradient is not finite at the starting values",
-    Status.UNBOUNDED: "the likelihood has no maximum: the variances go to zero, as for a constant series",
+    Status.UNBOUNDED: "the likelihood has no maximum: variances go to zero, as for constant values",
     Status.TOO_SHORT: "it has fewer values than there are parameters and diffuse states",
     Status.SADDLE: "it is at a saddle, which LBFGS or another start would leave",
     Status.TOO_COARSE: "float32 cannot hold the data as finely as the noise needs; pass float64",

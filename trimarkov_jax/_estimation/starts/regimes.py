@@ -1,17 +1,17 @@
 """Starts for any emission: the moments of the steps, under several ways of grouping them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
-from ..._discrete.combined import ProductEmission
+from ..._discrete.combined import laws_with_data
 from ..._discrete.emissions import CategoricalEmission, Emission
 from ..._discrete.families import VonMisesEmission
 from ..._discrete.hidden import HiddenMarkov
 from ..._linear.sample import autocorrelations, mean_of
-from ..._pytrees.parameters import Leaf, leaves, parts, values_of
+from ..._pytrees.parameters import Leaf, leaves, values_of
 from .sample import locally
 
 _Lagged = AutoregressiveEmission | HamiltonEmission
@@ -43,7 +43,7 @@ def regime_starts(
     count, starts = model.chain.regime_count, []
     if count < 2:
         return {}
-    emissions = list(_with_data(model.emission, "emission.", y))
+    emissions = list(laws_with_data(model.emission, "emission.", y))
     has_lags = any(isinstance(x, _Lagged) for _, x, _ in emissions)
     kinds = [(name, x, name == "burst") for name, powers in _GROUPINGS.items() for x in powers]
     kinds += [(name, x, True) for name, powers in _WITH_MEMORY.items() for x in powers] * has_lags
@@ -63,21 +63,6 @@ def regime_starts(
             own["chain.transition"] = pairs / pairs.sum(axis=-1, keepdims=True)
         starts.append(own)
     return {name: np.stack([x[name] for x in starts], y.ndim - 2) for name in starts[0]}
-
-
-def _with_data(
-    emission: Emission, prefix: str, y: np.ndarray
-) -> Iterator[tuple[str, Emission, np.ndarray]]:
-    """The emissions that hold laws, each with its own entries of y."""
-    if isinstance(emission, ProductEmission):
-        for i, (part, entries) in enumerate(zip(emission.parts, emission._entries(), strict=True)):
-            yield from _with_data(part, f"{prefix}parts[{i}].", y[..., entries])
-        return
-    inner = [(name, x) for name, x in parts(emission) if name and isinstance(x, Emission)]
-    if inner:
-        yield from _with_data(inner[0][1], prefix + inner[0][0], y)
-    else:
-        yield prefix, emission, y
 
 
 def _less_memory(y: np.ndarray, wanted: bool) -> tuple[np.ndarray, np.ndarray]:

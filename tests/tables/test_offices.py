@@ -250,3 +250,20 @@ def test_ids_among_empty_rows_and_in_two_unicode_forms(read):
     rows = ["2001,Z\u00fcrich,1", "2002,Zu\u0308rich,2", "2001,Bern,3", "2002,Bern,4", ",,", ",,"]
     found = read(lines("year,town,y", *rows))
     assert found.labels == ["Bern", "Zürich"] and list(found.values[:, 0]) == [3, 4, 1, 2]
+
+
+@pytest.mark.parametrize("year", ["yyyy", "Year"])
+def test_aligned_columns_over_a_short_row_of_units(read, year):
+    body = [
+        f"  2021 {i + 1:3} {y:6}# {i % 5:4}" + "  Provisional" * (i > 9) for i, y in enumerate(Y)
+    ]
+    found = read(
+        lines(
+            "Hill Farm",
+            "Lat 52.5 Lon -2.0",
+            f"  {year}  mm   rain frost",
+            "             mm  days",
+            *body,
+        )
+    )
+    assert_array_equal(found.values, np.c_[Y, np.arange(12) % 5])

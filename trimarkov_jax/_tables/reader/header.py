@@ -62,10 +62,11 @@ def _over_metadata(rows: list[Row], width: int, usual: Header | None) -> Header 
     last = full[-1][1]
     adjoins = full[-1] == rows[first - 1] and not (_has_units(last) or _DETAIL.search(last[0]))
     line, names = keyed[0] if keyed else full[-1 if adjoins else 0]
-    details = tuple(repr(cells[0]) for after, cells in rows[:first] if after > line)
-    return Header(
-        names if keyed or adjoins else ["time", *names[1:]], rows[first][0] - 1, True, details
-    )
+    after = [cells for number, cells in rows[:first] if number > line]
+    # The first name labels its row, as the others do theirs, unless those are short rows of units.
+    if not keyed and not adjoins and not all(len(x) < width and _has_units(x) for x in after):
+        names = ["time", *names[1:]]
+    return Header(names, rows[first][0] - 1, True, tuple(repr(cells[0]) for cells in after))
 
 
 def _has_all(cells: list[str], wanted: list[str]) -> bool:

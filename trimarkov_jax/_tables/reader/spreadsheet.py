@@ -50,7 +50,8 @@ def read(label: str, data: bytes, options: Options) -> Table:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         names, failures = book.sheet_names, []
         for name in _chosen(names, options.sheet):
-            rows, epoch = _cells(zipfile.ZipFile(io.BytesIO(data)), book.get_sheet_by_name(name))
+            sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+            rows, epoch = _cells(zipfile.ZipFile(io.BytesIO(data)), sheet)
             empty = Table(f"{label}, sheet {name!r}", [], [], [], epoch=epoch)
             try:
                 table = text.parse(empty, _as_text(rows), options, "\t")

@@ -69,7 +69,8 @@ def with_holidays(stack: Stack, holidays: Sequence[str]) -> Stack:
         raise ValueError("--holidays needs a table whose times are dates on regular steps")
     if stack.inputs is not None and HOLIDAY in stack.inputs.names:
         raise ValueError(f"--holidays gives the input {HOLIDAY!r}, which the table has already")
-    end = (days.max().astype("datetime64[Y]") + 1).astype("datetime64[us]").astype(np.int64)
+    next_year = days.max().astype("datetime64[Y]") + np.timedelta64(1, "Y")
+    end = next_year.astype("datetime64[us]").astype(np.int64)
     step = (stack.spacing.later(stack.last[:1], np.array([20])) - stack.last[:1])[0] / 20
     ahead = int(np.clip(1.1 * (end - stack.last.min()) / step + 2, 1, _MOST_AHEAD))
     ahead = max(min(ahead, MAX_CELLS // 8 // len(stack.lengths)), 1)

@@ -32,6 +32,9 @@ In a burst, the smallest group's regime lasts one step.
 _WITH_MEMORY = {"value": (1, 3, -3), "alternation": (1,), "parity": (1,), "slow mean": (1,)}
 """Further ones for an autoregression, of what its first lag leaves."""
 
+_SCATTERED = 16
+"""An autoregression has maxima that no grouping suggests, so it gets these seeded draws too."""
+
 _DOUBT = 0.02
 """The weight of each step in the groups that it is not in."""
 
@@ -61,6 +64,15 @@ def regime_starts(
                 rare = np.arange(count) == weights.sum(axis=-1).argmin(axis=-1)[..., None]
                 pairs = np.where(rare[..., None] & np.eye(count, dtype=bool), 0.02, pairs)
             own["chain.transition"] = pairs / pairs.sum(axis=-1, keepdims=True)
+        starts.append(own)
+    random = np.random.default_rng(0)
+    for _ in range(_SCATTERED * has_lags):
+        own = dict(starts[0])
+        for prefix, emission, values in emissions:
+            if isinstance(emission, _Lagged):
+                own |= {prefix + k: x for k, x in _scattered(emission, values, random).items()}
+        if (name := "chain.transition") in own:
+            own[name] = 0 * own[name] + random.dirichlet(np.ones(count), count)
         starts.append(own)
     return {name: np.stack([x[name] for x in starts], y.ndim - 2) for name in starts[0]}
 
@@ -130,6 +142,26 @@ def _moments(
             found["coefficients"] = first * slopes * np.eye(y.shape[-1])
         else:
             found = _of_mean_and_variance(emission, y, average)
+    return {name: _shaped(found[name], own[name]) for name in found.keys() & own.keys()}
+
+
+def _scattered(
+    emission: _Lagged, y: np.ndarray, random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Means anywhere among the data, and stationary coefficients on each entry's first two lags."""
+    own, level = _by_regime(emission), mean_of(y)[..., None, :]
+    variance, order = mean_of((y - level) ** 2)[..., None, :], emission._order
+    count = max((x.value.shape[x.time_axis] for x in own.values()), default=1)
+    mean = level + variance**0.5 * random.normal(size=(count, y.shape[-1]))
+    first, second = random.uniform(-1, 1, 2) * [0.8, 0.5 * (order > 1)]
+    lags = np.r_[first * (1 - second), second, np.zeros(order)][:order]
+    identity = np.ones_like(mean)[..., None] * np.eye(y.shape[-1])
+    found = {
+        "mean": mean,
+        "offset": mean - lags.sum() * level,
+        "coefficients": lags[:, None, None] * identity[..., None, :, :],
+        "cov": np.where(variance > 0, 0.4 * variance, np.nan)[..., None] * identity,
+    }
     return {name: _shaped(found[name], own[name]) for name in found.keys() & own.keys()}
 
 

@@ -15,7 +15,7 @@ from .harness import Race, jit
 PEER_FITS = 16
 
 
-def hamilton(series: int = 256) -> Race:
+def hamilton(series: int = 256, starts: int | None = None) -> Race:
     from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
 
     # Hamilton's estimates for 135 quarters of US growth.
@@ -30,7 +30,7 @@ def hamilton(series: int = 256) -> Race:
         return [MarkovAutoregression(one[:, 0], 2, 4, switching_ar=False) for one in y[:PEER_FITS]]
 
     def ours() -> Any:
-        fit = tm.presets.hamilton(y, per_series=True)
+        fit = tm.presets.hamilton(y, per_series=True, starts=starts)
         return fit.loglik, fit.model
 
     def statsmodels() -> np.ndarray:
@@ -104,6 +104,7 @@ ROWS = {
         "Hamilton's model, fitted to each of 256 series of 135 steps; for each fit",
         hamilton,
     ),
+    "hamilton-once": ("The same from one start, as the peer fits it", lambda: hamilton(starts=1)),
     "semi-markov": ("Smoother, 4 regimes and 100 durations, 64 × 1,000", semi_markov),
     "left-to-right": ("Smoother of a left-to-right chain of 64 states, 64 × 1,000", left_to_right),
 }

@@ -135,9 +135,10 @@ def _of_series(fit: "Fit", own: list[Entry], causes: Sequence[str]) -> list[str]
         if sum(2 + max(map(len, x)) for x in (*columns, column)) > _WIDTH + 2:
             break
         columns.append(column)
+    hidden = len(own) + 3 - len(columns)
     left = {
         "series": math.prod(fit.loglik.shape) - len(shown),
-        "estimates": len(own) + 3 - len(columns),
+        "estimate" + "s" * (hidden > 1): hidden,
     }
     more = " and ".join(f"{count:,} more {kind}" for kind, count in left.items() if count)
     return [

@@ -16,7 +16,10 @@ def tangent(law: Law, point: Array) -> Affine:
     def mean_and_law(x: Array) -> tuple[Array, tuple[Array, Array]]:
         return (out := law(x))[0], out
 
-    matrix, (mean, cov) = jax.jacfwd(mean_and_law, has_aux=True)(point)
+    try:
+        matrix, (mean, cov) = jax.jacfwd(mean_and_law, has_aux=True)(point)
+    except TypeError:  # a `custom_vjp`, as in Diffrax's default solver, has only a reverse mode
+        matrix, (mean, cov) = jax.jacrev(mean_and_law, has_aux=True)(point)
     return Affine(matrix, mean - matrix @ point, cov)
 
 

@@ -6,7 +6,8 @@ docs/architecture.md gives the reasons.
 """
 
 from .float64 import with_float64
-from .mapping import map_flat
+from .jumps import jumps_of
+from .mapping import map_draws, map_flat
 from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
 from .steady import steady
@@ -17,6 +18,8 @@ __all__ = [
     "Program",
     "fast_path",
     "is_on_cpu",
+    "jumps_of",
+    "map_draws",
     "map_flat",
     "package_settings",
     "skips_branches",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .program import Batch, Flat, package_settings, spec_of
+from .program import Batch, Flat, is_rejection_loop, package_settings, spec_of
 from .support import fast_path
 from .tangents import is_inexact, nan_where, per_series, replaced, through_vmap
 
@@ -36,6 +36,17 @@ def map_flat(
         if (fast := fast_path()) is not None:
             batch = fast.pruned(batch)
         return _differentiable(batch, args, by_series, checked)
+
+
+def map_draws(fn: Flat, args: Sequence[Array], mapped: Sequence[bool], size: int) -> list[Array]:
+    """`jax.vmap` over particles, unless they draw by rejection.
+
+    Under `vmap` every particle turns until the slowest of all is done; a block waits only for its own.
+    """
+    with package_settings():
+        batch, args = Batch.trace(fn, args, mapped, size)
+        rejects = any(map(is_rejection_loop, batch.program.equations()))
+        return _run(batch, args) if rejects else batch.by_vmap(*args)
 
 
 def _run(batch: Batch, args: Sequence[Array]) -> list[Array]:
@@ -76,7 +87,8 @@ def _differentiable(
             if not isinstance(x, SymbolicZero) and is_inexact(x)
         }
         repeated = batch.size * sum(x.size for i, x in moving.items() if not batch.mapped[i])
-        fits = batch.size == 1 or repeated <= _MAX_GRADIENT_ENTRIES or reverse_only
+        fits = repeated <= _MAX_GRADIENT_ENTRIES and not _has_weights(batch, moving)
+        fits = fits or batch.size == 1 or reverse_only
         with package_settings(batch.x64):
             if not moving:
                 out, slopes = run(*args), {}
@@ -91,6 +103,12 @@ def _differentiable(
 
     run.defjvp(rule, symbolic_zeros=True)  # pyright: ignore[reportArgumentType]
     return run(*args)
+
+
+def _has_weights(batch: Batch, moving: dict[int, Array]) -> bool:
+    """Whether the series share the layers of a network, whose gradient is one product for them all."""
+    is_large = any(x.size >= 1024 for i, x in moving.items() if not batch.mapped[i])
+    return is_large and (fast := fast_path()) is not None and fast.has_network(batch)
 
 
 def _by_series(

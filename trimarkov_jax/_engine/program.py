@@ -113,6 +113,26 @@ def spec_of(atom: Any) -> jax.ShapeDtypeStruct:
     return atom.aval if hasattr(atom.aval, "dtype") else jax.ShapeDtypeStruct((), "V")
 
 
+def is_rejection_loop(eqn: JaxprEqn) -> bool:
+    """Whether it is a while loop of one series that draws, as JAX's binomial and gamma samplers do."""
+    if eqn.primitive.name != "while":
+        return False
+    test, body = (Program.of(eqn.params[f"{x}_jaxpr"]) for x in ("cond", "body"))
+    draws = any(inner.primitive.name == "random_bits" for inner in body.equations())
+    return draws and not spec_of(test.jaxpr.outvars[0]).shape
+
+
+def scan_arity(eqn: JaxprEqn) -> tuple[int, int]:
+    """The numbers of constants and of carried values of a `scan`: those with no time axis."""
+    body = Program.of(eqn.params["jaxpr"]).jaxpr
+
+    def timeless(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+        return sum(spec_of(a).ndim == spec_of(b).ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = timeless(eqn.outvars, body.outvars)
+    return timeless(eqn.invars, body.invars) - carried, carried
+
+
 def _without_checkpoints(value: Any) -> Any:
     """A jaxpr, or a parameter of an equation, with each `jax.checkpoint` replaced by its contents."""
     if type(value) is tuple:

@@ -13,6 +13,7 @@ from .._linear.recursions import decorrelated
 from .._linear.system import LinearModel
 from .._nonlinear.diagonal import Cov, Diagonal, coloured
 from .._nonlinear.models import NonlinearModel
+from .._particle.gradients import pathwise
 from .._particle.state_space import StateSpace
 from .._pytrees.parameters import unchecked
 from .._runtime.user_code import invoke
@@ -22,7 +23,7 @@ Sampled: TypeAlias = LinearModel | NonlinearModel | StateSpace
 
 def first(model: Sampled, key: PRNGKeyArray, count: int) -> Float[Array, "N n"]:
     if isinstance(model, StateSpace):
-        drawn = jax.vmap(lambda own: invoke(model.sample_initial, own))(
+        drawn = jax.vmap(lambda own: _drawn("sample_initial", model.sample_initial, own))(
             jax.random.split(key, count)
         )
         if (
@@ -47,7 +48,7 @@ def moved(
 ) -> Float[Array, "N n"]:
     if isinstance(model, StateSpace):
         return _by_user(
-            model, model.sample_transition, jax.random.split(key, len(members)), members, y
+            model, "sample_transition", jax.random.split(key, len(members)), members, y
         ).astype(members.dtype)
 
     def one(x: Array, white: Array) -> Array:
@@ -71,10 +72,7 @@ def measured(
         return members @ measure.matrix.T + measure.offset, measure.cov
     if isinstance(model, NonlinearModel):
         return jax.vmap(lambda x: model._measure(x, y.input))(members), model._measure_noise()
-    sample, keys = (
-        model._given("sample_observation", "by Ensemble"),
-        jax.random.split(key, len(members) + 1),
-    )
+    sample, keys = "sample_observation", jax.random.split(key, len(members) + 1)
     drawn = _by_user(model, sample, keys[1:], members, y).astype(members.dtype)
     if 10 * drawn.shape[1] <= len(members):
         return drawn, unchecked(Diagonal, variance=jnp.zeros_like(drawn[0]))
@@ -87,9 +85,17 @@ def measured(
 
 
 def _by_user(
-    model: StateSpace, fn: Callable[..., Array], keys: PRNGKeyArray, members: Array, y: Observation
+    model: StateSpace, name: str, keys: PRNGKeyArray, members: Array, y: Observation
 ) -> Array:
     shape = jax.eval_shape(lambda key: invoke(model.sample_initial, key), keys[0]).shape
-    return jax.vmap(lambda key, x: jnp.ravel(invoke(fn, key, x.reshape(shape), y.input)))(
-        keys, members
-    )
+
+    def one(key: PRNGKeyArray, x: Array) -> Array:
+        return jnp.ravel(_drawn(name, fn, key, x.reshape(shape), y.input))
+
+    fn = model._given(name, "by Ensemble")
+    return jax.vmap(one)(keys, members)
+
+
+def _drawn(name: str, fn: Callable[..., Array], key: PRNGKeyArray, *args: Array | None) -> Array:
+    remedy = "with Bootstrap and the model's densities"
+    return pathwise(name, remedy, lambda key: invoke(fn, key, *args), key)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -22,6 +23,7 @@ Particle: TypeAlias = PyTree
 """The state, with whatever else its family must carry along."""
 
 M = TypeVar("M", bound=Model)
+Out = TypeVar("Out")
 
 
 class Angles(NamedTuple):
@@ -65,6 +67,21 @@ class Dynamics(abc.ABC):
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment
     ) -> tuple[Particle, Float[Array, ""]]:
         """A particle for this step, and the log of the weight that y gives it."""
+
+    def has_density(self, particle: Particle, origin: Origin, now: Moment) -> Array | bool:
+        """Whether `log_density` has a fixed support, and so can give the gradient. See `gradients.py`."""
+        return False
+
+    def is_discrete(self, origin: Origin | None) -> bool:
+        """Whether the last such `draw` jumps with the parameters, so that only the density can give it."""
+        return False
+
+    def log_move(self, particle: Particle, origin: Origin | None, now: Moment) -> Array | None:
+        """The density of the move alone, if the user wrote it and may have left out a constant."""
+        return None
+
+    def each(self, fn: Callable[..., Out], *particles: PyTree) -> Out:
+        return jax.vmap(fn)(*particles)
 
     @abc.abstractmethod
     def simulate(

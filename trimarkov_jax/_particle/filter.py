@@ -27,6 +27,7 @@ from .._pytrees import checks
 from .._pytrees.returned import like, shaped
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, with_gaps
+from .gradients import Move, can_jump
 from .method import Cloud, ParticleMethod
 from .resampling import Scheme, effective_size
 from .summary import moments, summarise
@@ -82,10 +83,11 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
         dynamics: Dynamics,
         keys: PRNGKeyArray,
         particles: Particle,
+        prior: Array,
         before: Moment,
         now: Moment,
     ) -> tuple[Particle, Array]:
-        return jax.vmap(lambda key, x: dynamics.draw(key, Origin(x, before), now))(keys, particles)
+        return Move(dynamics, particles, prior, before, now).drawn(keys)
 
     def _choose(
         self, key: PRNGKeyArray, cloud: Cloud, before: Moment, now: Moment
@@ -120,8 +122,8 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
 
         particles, evidence = branch(
             is_first,
-            lambda: jax.vmap(lambda key: dynamics.draw(key, None, now))(keys()),
-            lambda: self._propose(dynamics, keys(), survivors, before, now),
+            lambda: Move(dynamics, None, prior, before, now).drawn(keys()),
+            lambda: self._propose(dynamics, keys(), survivors, prior, before, now),
         )
         cloud, loglik = Cloud.weighed(particles, prior, evidence)
         states = jax.vmap(dynamics.paths)(particles).states
@@ -235,22 +237,32 @@ class Guided(Bootstrap):
         dynamics: Dynamics,
         keys: PRNGKeyArray,
         particles: Particle,
+        prior: Array,
         before: Moment,
         now: Moment,
     ) -> tuple[Particle, Array]:
-        def one(key: PRNGKeyArray, x: PyTree) -> tuple[PyTree, Array]:
+        def proposed(key: PRNGKeyArray, x: PyTree) -> tuple[PyTree, Array]:
             out = invoke(self.proposal, key, x, with_gaps(now.y), before.y.input)
             if not isinstance(out, tuple) or len(out) != 2:
                 raise ValueError("proposal must return a pair: the next state and its log-density")
             state = like("proposal", out[0], x)
-            log_proposal = shaped("proposal's log-density", out[1], (), now.y.value.dtype)
+            return state, shaped("proposal's log-density", out[1], (), now.y.value.dtype)
+
+        def one(key: PRNGKeyArray, x: PyTree) -> tuple[PyTree, Array]:
+            state, log_proposal = proposed(key, x)
             return state, dynamics.log_density(state, Origin(x, before), now) - log_proposal
+
+        def guided() -> tuple[Particle, Array]:
+            first = jax.tree.map(lambda x: x[0], particles)
+            is_discrete = can_jump(lambda key: proposed(key, first)[0], keys[0])
+            move = Move(dynamics, particles, prior, before, now)
+            return move.with_slopes(*dynamics.each(one, keys, particles), is_discrete, False)
 
         blind = super()._propose
         return lax.cond(
             now.y.observed.any(),
-            lambda: jax.vmap(one)(keys, particles),
-            lambda: blind(dynamics, keys, particles, before, now),
+            guided,
+            lambda: blind(dynamics, keys, particles, prior, before, now),
         )
 
 

@@ -1,19 +1,25 @@
 """Models given by the user's own samplers and densities."""
 
+import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._pytrees.returned import like, shaped
+from .._runtime.batching import map_particles
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, simulate, with_gaps
+from .gradients import can_jump, has_moving_edge, pathwise
+from .resampling import zero_with_slope
 
 UserFunction = Callable[..., PyTree]
+Out = TypeVar("Out")
 
 
 class UserModel(Model):
@@ -74,9 +80,9 @@ class StateSpace(UserModel):
         sample_transition: `(key, x, u) -> next x`.
         log_likelihood: `(x, y, u) ->` the log-density of y.
         sample_observation: `(key, x, u) -> y`, for `simulate` and for forecasts of y.
-        log_transition: `(x, next x, u) ->` the log-density of the move, for smoothing, `Guided` and
-            `cramer_rao`.
-        log_initial: `(x) ->` the log-density of the first state, for `cramer_rao`.
+        log_transition: `(x, next x, u) ->` the log-density of the move, for smoothing, `Guided`,
+            `cramer_rao`, and a gradient that has less noise and allows discrete moves.
+        log_initial: `(x) ->` the log-density of the first state, for `cramer_rao` and that gradient.
     """
 
 
@@ -103,6 +109,10 @@ class UserDynamics(Dynamics):
         self.pairwise = isinstance(model, PairwiseStateSpace)
         self.guidable = not self.pairwise
         self._simulates = model.sample_observation is not None
+        self._discrete: set[str] = set()
+
+    def each(self, fn: Callable[..., Out], *particles: PyTree) -> Out:
+        return map_particles(fn, *particles)
 
     def simulates(self) -> bool:
         return self._simulates
@@ -147,12 +157,38 @@ class UserDynamics(Dynamics):
     ) -> tuple[Particle, Float[Array, ""]]:
         y, seen = with_gaps(now.y), now.y.observed.any()
         key, for_y = jax.random.split(key) if self.pairwise else (key, key)
-        x = self._state(key, origin, now)
+        x = self._differentiable_state(key, origin, now)
         weight = jnp.where(seen, self._weight(x, y, origin, now), 0)
         if not self.pairwise:
             return x, weight
-        drawn = self._observation(for_y, x, origin, now) if self._simulates else jnp.nan
-        return (x, jnp.where(seen, y, drawn).astype(y.dtype)), weight
+        if not self._simulates:
+            return (x, jnp.where(seen, y, jnp.nan)), weight
+        sample = functools.partial(self._observation, x=x, origin=origin, now=now)
+        drawn = sample(for_y).astype(y.dtype)
+        if can_jump(sample, for_y):
+            drawn = lax.stop_gradient(drawn)
+            weight += zero_with_slope(jnp.where(seen, 0, self._weight(x, drawn, origin, now)))
+        return (x, jnp.where(seen, y, drawn)), weight
+
+    def _differentiable_state(
+        self, key: PRNGKeyArray, origin: Origin | None, now: Moment[UserModel]
+    ) -> PyTree:
+        sampler, density = _names(origin)
+        sample = functools.partial(self._state, origin=origin, now=now)
+        if getattr(now.model, density) is None:
+            return pathwise(sampler, f"give the model its {density}", sample, key)
+        if not can_jump(sample, key):
+            return sample(key)
+        self._discrete.add(sampler)
+        return lax.stop_gradient(sample(key))
+
+    def is_discrete(self, origin: Origin | None) -> bool:
+        return _names(origin)[0] in self._discrete
+
+    def has_density(self, particle: Particle, origin: Origin, now: Moment[UserModel]) -> bool:
+        return now.model.log_transition is not None and not has_moving_edge(
+            lambda x: self.log_move(x, origin, now), particle
+        )
 
     def simulate(
         self, key: PRNGKeyArray, origin: Origin | None, now: Moment[UserModel]
@@ -166,15 +202,20 @@ class UserDynamics(Dynamics):
         self, particle: Particle, origin: Origin | None, now: Moment[UserModel]
     ) -> Float[Array, ""]:
         x, y = particle if self.pairwise else (particle, with_gaps(now.y))
-        name = "log_initial" if origin is None else "log_transition"
-        fn = now.model._given(name, "for smoothing, Guided and cramer_rao")
-        move = (
-            invoke(fn, x)
-            if origin is None
-            else invoke(fn, *self._left(origin), x, origin.step.y.input)
-        )
         weight = jnp.where(self.pairwise | now.y.observed.any(), self._weight(x, y, origin, now), 0)
-        return shaped(name, move, (), weight.dtype) + weight
+        return self.log_move(particle, origin, now) + weight
+
+    def log_move(self, particle: Particle, origin: Origin | None, now: Moment[UserModel]) -> Array:
+        x, name = particle[0] if self.pairwise else particle, _names(origin)[1]
+        fn = now.model._given(name, "for smoothing, Guided and cramer_rao")
+        given = (x,) if origin is None else (*self._left(origin), x, origin.step.y.input)
+        return shaped(name, invoke(fn, *given), (), now.y.value.dtype)
+
+
+def _names(origin: Origin | None) -> tuple[str, str]:
+    """Of the user's sampler of this step, and of its density."""
+    step = "initial" if origin is None else "transition"
+    return f"sample_{step}", f"log_{step}"
 
 
 dynamics_of.register(UserModel, UserDynamics)

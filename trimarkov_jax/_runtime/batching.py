@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._engine import Flat, map_flat, package_settings
+from .._engine import Flat, map_draws, map_flat, package_settings
 from .._pytrees.parameters import leaves
 from .devices import AnyMesh, Engine, sharded
 
@@ -64,6 +64,11 @@ def map_batch(
     if ok is None:
         return _over_batch(sharded(engine, mesh), fn, args)
     return _over_batch(sharded(engine, mesh), lambda *one: (out := fn(*one), ok(out)), args)[0]
+
+
+def map_particles(fn: Callable[..., Out], *args: PyTree) -> Out:
+    """`jax.vmap(fn)(*args)`, for a function that calls a user's sampler."""
+    return _over_batch(map_draws, lambda own: fn(*own), (Batched(args, 1),))
 
 
 def vmap_batch(

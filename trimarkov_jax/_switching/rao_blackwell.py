@@ -13,8 +13,16 @@ from jaxtyping import Float, PRNGKeyArray
 from .._contracts.estimates import Estimates, Pass
 from .._contracts.method import Smoother
 from .._contracts.series import Observation, Series
+from .._numerics.algebra import safe_log
 from .._numerics.weights import normalise, pick
-from .._particle.resampling import Scheme, ancestors, as_scheme, effective_size, is_due
+from .._particle.resampling import (
+    Scheme,
+    ancestors,
+    as_scheme,
+    effective_size,
+    is_due,
+    zero_with_slope,
+)
 from .._pytrees import checks
 from .arrival import Arrival, Path
 from .backward_paths import smooth_by_paths
@@ -74,6 +82,7 @@ class RaoBlackwell(Exploring, Smoother):
             odds, log_weights = normalise(children.log_weights.reshape(-1, count), axis=1)
             index, log_weights, ess = self._resample(for_ancestors, log_weights)
             index = index * count + jax.vmap(pick)(odds[index], uniform)
+            log_weights += zero_with_slope(safe_log(odds.reshape(-1)[index]))
         else:
             children, loglik = _from_prior(own, arrival, y, uniform)
             index, log_weights, ess = self._resample(for_ancestors, children.log_weights)
@@ -88,11 +97,8 @@ class RaoBlackwell(Exploring, Smoother):
         due = is_due(weights, self.threshold)
         same = jnp.arange(self.particles, dtype=jnp.int32)
         index = jnp.where(due, ancestors(key, weights, self.resampling), same)
-        return (
-            index,
-            jnp.where(due, -math.log(self.particles), log_weights),
-            effective_size(weights),
-        )
+        even = zero_with_slope(log_weights[index]) - math.log(self.particles)
+        return index, jnp.where(due, even, log_weights), effective_size(weights)
 
 
 def _from_prior(
@@ -102,7 +108,8 @@ def _from_prior(
     states, evidence = over_paths(
         lambda one, arrival, y: arrival.follow(*one, y), (own.paths, regimes), arrival, y
     )
-    log_weights, loglik = weigh(own.log_weights, evidence)
-    scores = own.scores + arrival.log_transition[own.paths.regime, regimes] + evidence
+    log_odds = arrival.log_transition[own.paths.regime, regimes]
+    log_weights, loglik = weigh(own.log_weights, evidence + zero_with_slope(log_odds))
+    scores = own.scores + log_odds + evidence
     parents = jnp.arange(len(regimes), dtype=jnp.int32)
     return Hypotheses(Path(states, regimes), log_weights, scores, parents), loglik

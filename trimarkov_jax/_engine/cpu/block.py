@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from . import lane_rules, long_sums, threefry
+from . import lane_rules, layers, long_sums, threefry
 from .elementary import FUNCTIONS
 from .kernel import fence, needs_fence
 from .values import Lanes, Steps, Value, Window, laned_flags, wrap
@@ -23,6 +23,8 @@ class Block:
     packed: bool
     looping: bool = False
     """Whether this is inside a loop."""
+    layered: bool = False
+    """Whether a packed block hands its `layers` to the library, and so cannot be one kernel."""
 
     @property
     def axis(self) -> int:
@@ -113,6 +115,10 @@ class Block:
             return fence(function)(*args)
         if not self.packed:
             return long_sums.rule(eqn, args, laned)
+        if any(laned) and (drawn := threefry.in_kernel(eqn, args[0])) is not None:
+            return drawn
+        if self.layered and layers.is_layer(eqn, laned):
+            return layers.product(eqn, args, laned)
         if lane_rules.terms(eqn) and lane_rules.fits_kernel(eqn):
             return lane_rules.written_out(eqn, args, laned)
         return lane_rules.apply(eqn, args, laned, self.width) if any(laned) else None

@@ -1,7 +1,8 @@
 """The programs that the fast path is known to run as `jax.vmap` does.
 
 Anything that is not listed here takes the plain path: complex and half-precision numbers, empty
-scans, while loops, callbacks and other effects, collectives, and the primitives of other libraries.
+scans, while loops that draw nothing, callbacks and other effects, collectives, and the primitives of
+other libraries.
 """
 
 from numbers import Integral
@@ -9,7 +10,7 @@ from numbers import Integral
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from ..program import spec_of
+from ..program import is_rejection_loop, spec_of
 from . import graph, lane_rules
 
 PRIMITIVE = "map_series"
@@ -39,6 +40,8 @@ def _is_known(eqn: JaxprEqn) -> bool:
         return False
     if name == "scan":
         return eqn.params["length"] > 0
+    if name == "while":
+        return is_rejection_loop(eqn)
     if name == "dot_general":
         return all(x.dtype != bool for x in operands)
     if name in lane_rules.REDUCTIONS:

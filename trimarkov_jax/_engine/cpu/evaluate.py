@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.core import Atom
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from ..program import Program, spec_of
+from ..program import Program, scan_arity, spec_of
 from . import graph, lane_rules
 from .block import Block
 from .kernel import fence, one_kernel
@@ -60,6 +60,8 @@ def _equation(block: Block, eqn: JaxprEqn, known: Known, places: Places) -> list
         return _scan(block, eqn, values, places)
     if eqn.primitive.name == "cond":
         return _cond(block, eqn, values)
+    if eqn.primitive.name == "while":
+        return _while(block, eqn, values)
     return block.apply(eqn, values)
 
 
@@ -162,7 +164,7 @@ def _scan(block: Block, eqn: JaxprEqn, values: Sequence[Value], places: Places) 
     inner = (eqn for eqn, _ in graph.walk(program.jaxpr))
     if block.looping and not block.packed and lane_rules.all_fit(inner):
         return _as_kernel(block, eqn, values)
-    fixed, carried = graph.scan_arity(eqn)
+    fixed, carried = scan_arity(eqn)
     laned = graph.spread(eqn, laned_flags(values))
     outputs = [
         Output.of(block, var, laned[i], i >= carried, places) for i, var in enumerate(eqn.outvars)
@@ -174,9 +176,29 @@ def _scan(block: Block, eqn: JaxprEqn, values: Sequence[Value], places: Places) 
     else:
         whole = functools.partial(loop.throughout, body)
     first = block.arrays(values[fixed : fixed + carried], laned[:carried])
-    steps = one_kernel(whole) if block.packed and not block.looping else whole
+    steps = one_kernel(whole) if block.packed and not (block.looping or block.layered) else whole
     results = steps(first, loop.allocated(carried))
     return [output.held(array) for output, array in zip(outputs, results, strict=True)]
+
+
+def _while(block: Block, eqn: JaxprEqn, values: Sequence[Value]) -> list[Value]:
+    """The block turns until its last series is done. Those that are done keep their values."""
+    tested, fixed = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+    test, _ = _Body.of(block, Program.of(eqn.params["cond_jaxpr"]), values[:tested])
+    body, _ = _Body.of(block, Program.of(eqn.params["body_jaxpr"]), values[tested:][:fixed])
+    laned = graph.spread(eqn, laned_flags(values))
+
+    def running(state: list[Array]) -> Array:
+        return block.array(test(wrap(state, laned))[0], any(laned))
+
+    def turn(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        state = block.arrays(body(wrap(loop[1], laned)), laned)
+        if any(laned):
+            state = [block.select(loop[0], *pair) for pair in zip(state, loop[1], strict=True)]
+        return running(state), state
+
+    first = block.arrays(values[tested + fixed :], laned)
+    return wrap(lax.while_loop(lambda loop: loop[0].any(), turn, (running(first), first))[1], laned)
 
 
 def _as_kernel(block: Block, eqn: JaxprEqn, values: Sequence[Value]) -> list[Value]:

@@ -7,7 +7,7 @@ import numpy as np
 from jax.core import Atom
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from ..program import Program, spec_of
+from ..program import Program, scan_arity, spec_of
 from ..steady import is_steady
 from .values import Value
 
@@ -104,17 +104,6 @@ def branches(eqn: JaxprEqn) -> list[Program]:
         return programs
     pairs = zip(programs, platforms, strict=True)
     return [next(program for program, names in pairs if names is None or "cpu" in names)]
-
-
-def scan_arity(eqn: JaxprEqn) -> tuple[int, int]:
-    """The numbers of constants and of carried values of a `scan`: those with no time axis."""
-    body = Program.of(eqn.params["jaxpr"]).jaxpr
-
-    def timeless(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
-        return sum(spec_of(a).ndim == spec_of(b).ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = timeless(eqn.outvars, body.outvars)
-    return timeless(eqn.invars, body.invars) - carried, carried
 
 
 def dependents(inputs: Sequence[Var], eqns: Sequence[JaxprEqn], marked: Sequence[bool]) -> set[Var]:

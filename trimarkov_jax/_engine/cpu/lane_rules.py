@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from ..program import spec_of
+from ..program import is_rejection_loop, spec_of
 from . import graph
 from .kernel import fence
 
@@ -54,6 +54,12 @@ _INDEXING = frozenset(
 IN_KERNEL = ELEMENTWISE | VIEWS | _SAME_PARAMS | _INDEXING
 """What a kernel can hold, beside short products and reductions."""
 
+_DRAWING = frozenset(
+    """bitcast_convert_type random_bits random_fold_in random_split random_unwrap random_wrap
+    shift_left shift_right_logical while""".split()  # noqa: SIM905
+)
+"""What it can hold too, and gains by if the step has a rejection loop."""
+
 
 def terms(eqn: JaxprEqn) -> int | None:
     """The number of terms of each sum of a product or a reduction."""
@@ -89,9 +95,11 @@ def _sets_a_row(eqn: JaxprEqn) -> bool:
 def all_fit(eqns: Iterable[JaxprEqn]) -> bool:
     """Whether the equations can all be in one kernel, and are small enough to gain by it."""
     largest: dict[str, int] = collections.defaultdict(int)
+    eqns = list(eqns)
+    also = {"scan", "cond", *(_DRAWING if any(map(is_rejection_loop, eqns)) else ())}
     for eqn in eqns:
         name = eqn.primitive.name
-        if name not in ("scan", "cond") and graph.callee(eqn) is None and not fits_kernel(eqn):
+        if name not in also and graph.callee(eqn) is None and not fits_kernel(eqn):
             return False
         largest[name] = max(largest[name], *map(graph.entries, eqn.outvars), 0)
     shifts = largest["dot_general"] <= _MAX_ENTRIES < largest["concatenate"]

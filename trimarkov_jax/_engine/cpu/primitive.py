@@ -24,6 +24,7 @@ from ..float64 import Moving, evaluate, float64_call, with_float64
 from ..program import Batch, package_settings, spec_of
 from ..tangents import is_inexact, replaced, through_vmap
 from .coverage import PRIMITIVE, is_covered
+from .layers import has_network as has_network
 from .schedule import run_blocks
 
 with eval_context():

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Var
 
-from ..program import Batch, Program, spec_of
-from . import evaluate, graph, kernel, lane_rules
+from ..program import Batch, Program, scan_arity, spec_of
+from . import evaluate, graph, kernel, lane_rules, layers
 from .block import Block
 from .stages import hoist
 from .values import Window
@@ -24,6 +24,9 @@ _CACHE_ENTRIES = 2**13
 _PRODUCT_ENTRIES = 2**15
 """With large matrix products, wider blocks let the library share each one between the cores."""
 
+_LEAST_NETWORK_LANES, _NETWORK_LANES = 4, 1024
+"""At the larger width, the library shares a layer of 64 units between the cores."""
+
 _MEMORY_ENTRIES = 2**26
 
 
@@ -31,6 +34,12 @@ def plan(batch: Batch) -> Block:
     """The layout and the width of the blocks."""
     program, mapped, size = batch.program, batch.mapped, batch.size
     equations = list(graph.walk(program.jaxpr))
+    stored = sum(
+        graph.entries(var) for eqn, inside in equations if not inside for var in eqn.outvars
+    )
+    most = max(1, min(size, _MEMORY_ENTRIES // max(stored, 1)))
+    if most >= _LEAST_NETWORK_LANES and layers.has_network(batch):
+        return Block(_even(size, min(most, _NETWORK_LANES)), True, layered=True)
     looped = [eqn for eqn, inside in equations if inside]
     top, _ = graph.inline(program, program.jaxpr.invars, {})
     loop_free = size >= _LANES // 2 and not any(eqn.primitive.name == "scan" for eqn in top)
@@ -45,11 +54,8 @@ def plan(batch: Batch) -> Block:
     width = max(width, _LANES * min(shared // max(own, 1) // 4, 16))
     if packed and 0 < own <= _SMALL_ENTRIES and sum(common) >= sum(each):
         width = max(width, 2 * _LANES)
-    stored = sum(
-        graph.entries(var) for eqn, inside in equations if not inside for var in eqn.outvars
-    )
-    width = max(1, min(width, size, _MEMORY_ENTRIES // max(stored, 1)))
-    even = -(-size // -(-size // width))
+    width = max(1, min(width, most))
+    even = _even(size, width)
     if packed:
         return Block(min(width, max(_LANES, -(-even // 16) * 16)), True, looping=loop_free)
     return Block(even, False)
@@ -78,6 +84,11 @@ def run_blocks(batch: Batch, *args: Array) -> list[Array]:
     return (kernel.one_kernel(run) if block.looping else run)(empty)
 
 
+def _even(size: int, width: int) -> int:
+    """The least width that needs no more blocks than this one."""
+    return -(-size // -(-size // width))
+
+
 def _lanes(own: int, order: int) -> int:
     """With large products, a full block would read each factor from beyond the first cache."""
     if order >= 14 and own >= order**2:
@@ -103,7 +114,7 @@ def _step_sizes(eqns: Sequence[JaxprEqn], varying: set[Var]) -> tuple[list[int],
     for loop in (eqn for eqn in eqns if eqn.primitive.name == "scan"):
         body = Program.of(loop.params["jaxpr"])
         step, _ = graph.inline(body, body.jaxpr.invars, {})
-        fixed, carried = graph.scan_arity(loop)
+        fixed, carried = scan_arity(loop)
         flags = graph.among(loop.invars, varying)
         flags[fixed : fixed + carried] = graph.among(loop.outvars[:carried], varying)
         found = graph.dependents(body.jaxpr.invars, step, flags)

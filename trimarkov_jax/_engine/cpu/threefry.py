@@ -8,10 +8,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from ..program import spec_of
+from .kernel import fence
 
 _MIN_DRAWS = 256
 
@@ -51,6 +52,29 @@ def rule(eqn: JaxprEqn, width: int) -> Callable[[Array], Array | list[Array]] | 
         )
 
     return (lambda keys: [draw(keys)]) if eqn.primitive.multiple_results else draw
+
+
+def in_kernel(eqn: JaxprEqn, keys: Array) -> Array | list[Array] | None:
+    """For a key in each lane. Both halves of a hash are stored as one word, or XLA would compute it twice."""
+    if rule(eqn, _MIN_DRAWS) is None or keys.ndim != 1:
+        return None
+    shape, bits = eqn.params["shape"], eqn.params.get("bit_width")
+
+    def words(data: Array) -> Array:
+        word = lax.bitcast_convert_type(data, jnp.uint64)
+        counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+        first, second = _hash(word.astype(jnp.uint32), (word >> 32).astype(jnp.uint32), counter)
+        if bits == 32:
+            return first ^ second
+        high, low = (first, second) if bits else (second, first)
+        return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+
+    with jax.enable_x64(True):
+        out = fence(words)(jax.random.key_data(keys))
+        if bits is None:
+            out = lax.bitcast_convert_type(out, jnp.uint32)
+    out = out if bits else jax.random.wrap_key_data(out, impl="threefry2x32")
+    return [out] if eqn.primitive.multiple_results else out
 
 
 def _hash(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:

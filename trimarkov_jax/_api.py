@@ -7,6 +7,7 @@ import trimarkov_jax.plot as plot
 import trimarkov_jax.presets as presets
 import trimarkov_jax.scenarios as scenarios
 
+from ._continuous.nonlinear import NonlinearSDE
 from ._continuous.sde import LinearSDE
 from ._contracts.method import Method
 from ._contracts.results import Estimate, Trajectories
@@ -47,14 +48,15 @@ from ._field.model import MarkovField
 from ._generalized.laplace import Laplace
 from ._generalized.model import Generalized
 from ._linear.classical import LinearGaussian
-from ._linear.fixed_lag import FixedLag
 from ._linear.kalman import Kalman
 from ._linear.pairwise import Pairwise, Triplet
 from ._linear.parallel import ParallelKalman
 from ._linear.square_root import SquareRoot
 from ._linear.steady_state import SteadyState
 from ._nonlinear.diagonal import Diagonal
+from ._nonlinear.fixed_lag import FixedLag
 from ._nonlinear.kernel_particle import KernelParticle
+from ._nonlinear.manifold import ManifoldGaussian
 from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from ._nonlinear.taylor import Extended, Linearized
@@ -76,6 +78,9 @@ from ._switching.rao_blackwell import RaoBlackwell
 from ._switching.single_path import KnownRegimes, RegimesFirst
 from ._switching.trees import Beam, GreedyPath, RegimeThreshold
 from ._tables.panel import Panel, read
+from ._tracking.gated import Gated
+from ._tracking.pda import PDA
+from ._tracking.student import StudentUpdate
 from ._verbs.backtest import backtest
 from ._verbs.bounds import cramer_rao
 from ._verbs.decoding import decode, detect
@@ -113,6 +118,7 @@ __all__ = [
     "ForwardBackward",
     "GPB2",
     "GammaEmission",
+    "Gated",
     "GaussHermite",
     "GaussianEmission",
     "Generalized",
@@ -135,6 +141,7 @@ __all__ = [
     "Linearized",
     "LogisticChain",
     "LongMemoryEmission",
+    "ManifoldGaussian",
     "MarginalMixing",
     "MarkovChain",
     "MarkovField",
@@ -145,7 +152,9 @@ __all__ = [
     "NegativeBinomialEmission",
     "NonlinearGaussian",
     "NonlinearPairwise",
+    "NonlinearSDE",
     "Observation",
+    "PDA",
     "Pairwise",
     "PairwiseChain",
     "PairwiseStateSpace",
@@ -168,6 +177,7 @@ __all__ = [
     "Stochastic",
     "StochasticEM",
     "StudentEmission",
+    "StudentUpdate",
     "Study",
     "Switching",
     "TimeVarying",

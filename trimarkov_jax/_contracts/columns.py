@@ -38,6 +38,10 @@ def reach(level: float) -> float:
     return statistics.NormalDist().inv_cdf(0.5 + as_level(level) / 2)
 
 
+def _is_on_manifold(mean: AnyArray, cov: AnyArray) -> bool:
+    return eqx.is_array(mean) and mean.ndim == cov.ndim - 1 and mean.shape[-1] != cov.shape[-1]
+
+
 class Marginals(NamedTuple):
     """The law of each entry: a Gaussian before the `transform` is undone, unless it has a `law`."""
 
@@ -50,6 +54,8 @@ class Marginals(NamedTuple):
     def of(
         mean: AnyArray, cov: AnyArray, transform: Transform = PLAIN, law: Predictive | None = None
     ) -> "Marginals":
+        if _is_on_manifold(mean, cov):
+            raise ValueError("a point of a manifold has no intervals: its cov is that of a tangent")
         variance = np.diagonal(np.asarray(cov), 0, -2, -1)
         return Marginals(np.asarray(mean), np.sqrt(np.maximum(variance, 0)), transform, law)
 
@@ -113,7 +119,10 @@ def columns_by_step(
             columns[unused(name if count == 1 else f"{name}_{suffix}", columns)] = values[..., i]
 
     def add_law(prefix: str, mean: AnyArray | None, cov: AnyArray | None, own: Transform) -> None:
-        if mean is not None and cov is not None and eqx.is_array(mean):
+        if mean is not None and cov is not None and _is_on_manifold(mean, cov):
+            add(f"{prefix}mean", mean)
+            add(f"{prefix}tangent_sd", Marginals.of(cov, cov).sd)
+        elif mean is not None and cov is not None and eqx.is_array(mean):
             law = fields.get("_laws", {}).get(prefix)
             for name, values in Marginals.of(mean, cov, own, law).columns(level).items():
                 add(prefix + name, values)

@@ -6,7 +6,7 @@ A method says what is computed for one series. `_verbs/schedule.py` decides how 
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -43,6 +43,12 @@ class Method(Definition, Generic[M, B]):
     random: ClassVar[bool] = False
     """Whether the method needs a key."""
 
+    _takes_scans: ClassVar[bool] = False
+    """Whether y has several returns at each step, which an `Observation` holds side by side."""
+
+    _no_fit: ClassVar[str | None] = None
+    """Why its `loglik` cannot be maximised, if so."""
+
     @abc.abstractmethod
     def init(self, model: M, key: PRNGKeyArray | None) -> B:
         """The belief before any observation."""
@@ -67,7 +73,7 @@ class Method(Definition, Generic[M, B]):
             model._runs_as or type(model), cls.models
         )
 
-    def _prepare(self, model: M, extent: Extent) -> tuple[Self, M]:
+    def _prepare(self, model: M, extent: Extent) -> "tuple[Method, M]":
         """Check the whole, batched model. Return the method and the model to run on such data."""
         return self, model
 

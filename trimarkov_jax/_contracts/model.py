@@ -21,6 +21,7 @@ from .._pytrees.transfer import all_on_device
 from .._runtime.batching import batch_shape
 from .._tables.arrays import Data, Needs, read_observations
 from .._tables.names import TableNames
+from .geometry import Geometry
 from .predictive import Predictive
 from .results import Labelled, Record, Trajectories
 from .series import Series
@@ -156,8 +157,11 @@ class Model(Parameterised, Labelled[TableNames]):
         return False
 
     @property
-    def _state_angles(self) -> tuple[int, ...]:
-        """The entries of the state that are angles."""
+    def _geometry(self) -> Geometry:
+        return Geometry()
+
+    @property
+    def _observation_angles(self) -> tuple[int, ...]:
         return ()
 
     def _check_start(self) -> None:

@@ -90,6 +90,8 @@ class Ensemble(Smoother[Sampled, Array]):
 
     def _prepare(self, model: Sampled, extent: Extent) -> tuple[Self, Sampled]:
         check_proper_start(model)
+        if getattr(model, "observation_gain", None) is not None:
+            raise ValueError("Ensemble takes no observation_gain; use Unscented or Bootstrap")
         if any(getattr(model, "_angles", ())):
             raise ValueError(
                 "Ensemble takes no angles, whose mean it would get wrong; use Unscented"

@@ -57,7 +57,7 @@ def moved(
             return move.matrix @ x + move.offset + coloured(move.cov, white)
         if model.noise_gain is None and isinstance(model.transition_cov, Diagonal):
             return model._move(x, y.input) + coloured(model.transition_cov, white)
-        mean, cov = model._move_given(x, y)
+        mean, cov = model._moved(x, y)
         return mean + coloured(cov, white)
 
     return jax.vmap(one)(members, jax.random.normal(key, members.shape, members.dtype))

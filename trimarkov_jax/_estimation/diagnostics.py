@@ -11,12 +11,12 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import present
+from .._contracts.geometry import Geometry
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._contracts.results import Estimate, Labelled, Record
 from .._field.model import Field
 from .._numerics.algebra import diagonal, inverse_where, pivots, safe_sqrt
-from .._numerics.angles import wrap
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
@@ -120,7 +120,7 @@ def diagnose(
     truth = None if states is None else checks.as_numbers("states", states)
     if truth is not None and truth.shape != (shape := present(out.mean).shape):
         raise ValueError(f"states must have shape {shape}, not {truth.shape}")
-    return _diagnose(out, truth, lags, dof, model._state_angles)._labelled(out._labels)
+    return _diagnose(out, truth, lags, dof, model._geometry)._labelled(out._labels)
 
 
 def standardise(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -139,14 +139,14 @@ def squared_length(white: Array) -> Array:
 
 @Compiled
 def _diagnose(
-    out: Estimate, states: AnyArray | None, lags: int, dof: int, angles: tuple[int, ...]
+    out: Estimate, states: AnyArray | None, lags: int, dof: int, geometry: Geometry
 ) -> Diagnostics:
     each = jnp.vectorize(standardise, signature="(n),(n,n)->(n)")
     with jax.default_matmul_precision("highest"):
         white = each(out.innovation, out.innovation_cov)
         nees = None
         if states is not None:
-            error = wrap(jnp.asarray(states) - present(out.mean), angles).astype(white.dtype)
+            error = geometry.error(jnp.asarray(states), present(out.mean)).astype(white.dtype)
             nees = squared_length(each(error, out.cov))
     seen = ~jnp.isnan(white)
     centred = jnp.where(seen, white - jnp.nanmean(white, -2, keepdims=True), 0)

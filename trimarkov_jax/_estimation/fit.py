@@ -192,6 +192,8 @@ def pose(
         model = model if steps is None else with_steps(model, steps)
         model, left_out, units = started(model, y, inputs, per_series)
     method = choose_method(model, inference, "smooth" if smooths else "filter")
+    if method._no_fit:
+        raise ValueError(f"inference: {method._no_fit}")
     if is_wide(model, np.float64):
         method = method._stable_form(model) or method
     job = Job.of("filter", check_model(model), y, method, inputs, key)

@@ -1,6 +1,6 @@
-"""Fixed-lag smoothing."""
+"""Fixed-lag smoothing of a linear model."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from .._contracts.series import Observation, Series, each_step
 from .._numerics.factored import Factored
 from .._numerics.gaussian import Affine, Gaussian, invert, predict, update
 from .._numerics.sparse import dense
-from .._pytrees import checks
 from . import diffuse
 from .diffuse import Solved
 from .kalman import CovarianceForm
@@ -22,6 +21,8 @@ from .method import Belief, LinearMethod, equations, signal
 from .recursions import LagOne, decorrelated, no_evidence, smoother_step
 from .square_root import SquareRoot
 from .system import LinearModel
+
+Tree = TypeVar("Tree")
 
 
 class Window(NamedTuple):
@@ -35,23 +36,10 @@ class Window(NamedTuple):
         return self.belief.is_sound()
 
 
-class FixedLag(Smoother[LinearModel, Window]):
-    """Each state of a linear model given the observations up to `lag` steps after it.
-
-    `smooth` gives that law at the state's own step. `filter` and `step` give it when it becomes
-    known: at step t, `delayed_mean` and `delayed_cov` describe x[t - lag], and are NaN while t < lag.
-    Their other fields are those of `Kalman`. A step costs `lag + 1` steps of its smoother.
-    """
-
+class LinearLag(Smoother[LinearModel, Window]):
     models: ClassVar[tuple[type, ...]] = (LinearModel,)
     _form: ClassVar[LinearMethod] = CovarianceForm()
     lag: int = eqx.field(static=True)
-
-    def __init__(self, lag: int) -> None:
-        self.lag = checks.as_count("lag", lag, 0)
-
-    def _stable_form(self, model: LinearModel) -> "FixedLag | None":
-        return FactoredLag(self.lag) if type(self) is FixedLag else None
 
     def init(self, model: LinearModel, key: PRNGKeyArray | None) -> Window:
         belief = self._form.init(model, key)
@@ -64,12 +52,7 @@ class FixedLag(Smoother[LinearModel, Window]):
 
     def step(self, model: LinearModel, belief: Window, y: Observation) -> tuple[Window, Estimates]:
         following, estimates = self._form.step(model, belief.belief, y)
-        kept = jax.tree.map(
-            lambda old, new: jnp.concatenate([old[1:], new[None]]),
-            belief[1:],
-            _link(model, belief.belief, y),
-        )
-        window = Window(following, *kept)
+        window = Window(following, *pushed(belief[1:], _link(model, belief.belief, y)))
         oldest = jax.tree.map(lambda x: x[0], _smoothed(window))
         unknown = diffuse.solved(following.unknown)
         delayed = model._moments(diffuse.marginal(oldest, unknown))
@@ -97,7 +80,7 @@ class FixedLag(Smoother[LinearModel, Window]):
         return with_smoothed(filtered, each_step(report, model, series, laws))
 
 
-class FactoredLag(FixedLag):
+class FactoredLag(LinearLag):
     """Its window holds the law of each state given the next, in place of the moves and their links."""
 
     _form: ClassVar[LinearMethod] = SquareRoot()
@@ -115,6 +98,20 @@ def _link(
     )
 
 
+def pushed(window: Tree, newest: Tree) -> Tree:
+    return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), window, newest)
+
+
+def through_kernels(last: Gaussian, kernels: Affine) -> Gaussian:
+    """The earlier states, from the law of each given the next."""
+
+    def back(later: Gaussian, kernel: Affine) -> tuple[Gaussian, Gaussian]:
+        now = predict(later, kernel)
+        return now, Gaussian(now.mean, now.cov)
+
+    return lax.scan(back, last, kernels, reverse=True)[1]
+
+
 def _smoothed(window: Window) -> Gaussian:
     """The states of the window, given the observations so far and any diffuse states."""
 
@@ -124,11 +121,7 @@ def _smoothed(window: Window) -> Gaussian:
         evidence, smoothed, _ = smoother_step(now[0], *message, lambda: now[1])
         return (evidence, smoothed), smoothed
 
-    def by_kernel(later: Gaussian, kernel: Affine) -> tuple[Gaussian, Gaussian]:
-        now = predict(later, kernel)
-        return now, Gaussian(now.mean, now.cov)
-
     last = window.belief.hidden
     if window.links is None:
-        return lax.scan(by_kernel, last, window.moves, reverse=True)[1]
+        return through_kernels(last, window.moves)
     return lax.scan(back, (no_evidence(last), last), (window.links, window.moves), reverse=True)[1]

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Estimates
+from .._contracts.geometry import Geometry
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._numerics.algebra import nonnegative, root
@@ -65,8 +66,12 @@ class GaussianModel(Model):
         return (), ()
 
     @property
-    def _state_angles(self) -> tuple[int, ...]:
-        return tuple(i for i in self._angles[0] if i < self._state.stop)
+    def _geometry(self) -> Geometry:
+        return Geometry(tuple(i for i in self._angles[0] if i < self._state.stop))
+
+    @property
+    def _observation_angles(self) -> tuple[int, ...]:
+        return self._angles[1]
 
     @property
     def _diffuse_states(self) -> tuple[int, ...]:

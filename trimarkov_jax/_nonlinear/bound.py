@@ -19,7 +19,7 @@ from .._numerics.gaussian import Affine, Gaussian, predict, update
 from .._particle.dynamics import Moment, Origin, Particle, dynamics_of, trajectory
 from .._particle.state_space import UserModel
 from .._pytrees.parameters import at_time, changed
-from .diagonal import full
+from .conditional import Conditional, Law, tangent
 from .models import NonlinearModel
 
 Runs = tuple[Particle, Array]
@@ -32,6 +32,11 @@ def has_bound(model: Model) -> bool:
     return isinstance(model, LinearModel | NonlinearModel)
 
 
+def is_additive(model: Model) -> bool:
+    is_plain = isinstance(model, Conditional) and model._is_additive
+    return (is_plain or isinstance(model, LinearModel)) and not has_cross_cov(model)
+
+
 def bound(model: Model, series: Series, runs: int) -> Float[Array, "T n n"]:
     series = changed(series, complete=True)
     if isinstance(model, LinearModel):  # the Kalman filter attains it, whatever the data
@@ -40,7 +45,7 @@ def bound(model: Model, series: Series, runs: int) -> Float[Array, "T n n"]:
     assert series.key is not None
     draw = jax.vmap(lambda key: trajectory(model, key, series.steps, series.inputs), out_axes=1)
     particles, y = draw(jax.random.split(series.key, runs))
-    if isinstance(model, NonlinearModel) and model.noise_gain is None and not has_cross_cov(model):
+    if isinstance(model, Conditional) and is_additive(model):
         state = model._state
         return _additive(model, series, particles)[:, state, state]
     return _general(model, series, particles, y)
@@ -51,17 +56,15 @@ def _condition(cov: Array, matrix: Array, noise: Array) -> Array:
     return update(Gaussian(0 * cov[0], cov), Affine(matrix, zero, noise), zero, zero == 0)[0].cov
 
 
-def _additive(model: NonlinearModel, series: Series, hidden: Array) -> Array:
+def _additive(model: Conditional, series: Series, hidden: Array) -> Array:
     """Example 6.2 in covariance form, which needs no inverse of the noise covariances.
 
     The mean Jacobian acts as in a Kalman filter. Its variation over the runs is extra information:
     finite in the directions that have noise, and exact in the others.
     """
 
-    def inform(
-        cov: Array, fn: Callable[[Array], Array], noise: Array, states: Array
-    ) -> tuple[Array, Array]:
-        jacobians = jax.vmap(jax.jacfwd(fn))(states)
+    def inform(cov: Array, law: Law, states: Array) -> tuple[Array, Affine]:
+        jacobians, noise = jax.vmap(lambda x: tangent(law, x).matrix)(states), law(states[0])[1]
         mean = jacobians[0] + (jacobians - jacobians[0]).mean(axis=0)
         found = pivots(noise, unroll=False)
         spread = found.decorrelate @ (jacobians - mean)
@@ -75,21 +78,13 @@ def _additive(model: NonlinearModel, series: Series, hidden: Array) -> Array:
             cov = _condition(
                 cov, root(information).T, variance * jnp.eye(len(cov), dtype=cov.dtype)
             )
-        return cov, mean
+        return cov, Affine(mean, 0 * noise[0], noise)
 
-    def step(
-        model: NonlinearModel, cov: Array, y: Observation, states: Array
-    ) -> tuple[Array, Array]:
-        cov, matrix = inform(
-            cov, lambda x: model._measure(x, y.input), model._measure_cov(), states
-        )
-        filtered = _condition(cov, matrix, model._measure_cov())
-        cov, matrix = inform(
-            filtered, lambda x: model._move(x, y.input), full(model.transition_cov), states
-        )
-        zero = 0 * cov[0]
-        following = predict(Gaussian(zero, cov), Affine(matrix, zero, full(model.transition_cov)))
-        return following.cov, filtered
+    def step(model: Conditional, cov: Array, y: Observation, states: Array) -> tuple[Array, Array]:
+        cov, measure = inform(cov, lambda x: model._seen(x, y.input), states)
+        filtered = _condition(cov, measure.matrix, measure.cov)
+        cov, move = inform(filtered, lambda x: model._moved(x, y), states)
+        return predict(Gaussian(move.offset, cov), move).cov, filtered
 
     return sweep(step, model._prior().cov, model, series, hidden)[1]
 

@@ -1,10 +1,5 @@
-"""One filter and one smoother for all Gaussian approximations.
+"""One filter and one smoother for all Gaussian approximations."""
 
-A rule replaces a function by an affine law near a Gaussian. The Kalman steps do the rest.
-"""
-
-import abc
-from collections.abc import Callable
 from typing import ClassVar, cast
 
 import jax
@@ -13,7 +8,8 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates
-from .._contracts.method import Factorable, Method, forward
+from .._contracts.method import Method, Verb, forward
+from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import CovarianceForm
 from .._linear.method import (
@@ -28,66 +24,40 @@ from .._linear.method import (
 from .._linear.recursions import LagOne, smoother_step
 from .._linear.square_root import SquareRoot
 from .._linear.system import GaussianModel, LinearModel, System
-from .._numerics.algebra import diagonal, root
+from .._numerics.algebra import root
 from .._numerics.angles import wrap
 from .._numerics.factored import factored
-from .._numerics.gaussian import Affine, Gaussian, Innovation, invert, predict, update
-from .models import NonlinearModel
+from .._numerics.gaussian import Affine, Gaussian, invert, predict
+from .charts import OnCharts
+from .conditional import Conditional
+from .manifold import ManifoldGaussian
+from .rule import Rule
 
-Law = Callable[[Array], tuple[Array, Array]]
-"""The mean and the noise covariance of an output, given the input."""
 
-
-class Approximate(CovarianceForm, Factorable):
+class Approximate(CovarianceForm, Rule):
     """On a linear model, every rule is the Kalman filter."""
 
-    models: ClassVar[tuple[type, ...]] = (GaussianModel,)
+    models: ClassVar[tuple[type, ...]] = (GaussianModel, ManifoldGaussian)
 
-    def _stable_form(self, model: LinearModel | NonlinearModel) -> Method | None:
+    def _stable_form(self, model: LinearModel | Conditional) -> Method | None:
         stable = super()._stable_form(model)
         return SquareRoot() if stable and isinstance(model, LinearModel) else stable
 
-    @abc.abstractmethod
-    def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
-        """`angles` are those of the output."""
+    @classmethod
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        is_flat = not isinstance(model, ManifoldGaussian)
+        return super()._accepts(model, verb) and (is_flat or verb != "sample")
 
-    def _rounds(self) -> int:
-        return 1
+    def _prepare(self, model: Model, extent: Extent) -> tuple[Method, Model]:
+        return OnCharts(self) if isinstance(model, ManifoldGaussian) else self, model
 
-    def _observe(
-        self, model: NonlinearModel, prior: Gaussian, y: Observation
-    ) -> tuple[Gaussian, Innovation]:
-        def law(hidden: Array) -> tuple[Array, Array]:
-            return model._measure(hidden, y.input), model._measure_cov()
-
-        def once(around: Gaussian) -> tuple[Gaussian, Innovation]:
-            measure = self._linearise(law, around, model._angles[1])
-            value = wrap(y.value, model._angles[1], measure.matrix @ around.mean + measure.offset)
-            # The offset is the difference of two terms, whose rounding must not hide the noise.
-            terms, noise = abs(measure.matrix) @ abs(around.mean), diagonal(measure.cov)
-            rounded = (noise > 0) & ((100 * jnp.finfo(noise.dtype).eps * terms) ** 2 > noise)
-            value = jnp.where(y.observed & rounded & (terms > 1e3 * abs(value)), jnp.nan, value)
-            return update(prior, measure, value, y.observed, shocks)
-
-        shocks = Affine(0 * prior.cov, prior.mean, model._move_cov(prior.mean, y.input))
-        rounds = self._rounds() - 1
-        return once(
-            jax.lax.fori_loop(0, rounds, lambda _, near: once(near)[0], prior) if rounds else prior
-        )
-
-    def _onward(self, model: NonlinearModel, filtered: Gaussian, y: Observation) -> Affine:
-        angles = model._angles[0]
-        move = self._linearise(lambda x: model._move_given(x, y), filtered, angles)
-        mean = move.matrix @ filtered.mean + move.offset
-        return move._replace(offset=move.offset + wrap(mean, angles) - mean) if angles else move
-
-    def init(self, model: LinearModel | NonlinearModel, key: PRNGKeyArray | None) -> Belief:
+    def init(self, model: LinearModel | Conditional, key: PRNGKeyArray | None) -> Belief:
         if isinstance(model, LinearModel):
             return super().init(model, key)
         return Belief(factored(model._prior()) if self._factored else model._prior(), None)
 
     def step(
-        self, model: LinearModel | NonlinearModel, belief: Belief, y: Observation
+        self, model: LinearModel | Conditional, belief: Belief, y: Observation
     ) -> tuple[Belief, Estimates[None]]:
         if isinstance(model, LinearModel):
             return super().step(model, belief, y)
@@ -102,7 +72,7 @@ class Approximate(CovarianceForm, Factorable):
         )
 
     def _lag_one(
-        self, model: NonlinearModel, prior: Gaussian, y: Observation
+        self, model: Conditional, prior: Gaussian, y: Observation
     ) -> tuple[LagOne, Affine]:
         """With the linearised move."""
         filtered, innovation = self._observe(model, prior, y)
@@ -110,15 +80,21 @@ class Approximate(CovarianceForm, Factorable):
         return LagOne.of(System(move, innovation.law), prior, innovation.y, y.observed), move
 
     def _kernel(
-        self, model: NonlinearModel, prior: Gaussian, y: Observation
+        self, model: Conditional, prior: Gaussian, y: Observation
     ) -> tuple[Gaussian, Affine]:
         """The filtered law of a state, and its law given the next state too."""
         filtered = self._observe(model, prior, y)[0]
         return filtered, invert(filtered, self._onward(model, filtered, y))
 
+    def _link(self, model: Conditional, belief: Belief, y: Observation) -> tuple[Affine, None]:
+        return self._kernel(model, belief.hidden, y)[1], None
+
+    def _shown(self, model: Conditional, law: Gaussian, anchor: None) -> Estimates[None]:
+        return model._moments(law._replace(mean=wrap(law.mean, model._angles[0])))
+
     def backward(
         self,
-        model: LinearModel | NonlinearModel,
+        model: LinearModel | Conditional,
         belief: Belief,
         y: Observation,
         message: Message[Gaussian],
@@ -136,12 +112,12 @@ class Approximate(CovarianceForm, Factorable):
         estimates = report_smoothed(model, None, shown, later, back.lag_cov, None)
         return Message(back.evidence, back.smoothed, None), estimates
 
-    def _sample(self, model: LinearModel | NonlinearModel, series: Series) -> Draw:
+    def _sample(self, model: LinearModel | Conditional, series: Series) -> Draw:
         if isinstance(model, LinearModel):
             return super()._sample(model, series)
 
         def step(
-            now: tuple[Approximate, NonlinearModel],
+            now: tuple[Approximate, Conditional],
             later: Array,
             y: Observation,
             stored: tuple[Belief, Array],
@@ -158,3 +134,11 @@ class Approximate(CovarianceForm, Factorable):
         beyond = last.mean + root(last.cov) @ white[-1]
         hidden = sweep(step, beyond, (self, model), series, (beliefs, white[:-1]), reverse=True)[1]
         return Draw(model._paths(hidden), filtered.outcome.ok & jnp.isfinite(hidden).all())
+
+
+def as_rule(method: object) -> Approximate | None:
+    if not isinstance(method, Approximate | None):
+        raise TypeError(
+            f"method must be a Gaussian approximation, such as tm.Unscented(), not {method!r}"
+        )
+    return method

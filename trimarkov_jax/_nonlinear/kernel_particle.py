@@ -14,13 +14,12 @@ from .._linear.method import Belief
 from .._linear.system import GaussianModel, LinearModel
 from .._numerics.algebra import root
 from .._numerics.gaussian import Gaussian
-from .._particle.method import Cloud, ParticleMethod
+from .._particle.method import Cloud, ParticleMethod, over_paths
 from .._particle.resampling import Scheme, effective_size
 from .._particle.summary import average, moments
 from .._pytrees import checks
-from .._switching.hypotheses import over_paths
+from .conditional import Conditional
 from .dynamics import GaussianDynamics
-from .models import NonlinearModel
 from .taylor import Extended
 
 
@@ -74,7 +73,7 @@ class KernelParticle(ParticleMethod[GaussianModel, Cloud]):
         share = min(share, 1)
 
         def one(
-            mapped: tuple[Gaussian, Array], model: LinearModel | NonlinearModel, y: Observation
+            mapped: tuple[Gaussian, Array], model: LinearModel | Conditional, y: Observation
         ) -> tuple[Gaussian, Estimates[None]]:
             (mean, cov), white = mapped
             kernel = Gaussian(mean + (1 - share) ** 0.5 * root(cov) @ white, share * cov)

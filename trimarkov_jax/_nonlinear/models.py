@@ -15,7 +15,6 @@ from .._contracts.estimates import present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, sweep
 from .._linear.cross_cov import check_cross_cov
-from .._linear.system import GaussianModel
 from .._numerics.algebra import pivots, symmetric
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Gaussian, residual_cov
@@ -25,12 +24,13 @@ from .._pytrees.checks import as_angles
 from .._pytrees.parameters import Parameter, changed, parameter
 from .._pytrees.returned import shaped
 from .._runtime.user_code import as_module, invoke
+from .conditional import Conditional
 from .diagonal import Diagonal, coloured, full, size_of
 
 Mean = Callable[..., ArrayLike]
 
 
-class NonlinearModel(GaussianModel):
+class NonlinearModel(Conditional):
     transition: Mean
     transition_cov: Float[Array, "*batch nw nw"] | Diagonal = parameter("nw", "nw", kind="cov")
     initial_mean: Float[Array, "*batch n"] = parameter("n")
@@ -44,8 +44,12 @@ class NonlinearModel(GaussianModel):
     @abc.abstractmethod
     def _measure_noise(self) -> Float[Array, "m m"] | Diagonal: ...
 
-    def _measure_cov(self) -> Float[Array, "m m"]:
-        return full(self._measure_noise())
+    def _seen(self, hidden: Array, u: Array | None) -> Gaussian:
+        return Gaussian(self._measure(hidden, u), full(self._measure_noise()))
+
+    @property
+    def _is_additive(self) -> bool:
+        return self.noise_gain is None
 
     @property
     def _input_dim(self) -> None:
@@ -100,15 +104,11 @@ class NonlinearModel(GaussianModel):
         cov = full(self.transition_cov)
         return self._through_gain(Gaussian(0 * cov[0], cov), hidden, u).cov
 
-    def _move_given(self, hidden: Array, y: Observation) -> tuple[Array, Array]:
-        """The mean and the covariance of the next hidden vector, given this one and y."""
-        return self._move(hidden, y.input), self._move_cov(hidden, y.input)
+    def _moved(self, hidden: Array, y: Observation) -> Gaussian:
+        return Gaussian(self._move(hidden, y.input), self._move_cov(hidden, y.input))
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
-        if (
-            not any(isinstance(x, Diagonal) for x in vars(self).values())
-            or self.noise_gain is not None
-        ):
+        if not any(isinstance(x, Diagonal) for x in vars(self).values()) or not self._is_additive:
             return simulate(self, key, steps, inputs)
 
         def step(
@@ -136,7 +136,7 @@ class NonlinearGaussian(NonlinearModel):
     """A state-space model with nonlinear means and Gaussian noise.
 
         x[0] ~ N(initial_mean, initial_cov)
-        y[t] = h(x[t], u[t]) + d + v[t],                   v[t] ~ N(0, R)
+        y[t] = h(x[t], u[t]) + d + D(x[t], u[t]) v[t],     v[t] ~ N(0, R)
         x[t+1] = f(x[t], u[t]) + b + G(x[t], u[t]) w[t],   w[t] ~ N(0, Q)
 
     Any covariance may be a `Diagonal`.
@@ -154,6 +154,7 @@ class NonlinearGaussian(NonlinearModel):
         state_angles: the indices of the entries of x that are angles, in radians.
         observation_angles: those of y.
         cross_cov: Cov(w[t], v[t]).
+        observation_gain: D, of shape (ny, ny), for a sensor whose noise depends on the state.
     """
 
     observation: Mean = eqx.field(default=None)
@@ -164,6 +165,7 @@ class NonlinearGaussian(NonlinearModel):
     state_angles: tuple[int, ...] = eqx.field(static=True, default=())
     observation_angles: tuple[int, ...] = eqx.field(static=True, default=())
     cross_cov: Float[Array, "*batch nw ny"] | None = parameter("nw", "ny", default=None)
+    observation_gain: Mean | None = None
 
     def __init__(
         self,
@@ -180,7 +182,13 @@ class NonlinearGaussian(NonlinearModel):
         state_angles: Sequence[int] = (),
         observation_angles: Sequence[int] = (),
         cross_cov: Parameter | None = None,
+        observation_gain: Mean | None = None,
     ) -> None:
+        if observation_gain is not None and cross_cov is not None:
+            raise ValueError("observation_gain and cross_cov cannot be given together")
+        self.observation_gain = (
+            None if observation_gain is None else as_module("observation_gain", observation_gain)
+        )
         self._set_functions(transition, noise_gain)
         self.observation = as_module("observation", observation)
         offsets = {"transition_offset": transition_offset, "observation_offset": observation_offset}
@@ -224,18 +232,30 @@ class NonlinearGaussian(NonlinearModel):
     def _measure_noise(self) -> Float[Array, "m m"] | Diagonal:
         return self.observation_cov
 
-    def _move_given(self, hidden: Array, y: Observation) -> tuple[Array, Array]:
+    def _seen(self, hidden: Array, u: Array | None) -> Gaussian:
+        mean, cov = super()._seen(hidden, u)
+        if self.observation_gain is None:
+            return Gaussian(mean, cov)
+        gain = invoke(self.observation_gain, hidden, u)
+        gain = shaped("observation_gain", gain, cov.shape, hidden.dtype)
+        return Gaussian(mean, gain @ cov @ gain.T)
+
+    @property
+    def _is_additive(self) -> bool:
+        return super()._is_additive and self.observation_gain is None
+
+    def _moved(self, hidden: Array, y: Observation) -> Gaussian:
         """The error of y reveals part of the noise of the move."""
         if self.cross_cov is None:
-            return super()._move_given(hidden, y)
-        known = pivots(self._measure_cov(), y.observed).solve(self.cross_cov.T).T
+            return super()._moved(hidden, y)
+        known = pivots(full(self.observation_cov), y.observed).solve(self.cross_cov.T).T
         error = wrap(y.value - self._measure(hidden, y.input), self.observation_angles)
         noise = Gaussian(
             known @ jnp.where(y.observed, error, 0),
             residual_cov(full(self.transition_cov), known @ self.cross_cov.T),
         )
         shift, cov = self._through_gain(noise, hidden, y.input)
-        return self._move(hidden, y.input) + shift, cov
+        return Gaussian(self._move(hidden, y.input) + shift, cov)
 
 
 class NonlinearPairwise(NonlinearModel):

@@ -19,13 +19,14 @@ from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.quadrature import cubature, gauss_hermite
 from .._pytrees import checks
 from .._pytrees.parameters import changed
-from .filter import Approximate, Law
+from .conditional import Law
+from .filter import Approximate
 
 _MAX_POINTS = 100_000
 _WIDER_ALPHA = 0.1
 
 
-class Rule(NamedTuple):
+class Points(NamedTuple):
     """Points for a standard normal, with their weights in the mean and in the covariance."""
 
     points: np.ndarray
@@ -35,7 +36,7 @@ class Rule(NamedTuple):
 
 class SigmaPoints(Approximate):
     @abc.abstractmethod
-    def _rule(self, size: int) -> Rule: ...
+    def _rule(self, size: int) -> Points: ...
 
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
         return regression(self._rule(len(around.mean)), law, around, angles).law
@@ -48,7 +49,7 @@ class Regression(NamedTuple):
     rounding: Float[Array, ""]
 
 
-def regression(rule: Rule, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Regression:
+def regression(rule: Points, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Regression:
     points, weights, cov_weights = (jnp.asarray(x, around.mean.dtype) for x in rule)
     whiten, axes = _axes(around)
     inputs = around.mean + points @ axes
@@ -112,22 +113,22 @@ class Unscented(SigmaPoints):
         offset = jnp.where(close.rounding > OF_A_DEVIATION, jnp.nan, close.law.offset)
         return close.law._replace(offset=offset)
 
-    def _rule(self, size: int) -> Rule:
+    def _rule(self, size: int) -> Points:
         spread = self.alpha**2 * (size + self.kappa)
         if not spread > 0:
             raise ValueError(f"kappa must be above -{size} for {size} states, and alpha not zero")
         axes = spread**0.5 * np.eye(size)
         weights = np.append(1 - size / spread, np.full(2 * size, 0.5 / spread))
         extra = np.eye(2 * size + 1)[0] * (1 - self.alpha**2 + self.beta)
-        return Rule(np.vstack([np.zeros(size), axes, -axes]), weights, weights + extra)
+        return Points(np.vstack([np.zeros(size), axes, -axes]), weights, weights + extra)
 
 
 class Cubature(SigmaPoints):
     """The cubature filter and smoother, on 2n points of equal weight."""
 
-    def _rule(self, size: int) -> Rule:
+    def _rule(self, size: int) -> Points:
         points, weights = cubature(size)
-        return Rule(points, weights, weights)
+        return Points(points, weights, weights)
 
 
 class GaussHermite(SigmaPoints):
@@ -138,10 +139,10 @@ class GaussHermite(SigmaPoints):
     def __init__(self, order: int = 3) -> None:
         self.order = checks.as_count("order", order, 2)
 
-    def _rule(self, size: int) -> Rule:
+    def _rule(self, size: int) -> Points:
         if self.order**size > _MAX_POINTS:
             raise ValueError(
                 f"order {self.order} in {size} dimensions needs over {_MAX_POINTS:,} points; use Cubature"
             )
         points, weights = gauss_hermite(self.order, size)
-        return Rule(points, weights, weights)
+        return Points(points, weights, weights)

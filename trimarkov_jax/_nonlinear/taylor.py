@@ -1,26 +1,18 @@
 """Linearisation by the first derivative, which autodiff provides."""
 
 import equinox as eqx
-import jax
 from jax import Array
 from jaxtyping import Float
 
+from .._contracts.method import Verb
+from .._contracts.model import Model
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
 from .._pytrees.parameters import Parameter, TimeVarying, parameter, values_of
 from .._pytrees.precision import as_stored
-from .filter import Approximate, Law
-
-
-def tangent(law: Law, point: Array) -> Affine:
-    def mean_and_law(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        return (out := law(x))[0], out
-
-    try:
-        matrix, (mean, cov) = jax.jacfwd(mean_and_law, has_aux=True)(point)
-    except TypeError:  # a `custom_vjp`, as in Diffrax's default solver, has only a reverse mode
-        matrix, (mean, cov) = jax.jacrev(mean_and_law, has_aux=True)(point)
-    return Affine(matrix, mean - matrix @ point, cov)
+from .conditional import Law, tangent
+from .filter import Approximate
+from .manifold import ManifoldGaussian
 
 
 class Extended(Approximate):
@@ -59,6 +51,10 @@ class Linearized(Approximate):
             raise ValueError(f"nominal must have shape (*batch, T, n), not {values.shape}")
         self.nominal = TimeVarying(as_stored(values))  # pyright: ignore[reportAttributeAccessIssue]
         self.nonlinear_mean = checks.as_flag("nonlinear_mean", nonlinear_mean)
+
+    @classmethod
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        return super()._accepts(model, verb) and not isinstance(model, ManifoldGaussian)
 
     def _linearise(self, law: Law, around: Gaussian, angles: tuple[int, ...]) -> Affine:
         if self.nominal.shape != around.mean.shape:

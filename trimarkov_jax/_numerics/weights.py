@@ -1,5 +1,6 @@
 """Probabilities held as logarithms, where -inf is an ordinary value."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
@@ -46,3 +47,15 @@ def row(table: Array, index: Int[Array, ""]) -> Array:
     for i in range(1, len(table)):
         chosen = jnp.where(index == i, table[i], chosen)
     return chosen
+
+
+@jax.custom_jvp
+def zero_with_slope(x: Array) -> Array:
+    """Zero, with the derivative of `x`: the score term of a discrete draw (Ścibior and Wood)."""
+    # `vmap` would leave plain zeros without the batch axis, which their derivative has.
+    return jnp.where(False, x, 0)
+
+
+@zero_with_slope.defjvp
+def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return zero_with_slope(primals[0]), tangents[0]

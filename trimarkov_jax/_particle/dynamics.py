@@ -107,6 +107,10 @@ class Dynamics(abc.ABC):
     def angles(self) -> Angles:
         return Angles()
 
+    def state_moments(self, states: PyTree, weights: Array) -> tuple[Array, Array] | None:
+        """The mean and the covariance, for states that cannot simply be averaged."""
+        return None
+
     def counts(self) -> tuple[int, int]:
         """The numbers of regimes and of auxiliary labels; 0 for what is not discrete."""
         return 0, 0

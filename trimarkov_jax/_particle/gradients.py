@@ -18,9 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from .._engine import Program, jumps_of
-from .._numerics.weights import normalise
+from .._numerics.weights import normalise, zero_with_slope
 from .dynamics import Dynamics, Moment, Origin, Particle
-from .resampling import zero_with_slope
 
 Out = TypeVar("Out")
 

@@ -1,6 +1,7 @@
 """What the particle methods share: weighted particles, and their resampling."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -8,20 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Pass, present
 from .._contracts.method import Forward, Method, Step, forward
 from .._contracts.model import Extent, Model, check_proper_start
 from .._contracts.series import Series
-from .._numerics.control import branch
-from .._numerics.weights import normalise
+from .._numerics.control import branch, each
+from .._numerics.weights import normalise, zero_with_slope
 from .._pytrees import checks
+from .._runtime.batching import Batched, map_batch
 from .dynamics import Particle
-from .resampling import Scheme, ancestors, as_scheme, is_due, zero_with_slope
+from .resampling import Scheme, ancestors, as_scheme, is_due
 
 M = TypeVar("M", bound=Model)
 B = TypeVar("B")
+Out = TypeVar("Out")
 
 
 class Cloud(NamedTuple):
@@ -44,6 +47,13 @@ class Cloud(NamedTuple):
         weights, loglik = normalise(prior + evidence)
         logs = jnp.where(loglik == -jnp.inf, -math.log(len(weights)), prior + evidence - loglik)
         return Cloud(particles, logs, weights), loglik
+
+
+def over_paths(fn: Callable[..., Out], mapped: PyTree, *shared: PyTree) -> Out:
+    """Map over the first axis of `mapped`: many paths run as a batch of the engine."""
+    if len(jax.tree.leaves(mapped)[0]) < 32:
+        return each(lambda one: fn(one, *shared))(mapped)
+    return map_batch(fn, Batched(mapped, 1), *shared)
 
 
 class ParticleMethod(Method[M, B]):

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from .._numerics.algebra import safe_log
+from .._numerics.weights import pick, row, zero_with_slope
 from .._pytrees import checks
 
 Scheme: TypeAlias = Literal["systematic", "stratified", "residual", "multinomial"]
@@ -38,6 +40,12 @@ def is_due(weights: Float[Array, " N"], threshold: float) -> Array | bool:
         if threshold in (0, 1)
         else effective_size(weights) < threshold * len(weights)
     )
+
+
+def draw_index(key: PRNGKeyArray, probs: Array) -> tuple[Array, Array]:
+    """An index, and a log-weight of zero that carries the derivative of its probability."""
+    index = pick(probs, jax.random.uniform(key, (), probs.dtype))
+    return index, zero_with_slope(safe_log(row(probs, index)))
 
 
 def ancestors(key: PRNGKeyArray, weights: Float[Array, " N"], scheme: Scheme) -> Int[Array, " N"]:
@@ -74,15 +82,3 @@ def _from_ends(ends: Int[Array, " N"]) -> Int[Array, " N"]:
     """Ancestors without a search, where particles 0 to i have `ends[i]` children in all."""
     marks = jnp.zeros(len(ends), jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
     return jnp.minimum(jnp.cumsum(marks, dtype=jnp.int32), len(ends) - 1)
-
-
-@jax.custom_jvp
-def zero_with_slope(x: Array) -> Array:
-    """Zero, with the derivative of `x`: the score term of a discrete draw (Ścibior and Wood)."""
-    # `vmap` would leave plain zeros without the batch axis, which their derivative has.
-    return jnp.where(False, x, 0)
-
-
-@zero_with_slope.defjvp
-def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return zero_with_slope(primals[0]), tangents[0]

@@ -11,12 +11,12 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
+from .._numerics.weights import zero_with_slope
 from .._pytrees.returned import like, shaped
 from .._runtime.batching import map_particles
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, simulate, with_gaps
 from .gradients import can_jump, has_moving_edge, pathwise
-from .resampling import zero_with_slope
 
 UserFunction = Callable[..., PyTree]
 Out = TypeVar("Out")

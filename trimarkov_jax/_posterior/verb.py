@@ -27,10 +27,11 @@ from .._field.methods import ExactField
 from .._generalized.laplace import Laplace
 from .._generalized.model import Generalized
 from .._io.progress import progress_bar
-from .._linear.fixed_lag import FixedLag
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
 from .._linear.square_root import SquareRoot
+from .._linear.system import LinearModel
+from .._nonlinear.fixed_lag import FixedLag
 from .._particle.filter import Bootstrap
 from .._pytrees import checks
 from .._pytrees.parameters import changed, leaves
@@ -57,7 +58,6 @@ _EXACT = (
     Kalman,
     SquareRoot,
     ParallelKalman,
-    FixedLag,
     ForwardBackward,
     ExactSwitching,
     KnownRegimes,
@@ -153,7 +153,7 @@ def _sampled(
         )
     start = problem.space.model(problem.space.start())
     sampler = _choose_sampler(method, problem.inference)
-    if isinstance(sampler, ParticleMH) and not _is_unbiased(problem.inference):
+    if isinstance(sampler, ParticleMH) and not _is_unbiased(problem.inference, start):
         if inference is not None:
             raise ValueError(
                 f"inference: the likelihood of {type(inference).__name__} is biased, which ParticleMH "
@@ -200,10 +200,12 @@ def _choose_sampler(method: object, inference: Method) -> ParameterSampler:
     return method
 
 
-def _is_unbiased(method: Method) -> bool:
+def _is_unbiased(method: Method, model: Model) -> bool:
     """A user's own method is taken at its word."""
     if isinstance(method, Laplace):
         return method.samples > 0
+    if isinstance(method, FixedLag):
+        return isinstance(model, LinearModel)
     return isinstance(method, (*_EXACT, Bootstrap, RaoBlackwell)) or not isinstance(method, METHODS)
 
 

@@ -95,6 +95,19 @@ def as_fraction(name: str, value: object) -> float:
     return float(value)
 
 
+def as_positive(name: str, value: object) -> float:
+    number = np.asarray(value) if is_concrete(value) else np.asarray(None)
+    if number.ndim or number.dtype.kind not in "iuf" or not 0 < number < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(number)
+
+
+def as_probability(name: str, value: object) -> float:
+    if (number := as_positive(name, value)) > 1:
+        raise ValueError(f"{name} must be a probability, at most 1, not {value!r}")
+    return number
+
+
 def as_shape(name: str, value: object) -> tuple[int, ...]:
     sizes = () if value is None else value if isinstance(value, tuple | list) else (value,)
     return tuple(as_count(name, size) for size in sizes)

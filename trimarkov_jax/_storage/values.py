@@ -13,6 +13,7 @@ from .._components.arima import ARIMA
 from .._components.component import Sum
 from .._components.regression import Regression
 from .._components.structural import Cycle, Level, Noise, Seasonal, Trend
+from .._continuous.nonlinear import NonlinearSDE
 from .._continuous.processes import IntegratedWiener, Matern, OrnsteinUhlenbeck
 from .._continuous.sde import LinearSDE
 from .._contracts.model import Parameterised
@@ -41,6 +42,7 @@ from .._linear.classical import LinearGaussian
 from .._linear.described import Described
 from .._linear.pairwise import Pairwise, Triplet
 from .._nonlinear.diagonal import Diagonal
+from .._nonlinear.manifold import ManifoldGaussian
 from .._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from .._particle.state_space import PairwiseStateSpace, StateSpace
 from .._pytrees.parameters import SiteVarying, TimeVarying, Varying
@@ -57,6 +59,7 @@ _CLASSES: dict[str, type[Parameterised]] = {
     for cls in (
         *(LinearGaussian, Pairwise, Triplet, Switching),
         *(NonlinearGaussian, NonlinearPairwise, StateSpace, PairwiseStateSpace),
+        *(ManifoldGaussian, NonlinearSDE),
         *(MarkovField, AutoregressiveField, Generalized, Diagonal),
         *(SemiMarkovChain, Stays, ModulatedChain, HigherOrderChain, LogisticChain),
         *(DiagonalGaussianEmission, StudentEmission, GammaEmission, VonMisesEmission),

@@ -33,8 +33,11 @@ class Ledger:
     dtype: str
 
     def add(self, case: int, runs: int, tally: Tally) -> None:
-        old = self.tallies[case]
-        merged = {name: old[name].merge(x) if old else x for name, x in tally.items()}
+        """A metric that the first runs lack is left out, since it would cover only the rest."""
+        old, known = self.tallies[case], self.tallies[0] or tally
+        merged = {
+            name: old[name].merge(x) if old else x for name, x in tally.items() if name in known
+        }
         self.tallies[case], self.done[case] = merged, self.done[case] + runs
 
     def agrees(self, probe: dict[str, np.ndarray]) -> bool:
@@ -45,8 +48,8 @@ class Ledger:
             scale = slack * abs(np.nan_to_num(new, posinf=0, neginf=0)).max()
             return np.allclose(old[:count], new[:count], slack, scale, equal_nan=True)
 
-        return probe.keys() == self.probe.keys() and all(
-            near(self.probe[n], x) for n, x in probe.items()
+        return self.probe.keys() <= probe.keys() and all(
+            near(x, probe[name]) for name, x in self.probe.items()
         )
 
 

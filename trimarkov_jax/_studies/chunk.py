@@ -28,8 +28,8 @@ from .._verbs.resolution import is_resolved
 from .._verbs.safeguards import stably, where_valid
 from .._verbs.simulation import draw_batch
 from .moments import Moments, Tally
-from .plan import Case, Custom, Estimator
-from .scores import NEEDED, Metrics, score
+from .plan import Case, Custom, Estimator, observed
+from .scores import COUNTS, NEEDED, Scoring, score
 
 PROBED_RUNS = 8
 
@@ -49,12 +49,12 @@ class Runner:
         self,
         case: Case,
         settings: Settings,
-        metrics: Metrics,
+        scoring: Scoring,
         key: PRNGKeyArray,
         size: int,
         turns: Turns,
     ) -> None:
-        self._case, self._settings, self._metrics, self._key = case, settings, metrics, key
+        self._case, self._settings, self._scoring, self._key = case, settings, scoring, key
         self._blank = changed(case.blank, y=np.zeros((size, *case.blank.y.shape), bool))
         self._timed = turns.timed
 
@@ -63,18 +63,20 @@ class Runner:
         case, settings, timed = self._case, self._settings, self._timed
         start = np.asarray(first, np.uint32)
         runs, _ = timed(draw_batch, case.truth, self._blank, self._key, settings.mesh, start)
-        angles = case.truth._state_angles
+        seen = runs
+        if case.observe is not None:
+            seen = timed(observed, case.observe, runs, self._key, start, settings.mesh)[0]
         scored, times = [], {}
         for i, (name, estimator) in enumerate(case.estimators.items()):
             try:
-                estimate, seconds = self._estimated(estimator, runs, start)
+                estimate, seconds = self._estimated(estimator, seen, start)
                 times[f"{i}/time"] = Moments(1, seconds / len(self._blank.y), np.float64(0))
-                scored.append(
-                    timed(_score, runs, estimate, angles, self._metrics, settings.mesh)[0]
-                )
+                scored.append(timed(_score, runs, estimate, self._scoring, settings.mesh)[0])
             except ValueError as error:
                 raise ValueError(f"estimators[{name!r}]: {error}") from error
-        tally, probe = jax.device_get(timed(_reduce, scored, np.asarray(count), settings.mesh)[0])
+        drops_lost = self._scoring.limits is not None
+        reduced = timed(_reduce, scored, np.asarray(count), drops_lost, settings.mesh)[0]
+        tally, probe = jax.device_get(reduced)
         merged = {
             name: functools.reduce(
                 Moments.merge, (Moments(*share).on_host() for share in zip(*x, strict=True))
@@ -127,6 +129,7 @@ def _estimate(
     job = estimator.job
     if estimator.told:
         job = changed(job, method=changed(job.method, regimes=TimeVarying(present(runs.regimes))))
+    y = y.reshape(*y.shape[:2], -1) if job.method._takes_scans else y
     series = changed(job.series, y=y, key=keys if job.method.random else None)
     if y.dtype == jnp.float32:
         job = where_valid(job, is_resolved(job.model, y))
@@ -137,38 +140,42 @@ def _estimate(
 def _score(
     runs: Trajectories,
     estimate: Estimate,
-    angles: tuple[int, ...],
-    metrics: Metrics,
+    scoring: Scoring,
     mesh: AnyMesh | None,
 ) -> tuple[dict[str, Array], Array]:
     def one(pair: tuple[Trajectories, Estimate]) -> tuple[dict[str, Array], Array]:
         ok = True if pair[1].ok is None else pair[1].ok
-        return score(*pair, angles, metrics), jnp.asarray(ok)
+        return score(*pair, scoring), jnp.asarray(ok)
 
     return vmap_batch(one, Batched((runs, estimate), 1), mesh=mesh)
 
 
 @Compiled
 def _reduce(
-    scored: list[tuple[dict[str, Array], Array]], count: ArrayLike, mesh: AnyMesh | None
+    scored: list[tuple[dict[str, Array], Array]],
+    count: ArrayLike,
+    drops_lost: bool,
+    mesh: AnyMesh | None,
 ) -> tuple[Tally, dict[str, Array]]:
     """The moments of each device's share, so that the devices need not wait for each other."""
     devices = 1 if mesh is None else mesh.size
     wanted = jnp.arange(len(scored[0][1])) < count
     shares = jax.tree.map(lambda x: x.reshape(devices, -1, *x.shape[1:]), (scored, wanted))
-    out = vmap_batch(lambda share: _tally(*share), Batched(shares, 1), mesh=mesh)
+    out = vmap_batch(lambda share: _tally(*share, drops_lost), Batched(shares, 1), mesh=mesh)
     return everywhere(out, mesh if spans_processes(mesh) else None)
 
 
 def _tally(
-    scored: list[tuple[dict[str, Array], Array]], wanted: Array
+    scored: list[tuple[dict[str, Array], Array]], wanted: Array, drops_lost: bool
 ) -> tuple[Tally, dict[str, Array]]:
     tally, probe = {}, {}
     scored = [({name: x.astype(float) for name, x in values.items()}, ok) for values, ok in scored]
     for i, (values, ok) in enumerate(scored):
         tally[f"{i}/failed"] = Moments.of((~ok).astype(float), wanted)
+        kept = ok & (values["lost"] == 0) if drops_lost and "lost" in values else ok
+        scored[i] = values, kept
         for name, x in values.items():
-            tally[f"{i}/{name}"] = Moments.of(x, wanted & ok)
+            tally[f"{i}/{name}"] = Moments.of(x, wanted & (ok if name == "lost" else kept))
             probe[f"{i}/{name}"] = x[:PROBED_RUNS].sum(axis=tuple(range(1, x.ndim)))
     for (i, (a, a_ok)), (j, (b, b_ok)) in itertools.combinations(enumerate(scored), 2):
         if names := paired(
@@ -182,4 +189,4 @@ def _tally(
 
 def paired(a: dict[str, int], b: dict[str, int]) -> list[str]:
     """The scalar metrics that two estimators share, from the rank of each of their metrics."""
-    return sorted(name for name in a.keys() - {"failed", "time"} if a[name] == 0 == b.get(name))
+    return sorted(name for name in a.keys() - {*COUNTS, "time"} if a[name] == 0 == b.get(name))

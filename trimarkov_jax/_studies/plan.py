@@ -2,13 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._contracts.estimates import present
 from .._contracts.method import Method, Verb
@@ -17,14 +19,17 @@ from .._contracts.results import Trajectories
 from .._contracts.series import Series
 from .._particle.state_space import UserModel
 from .._pytrees.parameters import Leaf, changed, map_leaves
+from .._runtime.batching import Batched, map_batch, series_keys
+from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh
-from .._runtime.user_code import as_module
+from .._runtime.user_code import as_module, invoke
 from .._switching.single_path import KnownRegimes
 from .._verbs.dispatch import check_model
 from .._verbs.job import Job
 from .._verbs.simulation import blank_series, draw_batch
 
 Tree = TypeVar("Tree")
+Observe: TypeAlias = Callable[[PRNGKeyArray, Array], ArrayLike]
 
 
 class Custom(eqx.Module):
@@ -45,6 +50,34 @@ class Case(NamedTuple):
     truth: Model
     blank: Series
     estimators: dict[str, Estimator | Custom]
+    observe: Observe | None
+
+
+@Compiled
+def observed(
+    observe: Observe, runs: Trajectories, key: PRNGKeyArray, first: ArrayLike, mesh: AnyMesh | None
+) -> Trajectories:
+    """The runs numbered from `first`, with what the estimators see in place of their observations."""
+    y = present(runs.observations)
+    keys = series_keys(jax.random.fold_in(key, np.uint32(2**32 - 2)), y.shape[:1], first)
+
+    def one(observe: Observe, run: tuple[PRNGKeyArray, Array]) -> Array:
+        out = jnp.asarray(invoke(observe, *run), y.dtype)
+        if out.ndim not in (run[1].ndim, 3) or len(out) != len(run[1]):
+            raise ValueError(
+                f"observe must return shape (T, ny) or (T, returns, ny), not {out.shape}"
+            )
+        return out
+
+    return changed(runs, observations=map_batch(one, observe, Batched((keys, y), 1), mesh=mesh))
+
+
+class Seen(NamedTuple):
+    """What is known of the estimators' data before any run."""
+
+    example: Trajectories
+    has_scans: bool
+    complete: bool
 
 
 class Grid(NamedTuple):
@@ -79,7 +112,13 @@ def lay_out(model: Model | Callable[..., Model], grid: object) -> Grid:
 
 
 def cases(
-    grid: Grid, estimators: object, steps: object, inputs: object, verb: Verb, mesh: AnyMesh | None
+    grid: Grid,
+    estimators: object,
+    steps: object,
+    inputs: object,
+    observe: Observe | None,
+    verb: Verb,
+    mesh: AnyMesh | None,
 ) -> list[Case]:
     shape, found = tuple(map(len, grid.axes.values())), []
     for index, truth in zip(np.ndindex(shape), grid.models, strict=True):
@@ -99,21 +138,33 @@ def cases(
             )
         sized = truth._sized(Extent(blank.steps))
         example = eqx.filter_eval_shape(draw_batch, sized, blank, jax.random.key(0), None)
-        ready = {}
+        ready, rank = {}, present(example.observations).ndim
+        if observe is not None:
+            one = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), example)
+            seen = eqx.filter_eval_shape(
+                observed, observe, one, jax.random.key(0), np.uint32(0), None
+            )
+            example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), seen)
+        # Only the user's own code can leave gaps.
+        data = Seen(
+            example,
+            present(example.observations).ndim > rank,
+            observe is None and not isinstance(truth, UserModel),
+        )
         for name, given in named.items():
             try:
                 own = _member(given, shape, index)
-                ready[name] = _estimator(own, truth, example, blank.inputs, verb, mesh)
+                ready[name] = _estimator(own, truth, data, blank.inputs, verb, mesh)
             except (TypeError, ValueError) as error:
                 raise type(error)(f"estimators[{name!r}]: {error}") from None
-        found.append(Case(sized, blank, ready))
+        found.append(Case(sized, blank, ready, observe))
     return found
 
 
 def _estimator(
     given: PyTree,
     truth: Model,
-    example: Trajectories,
+    data: Seen,
     inputs: Array | None,
     verb: Verb,
     mesh: AnyMesh | None,
@@ -126,6 +177,13 @@ def _estimator(
         return Custom(as_module("it", given), truth)
     else:
         model, method = truth, cast(Method | None, given)
+    if data.has_scans != getattr(method, "_takes_scans", False):
+        raise ValueError(
+            "observe gives several returns a step, which only tm.PDA takes"
+            if data.has_scans
+            else "PDA takes scans, which observe must make, as tm.scenarios.clutter does"
+        )
+    example = data.example
     told = isinstance(method, KnownRegimes) and method.regimes is None
     if told:
         if example.regimes is None:
@@ -141,10 +199,7 @@ def _estimator(
         jax.random.key(0),
         mesh,
     )
-    # Only a sampler of the user's can leave gaps.
-    job = changed(
-        job, series=changed(job.series, y=None), key=None, complete=not isinstance(truth, UserModel)
-    )
+    job = changed(job, series=changed(job.series, y=None), key=None, complete=data.complete)
     return Estimator(job, told)
 
 

@@ -10,18 +10,21 @@ from typing import Any, NamedTuple, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtri
 
+from .._contracts.columns import as_level
 from .._io.files import as_text, atomic
 from .._tables.frames import Frame, choose_library
 from .chunk import paired
 from .moments import Moments, Number, Tally
-from .scores import BUILT_IN, ROOTED
+from .scores import BUILT_IN, COUNTS, ROOTED
 
 
 class Measure(NamedTuple):
     """A mean over runs, with its standard error. `std` is the spread of a single run.
 
-    Each has the shape of the grid, then that of the metric. `runs` counts those that did not fail.
+    Each has the shape of the grid, then that of the metric. `runs` counts those that were scored.
     """
 
     mean: Number
@@ -67,14 +70,33 @@ class Study(Mapping[str, Scores]):
     Attributes:
         runs: the number of runs at each point of the grid.
         grid: the values along each axis of the grid.
-        bound_by_step: the Cramér-Rao bound on `rmse_by_step`, or None where there is none.
     """
 
     runs: int
     grid: dict[str, list[Any]]
-    bound_by_step: np.ndarray | None
     _names: list[str]
     _tallies: list[Tally]
+    _least_variances: Float[np.ndarray, "*grid T nx"] | None
+
+    @property
+    def bound_by_step(self) -> Float[np.ndarray, "*grid T"] | None:
+        """The Cramér-Rao bound on `rmse_by_step`, or None where there is none."""
+        return None if self._least_variances is None else np.sqrt(self._least_variances.sum(-1))
+
+    @property
+    def bound_by_state(self) -> Float[np.ndarray, "*grid nx"] | None:
+        """The Cramér-Rao bound on `rmse_by_state`, or None."""
+        return None if self._least_variances is None else np.sqrt(self._least_variances.mean(-2))
+
+    def nees_band(self, name: str, level: float = 0.95) -> tuple[Number, Number]:
+        """The chi-square interval in which this estimator's `nees_by_step` lies if it is consistent."""
+        scores, tail = self[name], (1 - as_level(level)) / 2
+        if scores.nees_by_step is None:
+            raise ValueError(
+                f"estimator {name!r} has no nees_by_step, which needs a mean and a cov"
+            )
+        runs, states = scores.nees_by_step.runs, scores.rmse_by_state.mean.shape[-1]
+        return chdtri(runs * states, 1 - tail) / runs, chdtri(runs * states, tail) / runs
 
     @property
     def bound(self) -> Number | None:
@@ -132,7 +154,7 @@ class Study(Mapping[str, Scores]):
         shown = {}
         for name, values in columns.items():
             if (errors := columns.get(f"{name}_stderr")) is not None:
-                if name != "failed" or any(values):
+                if name not in COUNTS or any(values):
                     shown[name] = [_cell(*pair) for pair in zip(values, errors, strict=True)]
             elif not name.endswith("_stderr"):
                 shown[name] = [f"{x:.5g}" if isinstance(x, float) else str(x) for x in values]

@@ -2,34 +2,50 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
+from scipy.special import chdtri
 
+from .._contracts.geometry import Geometry
 from .._contracts.results import Estimate, Trajectories
 from .._engine import map_flat
 from .._numerics.algebra import pivots
-from .._numerics.angles import wrap
 from .._runtime.user_code import invoke
 
 Metrics = Mapping[str, Callable[[Trajectories, Estimate], ArrayLike | None]]
 
 NEEDED = ("mean", "cov", "regime_probs", "loglik")
-ROOTED = ("rmse", "rmse_by_step")
+ROOTED = ("rmse", "rmse_by_step", "rmse_by_state")
 """These are averaged as squares."""
 
-BUILT_IN = (*ROOTED, "err1", "err2", "epsilon", "nees", "regime_error", "loglik", "failed", "time")
+COUNTS = ("lost", "failed")
+BUILT_IN = (
+    *(*ROOTED, "err1", "err2", "epsilon", "nees", "nees_by_step"),
+    *("regime_error", "loglik", *COUNTS, "time"),
+)
+REPLACEABLE = ("rmse_by_state", "nees_by_step", "lost")
+"""A metric of the user's may have one of these names, and then takes its place."""
+
+_LAST_STEPS = 5
+_CHANCE_OF_A_LOSS = 1e-6
+"""That a consistent filter's NEES passes the limit at one step."""
 
 
-def score(
-    run: Trajectories,
-    estimate: Estimate,
-    angles: tuple[int, ...],
-    metrics: Metrics,
-) -> dict[str, Array]:
+class Scoring(NamedTuple):
+    """`limits` are the errors past which a track is lost, if the user gave them."""
+
+    geometry: Geometry
+    metrics: Metrics
+    limits: Float[np.ndarray, " n"] | None
+
+
+def score(run: Trajectories, estimate: Estimate, scoring: Scoring) -> dict[str, Array]:
     """Each metric that the run and the estimate allow."""
     assert run.observations is not None
     grid, out = run.observations.shape[:-1], {}
@@ -40,20 +56,32 @@ def score(
             raise ValueError(
                 f"mean has {mean.shape[1]} entries a step, but the true state {truth.shape[1]}"
             )
-        error = wrap(mean - truth, angles)
+        error = scoring.geometry.error(truth, mean)
+        out["rmse_by_state"] = (error**2).mean(axis=0)
         squares = (error**2).sum(axis=1)
         out["rmse"], out["rmse_by_step"] = squares.mean(), squares.reshape(grid)
         out["err1"] = jnp.sqrt(squares).mean()
         out["err2"] = jnp.sqrt(squares.sum()) / steps
         if estimate.cov is not None:
             cov = estimate.cov.reshape(steps, error.shape[1], -1)
-            out["nees"] = map_flat(_normalised, (error, cov), (True, True), steps)[0].mean()
+            nees = map_flat(_normalised, (error, cov), (True, True), steps)[0]
+            out["nees"], out["nees_by_step"] = nees.mean(), nees.reshape(grid)
+            if len(grid) == 1:
+                limit = float(chdtri(error.shape[1], _CHANCE_OF_A_LOSS))
+                out["lost"] = (nees[-_LAST_STEPS:] > limit).all()
+        if (limits := scoring.limits) is not None:
+            if len(limits) not in (1, error.shape[1]):
+                raise ValueError(
+                    f"lost must have one limit, or one for each of the {error.shape[1]} entries of "
+                    f"the state, not {len(limits)}"
+                )
+            out["lost"] = (abs(error[-_LAST_STEPS:]) > limits).any(axis=1).all()
     if run.regimes is not None and estimate.regime_probs is not None:
         wrong = jnp.argmax(estimate.regime_probs, axis=-1) != run.regimes
         out["regime_error"] = wrong.mean(dtype=estimate.regime_probs.dtype)
     if estimate.loglik is not None:
         out["loglik"] = estimate.loglik
-    for name, metric in metrics.items():
+    for name, metric in scoring.metrics.items():
         if (value := invoke(metric, run, estimate)) is not None:
             out[name] = jnp.asarray(value)
     return out

@@ -13,20 +13,22 @@ from jaxtyping import PRNGKeyArray
 
 from .._contracts.model import Model
 from .._io.progress import progress_bar
-from .._nonlinear.bound import has_bound
 from .._pytrees import checks
+from .._pytrees.parameters import Numbers
 from .._pytrees.precision import cast_floats, is_x64
 from .._runtime.devices import Devices, as_mesh, spans_processes
 from .._runtime.threads import Turns, in_order, usable_threads
 from .._runtime.user_code import as_module
+from .._switching.bound import has_bound
+from .._switching.system import JumpModel
 from .._tables.arrays import Observations
 from .._verbs.bounds import cramer_rao
 from .._verbs.keep import as_names
 from . import checkpoint as stored
 from .chunk import Runner, Settings
-from .plan import Case, Custom, Estimator, cases, lay_out
+from .plan import Case, Custom, Estimator, Observe, cases, lay_out
 from .result import Study
-from .scores import BUILT_IN, Metrics
+from .scores import BUILT_IN, REPLACEABLE, Metrics, Scoring
 
 Tree = TypeVar("Tree")
 
@@ -49,6 +51,8 @@ def study(
     grid: Mapping[str, object] | None = None,
     verb: Literal["filter", "smooth"] = "filter",
     inputs: Observations | None = None,
+    observe: Observe | None = None,
+    lost: Numbers | None = None,
     metrics: Metrics | None = None,
     keep: Sequence[str] = (),
     chunk_size: int | None = None,
@@ -69,6 +73,10 @@ def study(
         grid: the values of each keyword. Every combination is a point; all share their random numbers.
         verb: whether the methods filter or smooth.
         inputs: u, of shape `(T, nu)`, for all runs.
+        observe: a function `(key, y) -> y` of one run, which gives what the estimators see: with
+            gaps or outliers, or scans of shape (T, returns, ny) for `PDA`.
+        lost: an error, or one for each entry of the state. A run that ends past it is a lost track,
+            which the other metrics then leave out.
         metrics: by name, functions `(Trajectories, Estimate) -> array` of one run.
         keep: the fields that they need beside `mean`, `cov`, `regime_probs` and `loglik`.
         chunk_size: the number of runs in memory at once. The result does not depend on it.
@@ -86,11 +94,17 @@ def study(
     metrics = {name: as_module(f"metrics[{name!r}]", fn) for name, fn in (metrics or {}).items()}
     points = lay_out(model, grid)
     if (
-        taken := {*metrics, *points.axes} & {*BUILT_IN, "estimator", "bound"}
+        taken := {*metrics, *points.axes} & {*BUILT_IN, "estimator", "bound"} - {*REPLACEABLE}
         or metrics.keys() & points.axes
     ):
         raise ValueError(f"metrics and grid cannot use the name {min(taken)!r}: it is taken")
-    planned = cases(points, estimators, steps, inputs, verb, devices)
+    observe = None if observe is None else as_module("observe", observe)
+    limits = None if lost is None else np.ravel(checks.as_numbers("lost", lost)).astype(float)
+    if limits is not None and not (limits > 0).all():
+        raise ValueError(
+            f"lost must be positive, with inf for an entry that has no limit, not {lost}"
+        )
+    planned = cases(points, estimators, steps, inputs, observe, verb, devices)
     chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
     threads = 1 if devices is not None else _threads(min(runs, chunk_size or runs))
     size = _chunk_size(
@@ -98,12 +112,16 @@ def study(
     )
 
     definitions = [*map(_definition, planned), *points.axes.items()]
+    definitions += [x for x in (observe, limits) if x is not None]
     identity = stored.identity(definitions, key, runs, verb, metrics)
     ledger = stored.Ledger(
         identity, [0] * len(planned), [{} for _ in planned], {}, checks.float_type().name
     )
     turns = Turns()
-    runners = [Runner(case, settings, metrics, key, size, turns) for case in planned]
+    runners = [
+        Runner(case, settings, Scoring(case.truth._geometry, metrics, limits), key, size, turns)
+        for case in planned
+    ]
     leads = not spans_processes(devices) or jax.process_index() == 0
     if checkpoint is not None:
         ledger = stored.read(checkpoint, ledger, runs, spans_processes(devices))
@@ -137,7 +155,7 @@ def study(
     bound = (
         _bound(planned, key, tuple(map(len, points.axes.values()))) if verb == "filter" else None
     )
-    return Study(runs, points.axes, bound, list(planned[0].estimators), ledger.tallies)
+    return Study(runs, points.axes, list(planned[0].estimators), ledger.tallies, bound)
 
 
 def _threads(runs: int) -> int:
@@ -149,6 +167,8 @@ def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int, threads
     """That of one thread: a multiple of the devices, that leaves little of the last chunk unused."""
     if wanted is None:
         state: int = getattr(case.truth, "state_dim", 2)
+        if isinstance(case.truth, JumpModel) and not case.truth._is_linear:
+            state = case.truth._table[0][0]._hidden_dim
         entries = math.prod(case.blank.y.shape[:-1]) * (
             state**2 + 2 * state + (case.truth.observation_dim or 16)
         )
@@ -177,9 +197,11 @@ def _as_run(tree: Tree) -> Tree:
 
 
 def _bound(planned: list[Case], key: PRNGKeyArray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """On the variance of each entry at each step."""
     if not all(has_bound(case.truth) for case in planned):
         return None
     each = [
         cramer_rao(c.truth, key, c.blank.steps, _BOUND_RUNS, inputs=c.blank.inputs) for c in planned
     ]
-    return np.sqrt([np.trace(np.asarray(x), axis1=1, axis2=2) for x in each]).reshape(*shape, -1)
+    variances = np.array([np.diagonal(np.asarray(x), axis1=1, axis2=2) for x in each])
+    return variances.reshape(*shape, *variances.shape[1:])

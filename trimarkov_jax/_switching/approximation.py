@@ -18,7 +18,7 @@ from .._discrete.emissions import Emission, GaussianEmission
 from .._discrete.long_memory import LongMemoryEmission
 from .._linear.conversion import aligned_law, aligned_move
 from .._linear.pairwise import JointModel, Pairwise, Triplet
-from .._linear.system import LinearModel, System
+from .._linear.system import System
 from .._numerics.algebra import diagonal, safe_log
 from .._numerics.gaussian import Affine, Gaussian, collapse, predict, regress, residual_cov
 from .._numerics.weights import normalise
@@ -106,7 +106,7 @@ def matching_emission(model: JumpModel, long_memory: bool) -> Emission:
 
 
 def _check_linear(model: JumpModel, asker: str) -> None:
-    if not isinstance(model._table[0][0], LinearModel):
+    if not model._is_linear:
         raise ValueError(f"{asker} needs linear regimes")
     depends = model.switch is not None or model.recurrence is not None
     if (

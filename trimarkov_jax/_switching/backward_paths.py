@@ -18,9 +18,10 @@ from .._numerics.algebra import root
 from .._numerics.control import choose, each
 from .._numerics.gaussian import Gaussian, collapse
 from .._numerics.weights import normalise, one_hot, pick, row
+from .._particle.method import over_paths
 from . import flat
 from .arrival import Arrival, Path
-from .hypotheses import Exploring, Hypotheses, over_paths
+from .hypotheses import Exploring, Hypotheses
 from .system import Along, JumpModel, entry
 
 

@@ -1,24 +1,28 @@
 """Methods that hold one Gaussian for each regime, and Kim's smoother for them."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
-from .._contracts.method import Smoother, with_smoothed
-from .._contracts.model import Extent
+from .._contracts.method import Method, Smoother, Verb, with_smoothed
+from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series, sweep
 from .._discrete.forward_backward import PairProbs
-from .._discrete.paths import draw_back, extend_best, trace_back
+from .._discrete.paths import draw_back
 from .._linear.method import PairMoments
+from .._nonlinear.filter import Approximate, as_rule
+from .._nonlinear.taylor import Extended
 from .._numerics.algebra import safe_log
 from .._numerics.control import choose, each
 from .._numerics.gaussian import Gaussian, collapse, predict
 from .._numerics.weights import normalise, row
 from .arrival import Arrival, Mixture
+from .interacting import Interacting, best_path
 from .method import (
     Branches,
     Filtered,
@@ -89,15 +93,9 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         return with_smoothed(filtered, sweep(step, last, model, series, stored, reverse=True)[1])
 
     def _decode(self, model: JumpModel, series: Series) -> Decoded:
-        def step(scores: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            return extend_best(scores, now[0], now[1] >= series.end)
-
         steps, outcome = self._filter(model, series)
-        start = safe_log(jnp.eye(model._axes.size, dtype=series.y.dtype)[0])
-        scores, parents = lax.scan(
-            step, start, (steps.detail.branches.potentials, jnp.arange(series.steps))
-        )
-        return Decoded(model._axes.regime(trace_back(parents, jnp.argmax(scores))), outcome.ok)
+        states = best_path(steps.detail.branches.potentials, series.end)
+        return Decoded(model._axes.regime(states), outcome.ok)
 
     def _sample(self, model: JumpModel, series: Series) -> Draw:
         def earlier(now: tuple[Array, Array], regime: Array) -> Array:
@@ -151,11 +149,39 @@ class Bridge(NamedTuple):
         return smoothed, estimates.with_detail(posterior)
 
 
-class GPB2(Collapsing):
+class Linearising(Collapsing):
+    """It hands regimes that are nonlinear, or of several sizes, to `Interacting`."""
+
+    _merges_first: ClassVar[bool]
+    _takes_nonlinear: ClassVar[bool] = True
+    method: Approximate | None = eqx.field(default=None, converter=as_rule)
+
+    @classmethod
+    def _accepts(cls, model: Model, verb: Verb) -> bool:
+        if isinstance(model, JumpModel) and not model._is_linear:
+            return cls._takes_nonlinear and Interacting._accepts(model, verb)
+        return super()._accepts(model, verb)
+
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Method, Model]:
+        if not model._is_linear:
+            inner = Interacting(self.method or Extended(), self._merges_first)
+            return inner._prepare(model, extent)
+        if self._merges_first and len(model._table) > 1 and not model._table[0][0]._contains_y:
+            raise ValueError(
+                f"{type(self).__name__} merges before it measures, so it cannot take classical "
+                "regimes that depend on a pair; use GPB2"
+            )
+        return self, model
+
+
+class GPB2(Linearising):
     """Kim's filter and smoother, the generalised pseudo-Bayesian method of order two; the default.
 
-    It runs K² Kalman steps, then merges the branches that end in the same regime.
+    It runs K² Kalman steps, then merges the branches that end in the same regime. For nonlinear
+    regimes, `method` is the Gaussian approximation; by default `Extended()`.
     """
+
+    _merges_first: ClassVar[bool] = False
 
     def _advance(self, own: Mixture, arrival: Arrival, y: Observation) -> tuple[Mixture, Seen]:
         branches, evidence = arrival.over_pairs(
@@ -167,16 +193,13 @@ class GPB2(Collapsing):
         return merged, Seen(merged, loglik, Estimates(detail=detail))
 
 
-class IMM(Collapsing):
-    """Interacting multiple models, with Kim's smoother: merge first, then run K Kalman steps."""
+class IMM(Linearising):
+    """Interacting multiple models, with Kim's smoother: merge first, then run K Kalman steps.
 
-    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
-        if len(model._table) > 1 and not model._table[0][0]._contains_y:
-            raise ValueError(
-                f"{type(self).__name__} merges before it measures, so it cannot take classical "
-                "regimes that depend on a pair; use GPB2"
-            )
-        return self, model
+    For nonlinear regimes, `method` is the Gaussian approximation; by default `Extended()`.
+    """
+
+    _merges_first: ClassVar[bool] = True
 
     def _advance(self, own: Mixture, arrival: Arrival, y: Observation) -> tuple[Mixture, Seen]:
         predicted = interact(own, arrival)
@@ -197,8 +220,9 @@ class MarginalMixing(IMM):
     """
 
     _takes_recurrence: ClassVar[bool] = False
+    _takes_nonlinear: ClassVar[bool] = False
 
-    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Method, Model]:
         if model._diffuse_states:
             raise ValueError(
                 "MarginalMixing needs the marginal law of y, which a diffuse start lacks; use IMM"

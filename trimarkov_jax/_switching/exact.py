@@ -38,6 +38,7 @@ class ExactSwitching(GPB2):
     """
 
     _takes_recurrence: ClassVar[bool] = False
+    _takes_nonlinear: ClassVar[bool] = False
 
     def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
         for regime in (regime for line in model._table for regime in line):

@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._contracts.estimates import Decoded, Draw
 from .._contracts.method import forward
@@ -18,12 +18,10 @@ from .._numerics.algebra import inverse_where, safe_log
 from .._numerics.control import choose, each
 from .._numerics.gaussian import collapse
 from .._numerics.weights import one_hot, pick
-from .._runtime.batching import Batched, map_batch
+from .._particle.method import over_paths
 from .arrival import Arrival, Mixture, Path
 from .method import Seen, SwitchingMethod, first_path, sample_along, weigh
 from .system import JumpModel
-
-Out = TypeVar("Out")
 
 
 class Hypotheses(NamedTuple):
@@ -44,13 +42,6 @@ class Hypotheses(NamedTuple):
             shares * inverse_where(totals > 1e-30, totals), self.paths.state
         )
         return Mixture(parts, safe_log(totals[:, 0]))
-
-
-def over_paths(fn: Callable[..., Out], mapped: PyTree, *shared: PyTree) -> Out:
-    """Map over the first axis of `mapped`: many paths run as a batch of the engine."""
-    if len(jax.tree.leaves(mapped)[0]) < 32:
-        return each(lambda one: fn(one, *shared))(mapped)
-    return map_batch(fn, Batched(mapped, 1), *shared)
 
 
 def extend(own: Hypotheses, arrival: Arrival, y: Observation) -> tuple[Hypotheses, Array]:

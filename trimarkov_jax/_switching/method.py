@@ -19,7 +19,7 @@ from .._contracts.series import Observation, Series
 from .._linear.kalman import Kalman
 from .._linear.method import LinearMethod
 from .._linear.square_root import SquareRoot
-from .._linear.system import GaussianModel, LinearModel
+from .._linear.system import GaussianModel
 from .._numerics.algebra import safe_log
 from .._numerics.control import choose, each
 from .._numerics.factored import Factored
@@ -117,7 +117,7 @@ class SwitchingMethod(
         return (
             isinstance(model, JumpModel)
             and super()._accepts(model, verb)
-            and isinstance(model._table[0][0], LinearModel)
+            and model._is_linear
             and (model.recurrence is None or (cls._takes_recurrence and verb != "sample"))
         )
 
@@ -139,8 +139,8 @@ class SwitchingMethod(
         )
         arrival = arrival._replace(log_transition=self._log_transition(belief.own, arrival))
         own, (mixture, loglik, given) = self._advance(belief.own, arrival, y)
-        predicted, expected = _predict(belief.mixture, arrival)
-        regime = model._table[0][0]
+        predicted, expectations = _predict(belief.mixture, arrival)
+        regime, expected = model._table[0][0], expectations.overall()
         estimates, blind = describe(regime, mixture) | given, describe(regime, predicted)
         if y.padding is not False:
             # Past the data nothing needs to be pruned or drawn: the moments propagate exactly.
@@ -157,6 +157,7 @@ class SwitchingMethod(
             observation_mean=expected.mean,
             observation_cov=expected.cov,
             step_loglik=loglik,
+            extras={"_expected": expectations},
         )
         columns = None
         if arrival.columns is not None:
@@ -227,12 +228,12 @@ def _at_start(table: Array, y: Observation) -> Array:
     return jnp.where(y.index == 0, jnp.stack([table[j, j] for j in range(len(table))]), table)
 
 
-def _predict(mixture: Mixture, arrival: Arrival) -> tuple[Mixture, Gaussian]:
-    """The moments of the hidden vector by regime, and those of y, before y is seen."""
+def _predict(mixture: Mixture, arrival: Arrival) -> tuple[Mixture, Mixture]:
+    """The moments of the hidden vector and of y in each regime, before y is seen."""
 
     def both(state: Gaussian, move: Affine, measure: Affine) -> tuple[Gaussian, Gaussian]:
         return (moved := predict(state, move)), predict(moved, measure)
 
     log_weights = mixture.log_weights[:, None] + arrival.log_transition
     states, observations = arrival.over_pairs(both, mixture.parts)
-    return merge(states, log_weights), merge(observations, log_weights).overall()
+    return merge(states, log_weights), merge(observations, log_weights)

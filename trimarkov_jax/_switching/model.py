@@ -25,9 +25,9 @@ class Switching(JumpModel):
 
     Args:
         chain: the chain of regimes: any of the package's, such as a `SemiMarkovChain`.
-        regimes: K models of one class and of equal sizes: `LinearGaussian` or components, `Pairwise`
-            or `Triplet`. Or K lists of K, where `regimes[i][j]` serves r[t] = i, r[t+1] = j, and
-            `regimes[j][j]` the first step. Nonlinear regimes need a particle filter.
+        regimes: K models: `LinearGaussian` or components, `NonlinearGaussian` or `NonlinearSDE`, whose
+            states may differ in size; or pairwise or triplet ones of one class and size. Or K lists
+            of K, where `regimes[i][j]` serves r[t] = i, r[t+1] = j, and `regimes[j][j]` the first step.
         switch: a function or module that maps y[t] to the K×K transition of that step. Where y[t]
             has a gap, the chain's own transition serves.
         recurrence: one that maps x[t] to it. The chain then gives only the law of r[0].
@@ -63,11 +63,20 @@ class Switching(JumpModel):
             self.regimes = lines
             named = {f"regimes[{j}]": regime for j, regime in enumerate(lines)}
         _check_regimes(named)
-        is_linear = isinstance(self._table[0][0], LinearModel)
-        if self._is_correlated and (len(self._table) > 1 or not is_linear):
+        if len({x._state.stop for x in named.values()}) > 1 and (
+            len(self._given) > 1 or recurrence is not None
+        ):
             raise ValueError(
-                "regimes with cross_cov or the lagged timing must be linear, and one list of K; use "
-                "aligned ones, such as to_pairwise() gives"
+                "regimes whose states differ in size must be one list of K, with no recurrence"
+            )
+        if not self._is_linear and any(x._diffuse_states for x in named.values()):
+            raise ValueError(
+                "regimes with a diffuse start must be linear and of one size; give an initial_cov"
+            )
+        if self._is_correlated and (len(self._table) > 1 or not self._is_linear):
+            raise ValueError(
+                "regimes with cross_cov or the lagged timing must be linear, of one size and one "
+                "list of K; use aligned ones, such as to_pairwise() gives"
             )
         if recurrence is not None and self._diffuse_states:
             raise ValueError(
@@ -119,7 +128,11 @@ def _check_regimes(named: dict[str, GaussianModel]) -> None:
             raise TypeError(
                 f"{name} must be a linear or nonlinear Gaussian model, not {type(regime).__name__}"
             )
-        if summary(regime) != summary(first):
+        if regime._contains_y or first._contains_y or hasattr(regime, "timing"):
+            differ = summary(regime) != summary(first)
+        else:
+            differ = regime.observation_dim != first.observation_dim or hasattr(first, "timing")
+        if differ:
             raise ValueError(f"{name} is {summary(regime)}, but {first_name} is {summary(first)}")
         if getattr(regime, "timing", "") != getattr(first, "timing", ""):
             raise ValueError(f"{name} and {first_name} must have the same timing")
@@ -128,5 +141,13 @@ def _check_regimes(named: dict[str, GaussianModel]) -> None:
                 f"{name} and {first_name} must have the same diffuse states, or the odds between them "
                 "have no limit"
             )
+    largest = max(named.values(), key=lambda x: (x._state.stop, not isinstance(x, LinearModel)))
+    for name, regime in named.items():
+        shared = tuple(
+            i for i in largest._angles[0] if i < regime._state.stop or regime._contains_y
+        )
+        own = (shared, largest._angles[1])
+        if regime._angles != own and not (isinstance(regime, LinearModel) and any(own)):
+            raise ValueError(f"{name} must list the same angles as the other regimes")
     if len(sizes := {regime._input_dim for regime in named.values()} - {0, None}) > 1:
         raise ValueError(f"regimes take inputs of different sizes: {sizes}")

@@ -14,19 +14,19 @@ from .._contracts.estimates import Estimates, Pass
 from .._contracts.method import Smoother
 from .._contracts.series import Observation, Series
 from .._numerics.algebra import safe_log
-from .._numerics.weights import normalise, pick
+from .._numerics.weights import normalise, pick, zero_with_slope
+from .._particle.method import over_paths
 from .._particle.resampling import (
     Scheme,
     ancestors,
     as_scheme,
     effective_size,
     is_due,
-    zero_with_slope,
 )
 from .._pytrees import checks
 from .arrival import Arrival, Path
 from .backward_paths import smooth_by_paths
-from .hypotheses import Exploring, Hypotheses, extend, over_paths
+from .hypotheses import Exploring, Hypotheses, extend
 from .method import Seen, weigh
 from .system import JumpModel
 

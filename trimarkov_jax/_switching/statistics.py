@@ -18,7 +18,6 @@ from .._discrete.statistics import Neighbours
 from .._linear import statistics as linear
 from .._linear.kalman import Kalman
 from .._linear.method import PairMoments
-from .._linear.system import LinearModel
 from .._pytrees.parameters import changed
 from .collapsing import Bridge, SwitchingPosterior
 from .system import Along, JumpModel
@@ -53,7 +52,7 @@ Posterior = SwitchingPosterior | Bridge | OnPath
 
 class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
     def __init__(self, model: JumpModel, masks: Masks) -> None:
-        if not isinstance(model._table[0][0], LinearModel):
+        if not model._is_linear:
             raise ValueError(
                 f"a {type(model).__name__} with nonlinear regimes has no closed-form estimate; use "
                 "LBFGS or an Optax optimiser"

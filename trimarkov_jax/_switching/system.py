@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from .._contracts.estimates import present
+from .._contracts.geometry import Geometry
 from .._contracts.inputs import most_inputs
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
@@ -20,6 +21,8 @@ from .._discrete.chain import MarkovChain
 from .._discrete.states import Chain, StateAxes
 from .._linear.cross_cov import has_cross_cov
 from .._linear.system import GaussianModel, LinearModel, System
+from .._nonlinear.conditional import Conditional, Stepping
+from .._nonlinear.embedded import embedded
 from .._numerics.algebra import root
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.weights import row
@@ -66,8 +69,23 @@ class JumpModel(Model):
         return self._table[0][0]._diffuse_states
 
     @property
-    def _state_angles(self) -> tuple[int, ...]:
-        return self._table[0][0]._state_angles
+    def _geometry(self) -> Geometry:
+        return self._table[0][0]._geometry
+
+    @property
+    def _observation_angles(self) -> tuple[int, ...]:
+        return self._table[0][0]._observation_angles
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the regimes are all linear, and of one size."""
+        return isinstance(self._table[0][0], LinearModel)
+
+    @property
+    def _state_masks(self) -> Bool[np.ndarray, "K n"] | None:
+        """The entries of the state that each regime has, if some lack any."""
+        sizes = np.array([x._state.stop for x in self._given[0]])
+        return np.arange(sizes.max()) < sizes[:, None] if np.ptp(sizes) else None
 
     @property
     def _is_lagged(self) -> bool:
@@ -75,7 +93,7 @@ class JumpModel(Model):
 
     @property
     def _is_correlated(self) -> bool:
-        regimes = itertools.chain(*self._table)
+        regimes = itertools.chain(*self._given)
         return self._is_lagged or any(map(has_cross_cov, regimes))
 
     @property
@@ -104,9 +122,17 @@ class JumpModel(Model):
         return changed(self, chain=MarkovChain(even, even[0]))
 
     @property
-    def _table(self) -> tuple[tuple[LinearModel, ...], ...]:
-        """Only particle filters take nonlinear regimes, and they do not call `_system`."""
+    def _given(self) -> tuple[tuple[Stepping, ...], ...]:
         table = self.regimes if isinstance(self.regimes[0], tuple) else (self.regimes,)
+        return cast(tuple[tuple[Stepping, ...], ...], table)
+
+    @property
+    def _table(self) -> tuple[tuple[LinearModel, ...], ...]:
+        """The regimes, as models of one kind and size. They have a `_system` only if `_is_linear`."""
+        table, every = self._given, list(itertools.chain(*self._given))
+        if len({(isinstance(x, LinearModel), x._state.stop) for x in every}) > 1:
+            largest = max(every, key=lambda x: (x._state.stop, isinstance(x, Conditional)))
+            table = tuple(tuple(embedded(x, largest) for x in line) for line in table)
         return cast(tuple[tuple[LinearModel, ...], ...], table)
 
     def _stacked(self, fn: Callable[[LinearModel], Tree]) -> Tree:
@@ -147,11 +173,7 @@ class JumpModel(Model):
         return stack([_with_white(x, count) for x in priors] if self._is_correlated else priors)
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
-        if (
-            not isinstance(self._table[0][0], LinearModel)
-            or self.switch is not None
-            or self.recurrence is not None
-        ):
+        if not self._is_linear or self.switch is not None or self.recurrence is not None:
             return simulate(self, key, steps, inputs)
         for_chain, for_rest = jax.random.split(key)
         path = self.chain._simulate(for_chain, steps, inputs)

@@ -25,7 +25,6 @@ from .._engine import skips_branches
 from .._generalized.laplace import Laplace, LeanLaplace
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
-from .._linear.fixed_lag import FixedLag
 from .._linear.folding import folding_for
 from .._linear.kalman import InBulk, Kalman
 from .._linear.lean import Lean
@@ -33,6 +32,7 @@ from .._linear.means import Means
 from .._linear.square_root import SquareRoot
 from .._linear.stored_gains import StoredGains
 from .._linear.structure import Structure, Structured, structure_of
+from .._nonlinear.fixed_lag import FixedLag
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered

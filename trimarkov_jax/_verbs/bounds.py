@@ -5,11 +5,11 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.model import Model
 from .._contracts.series import Series
-from .._nonlinear.bound import bound, has_bound
 from .._pytrees import checks
 from .._pytrees.parameters import changed, first_steps
 from .._runtime.batching import vmap_batch
 from .._runtime.compiled import Compiled
+from .._switching.bound import bound, has_bound
 from .._tables.arrays import Observations
 from .dispatch import check_model
 from .job import in_one_type
@@ -28,11 +28,13 @@ def cramer_rao(
 
     Expectations are means over `runs` simulated trajectories. With additive noise the covariances
     may be singular. A `StateSpace` needs `sample_observation`, `log_transition` and `log_initial`.
+    For nonlinear regimes it is that of a filter that is told them, over `runs / 4` paths of regimes.
     """
     if not has_bound(check_model(model)):
         raise ValueError(
-            f"model: this {type(model).__name__} has no bound; it needs continuous states, and a "
-            "StateSpace needs sample_observation, log_transition and log_initial"
+            f"model: this {type(model).__name__} has no bound. It needs a flat, continuous state whose "
+            "move has a density; a StateSpace needs sample_observation, log_transition and "
+            "log_initial, and a Switching nonlinear regimes with additive noise"
         )
     series = changed(blank_series(model, steps, (), inputs), key=checks.as_key(key, "cramer_rao"))
     return _bound(model, series, checks.as_count("runs", runs))

@@ -8,17 +8,17 @@ from jax import Array
 from jaxtyping import Float
 
 from .._components.differenced import Differenced
-from .._continuous.model import Continuous
+from .._continuous.timed import Timed, timed_parts
 from .._continuous.times import steps_between, times_of_stack
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._generalized.laplace import Laplace, LeanLaplace
 from .._generalized.model import Generalized
 from .._linear.described import Described, check_given, described_parts
-from .._linear.fixed_lag import FixedLag
 from .._linear.folding import Folding
 from .._linear.kalman import Kalman
 from .._linear.lean import Lean
+from .._nonlinear.fixed_lag import FixedLag
 from .._pytrees.memo import remembered
 from .._pytrees.parameters import TimeVarying, changed, parts
 from .._switching.system import JumpModel
@@ -76,11 +76,11 @@ def steps_from(model: Model, y: object, horizon: int = 0) -> TimeVarying | None:
     """Those between the times of a panel, for a model that is waiting for them."""
     if not isinstance(y, Panel):
         return None
-    own = [part for _, part in _described_parts(model) if isinstance(part, Continuous)]
+    own = timed_parts(model)
     if not own and y._table.stack.irregular:
         raise ValueError(
             f"y has irregular times, which a {type(model).__name__} would take for equal steps; use a "
-            "tm.LinearSDE, or read the table as consecutive"
+            "tm.LinearSDE or tm.NonlinearSDE, or read the table as consecutive"
         )
     if all(part.time_step is not None for part in own):
         return None
@@ -91,8 +91,8 @@ def steps_from(model: Model, y: object, horizon: int = 0) -> TimeVarying | None:
 def with_steps(model: M, steps: TimeVarying | None) -> M:
     """Each part in continuous time takes these steps, or with None gives up its own."""
 
-    def is_continuous(node: object) -> TypeGuard[Continuous]:
-        return isinstance(node, Continuous)
+    def is_continuous(node: object) -> TypeGuard[Timed]:
+        return isinstance(node, Timed)
 
     return jax.tree.map(
         lambda x: x._with_steps(steps) if is_continuous(x) else x, model, is_leaf=is_continuous

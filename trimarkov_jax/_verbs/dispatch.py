@@ -9,11 +9,11 @@ from .._ensemble.filter import Ensemble
 from .._field.iterative import ConjugateGradient
 from .._field.methods import Causal, HorizontalFilter, VerticalFilter
 from .._generalized.laplace import Laplace
-from .._linear.fixed_lag import FixedLag
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
 from .._linear.square_root import SquareRoot
 from .._linear.steady_state import SteadyState
+from .._nonlinear.fixed_lag import FixedLag
 from .._nonlinear.kernel_particle import KernelParticle
 from .._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from .._nonlinear.taylor import Extended, Linearized
@@ -24,16 +24,20 @@ from .._switching.exact import ExactSwitching
 from .._switching.rao_blackwell import RaoBlackwell
 from .._switching.single_path import KnownRegimes, RegimesFirst
 from .._switching.trees import Beam, GreedyPath, RegimeThreshold
+from .._tracking.gated import Gated
+from .._tracking.pda import PDA
+from .._tracking.student import StudentUpdate
 
 METHODS: tuple[type[Method], ...] = (
-    *(Kalman, SquareRoot, ParallelKalman, SteadyState, FixedLag),
+    *(Kalman, SquareRoot, ParallelKalman, SteadyState),
     ForwardBackward,
     *(GPB2, ExactSwitching, KnownRegimes, IMM, RaoBlackwell),
     *(GreedyPath, RegimeThreshold, Beam, RegimesFirst, MarginalMixing),
-    *(Extended, Unscented, Linearized, Cubature, GaussHermite),
+    *(Extended, Unscented, Linearized, Cubature, GaussHermite, FixedLag),
     *(Causal, HorizontalFilter, VerticalFilter, ConjugateGradient),
     Laplace,
     *(Bootstrap, Guided, AuxiliaryParticle, KernelParticle, Ensemble),
+    *(Gated, StudentUpdate, PDA),
 )
 """The first method that serves a model is its default."""
 

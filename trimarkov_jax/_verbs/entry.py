@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
-from .._continuous.model import Continuous
+from .._continuous.timed import timed_parts
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._linear.described import described_parts
@@ -130,8 +130,7 @@ def _as_series(
 
 
 def _clock(model: Model | None, options: dict[str, Any], reads_times: bool) -> Clock:
-    parts = () if model is None else described_parts(model).values()
-    steps = [x.time_step for x in parts if isinstance(x, Continuous)]
+    steps = [] if model is None else [x.time_step for x in timed_parts(model)]
     if reads_times or options.get("times") is not None or varying_values(steps):
         return "given"
     return "panel" if any(x is None for x in steps) else "steps"

@@ -8,10 +8,11 @@ from typing import cast
 import numpy as np
 from jaxtyping import Float
 
-from .._continuous.model import Continuous
+from .._continuous.timed import Timed
 from .._continuous.times import END, as_times, in_seconds, is_listed, steps_between, times_of_stack
 from .._contracts.method import Method
 from .._contracts.results import Estimate
+from .._linear.system import LinearModel
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import TimeVarying, leaves
@@ -31,7 +32,7 @@ _FIELDS = ("mean", "cov", "signal_mean", "signal_cov")
 
 @takes_data
 def interpolate(
-    model: Continuous,
+    model: Timed,
     y: Observations,
     at: Observations,
     *,
@@ -43,16 +44,16 @@ def interpolate(
     """The law of the state and of the signal at any times, given the whole series.
 
     Args:
-        model: a `LinearSDE`, or one of its ready-made processes.
+        model: a `LinearSDE` or one of its ready-made processes; or a `NonlinearSDE`, for its state alone.
         y: as for `smooth`, as are `method`, `inputs` and `mesh`.
         at: the times wanted, in any order: one array for all series, or one for each. They may lie
             after the data, and before them if the model starts diffuse or stationary.
         times: those of `y`, as for `model.at`; by default those of a panel or of a frame's index.
     """
-    if not isinstance(check_model(model), Continuous):
+    if not isinstance(check_model(model), Timed):
         raise TypeError(
-            f"model must be a tm.LinearSDE, not a {type(model).__name__}; other models take NaN for a "
-            "step with no value"
+            f"model must be a tm.LinearSDE or tm.NonlinearSDE, not a {type(model).__name__}; "
+            "other models take NaN for a step with no value"
         )
     model = model._with_steps(None)
     if varying := [leaf.name for leaf in leaves(model) if leaf.varying]:
@@ -75,18 +76,19 @@ def interpolate(
     last = np.maximum.accumulate(np.where(order < steps, order, 0), axis=-1)
     values = _rows(data.values, last)
     u = read_inputs(inputs_of(y, inputs, width), model._input_dim, steps, data.needs(0))
+    names = _FIELDS if isinstance(model, LinearModel) else _FIELDS[:2]
     out = smooth(
         model._with_steps(TimeVarying(np.where(np.isfinite(gaps), gaps, END))),
         values + np.where(order < steps, 0, np.nan)[..., None].astype(np.float32),
         method=method,
         inputs=None if u is None else _rows(u, last),
-        keep=_FIELDS,
+        keep=names,
         mesh=mesh,
     )
     places = np.argsort(order, axis=-1)[..., steps:]
     fields = {
         name: on_device(_rows(getattr(out, name), places, 1 + name.endswith("cov")))
-        for name in _FIELDS
+        for name in names
     }
     return Estimate._of(fields | {"ok": out.ok})._labelled(_labels(y, width, at, wanted))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, PRNGKeyArray, PyTree
 
-from .._contracts.estimates import Outcome
+from .._contracts.estimates import Outcome, present
 from .._contracts.method import Method, Verb, likelihood
 from .._contracts.model import Extent, Model
 from .._contracts.series import Series
@@ -23,6 +23,7 @@ from .._runtime.batching import batch_shape, series_keys
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
 from .._tables.labels import Labels
+from .._tables.scans import read_scans
 from . import schedule
 from .described import check_complete, expanded, timed
 from .dispatch import choose_method
@@ -59,7 +60,10 @@ class Job(Module):
     ) -> "Job":
         """The verb may itself leave `blind` steps in a row unobserved."""
         method = choose_method(model, method, verb)
-        model, data = timed(model, y, horizon), model._read(y)
+        model = timed(model, y, horizon)
+        data = (
+            read_scans(y, present(model.observation_dim)) if method._takes_scans else model._read(y)
+        )
         check_complete(model, data.values.shape[-2])
         if data.complete is not None:
             model._check_data(data.values)

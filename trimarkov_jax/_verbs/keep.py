@@ -17,6 +17,7 @@ Keep = tuple[str, ...] | None
 HIDDEN_LAW = (
     *("mean", "cov", "aux_mean", "aux_cov", "regime_probs", "aux_probs"),
     *("ess", "dropped", "failed_step", "statistic", "variance", "components"),
+    *("rejected", "association", "weight"),
 )
 """What every verb gives by default, where the method has it."""
 
@@ -40,7 +41,8 @@ def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[Non
     """Only what `keep` names, or else what is usual, and `ok`."""
     steps, outcome = result
     if steps.observation_mean is not None:
-        innovation = y - steps.observation_mean
+        is_one_return = y.shape[-1:] == steps.observation_mean.shape[-1:]
+        innovation = y - steps.observation_mean if is_one_return else None
         steps = Estimates(innovation=innovation, innovation_cov=steps.observation_cov) | steps
     if steps.components is not None:
         steps = steps | Estimates(components=_given_y(steps, y))

@@ -66,6 +66,8 @@ def is_resolved(model: Model, y: AnyArray, share: float = OF_A_DEVIATION) -> Any
     """
     if model._has_link:
         return np.True_
+    if model.observation_dim not in (None, y.shape[-1]):  # scans, whose returns count as steps here
+        y = y.reshape(*y.shape[:-2], -1, model.observation_dim)
     if not checks.is_concrete((model, y)):
         return _traced(model, y, share)
     with np.errstate(all="ignore"):

@@ -37,6 +37,7 @@ from .._runtime.layout import Split, split
 from .._runtime.stored import Executable
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
+from .._tables.scans import read_scans
 from .attempts import structured
 from .conditioning import is_wide
 from .described import at_one_step, check_complete
@@ -144,7 +145,11 @@ def _take(
         return out
     choose_method(model, state.method, "stream")
     check_complete(model)
-    data = read_observations(as_one_step("y", y, model.observation_dim), model.observation_dim)
+    width, scans = model.observation_dim, state.method._takes_scans
+    if scans:
+        data = read_scans(y, present(width), one_step=True)
+    else:
+        data = read_observations(as_one_step("y", y, width), width)
     if data.complete is not None:
         model._check_data(data.values)
     u = None if inputs is None else as_one_step("inputs", inputs, model._input_dim)
@@ -159,7 +164,7 @@ def _take(
     following, fields = _step(*arguments)
     # With the very same method and model, the next step need not trace their functions again.
     following, given = changed(following, method=state.method), _on_host(y, inputs)
-    if given and not varying and is_eager() and _is_steady(state, following):
+    if given and not varying and not scans and is_eager() and _is_steady(state, following):
         shortcut = _Shortcut(
             _step.prepare(*arguments), model, split(own), _signature(*given, names)
         )

@@ -13,7 +13,7 @@ from .._contracts.results import Estimate
 from .._estimation.diagnostics import Diagnostics
 from .._io.extras import require
 from .._pytrees.parameters import Numbers
-from .._studies.result import Study
+from .._studies.result import Measure, Study
 from .._tables.arrays import as_array
 from ._drawing import axes_or_new, field_of, new_panels, one_series, with_legend
 
@@ -105,18 +105,24 @@ def field(
 def study(table: Study, metric: str = "rmse", *, ax: Axes | None = None) -> Axes:
     """A metric with bands of two standard errors, and for the RMSE the Cramér-Rao bound.
 
-    It is drawn along a grid of one axis. With no grid, the RMSE is drawn by step.
+    It is drawn along a grid of one axis. With no grid, the RMSE and the NEES are drawn by step, the
+    NEES with its 95% chi-square band, and `rmse_by_state` by state.
     """
     if len(table.grid) > 1:
         raise ValueError(f"table has a grid of {len(table.grid)} axes; a plot takes at most one")
-    metric = "rmse_by_step" if metric == "rmse" and not table.grid else metric
+    metric = f"{metric}_by_step" if metric in ("rmse", "nees") and not table.grid else metric
     measures = {
         name: scores[metric] for name, scores in table.items() if scores.get(metric) is not None
     }
     if not measures or any(np.ndim(x.mean) > 1 for x in measures.values()):
         raise ValueError(f"metric {metric!r} is not one that this study can draw as a curve")
     ax, name = axes_or_new(ax), next(iter(table.grid), "step")
+    if metric == "rmse_by_state":
+        return _by_state(measures, table.bound_by_state, ax)
     along = table.grid.get(name)
+    if metric == "nees_by_step":
+        fewest = min(measures, key=lambda name: measures[name].runs)
+        ax.axhspan(*table.nees_band(fewest), color="0.85", zorder=0, label="95% chi-square band")
     for label, (mean, error, *_) in measures.items():
         if not np.ndim(mean):
             ax.bar(label, mean, yerr=2 * error, label=label)
@@ -143,4 +149,16 @@ def study(table: Study, metric: str = "rmse", *, ax: Axes | None = None) -> Axes
         xlabel="" if along is None else name,
         ylabel=metric.removesuffix("_by_step").replace("_", " "),
     )
+    return with_legend(ax)
+
+
+def _by_state(measures: dict[str, Measure], bound: np.ndarray | None, ax: Axes) -> Axes:
+    """On a logarithmic scale, since the entries have their own units."""
+    states = np.arange(len(next(iter(measures.values())).mean))
+    for i, (label, (mean, error, *_)) in enumerate(measures.items()):
+        offset = 0.6 * ((i + 0.5) / len(measures) - 0.5)
+        ax.errorbar(states + offset, mean, 2 * error, fmt="o", label=label)
+    if bound is not None:
+        ax.hlines(bound, states - 0.4, states + 0.4, "k", "dashed", label="Cramér-Rao bound")
+    ax.set(xlabel="state", ylabel="rmse", xticks=states, yscale="log")
     return with_legend(ax)

@@ -101,11 +101,11 @@ def exponential_noise(
     return as_state_space(law), twin
 
 
-def _coast(x: Array, u: Array | None) -> Array:
+def coast(x: Array, u: Array | None) -> Array:
     return jnp.concatenate([x[:2] + x[2:], x[2:]])
 
 
-def _range_and_bearing(x: Array, u: Array | None) -> Array:
+def polar(x: Array, u: Array | None) -> Array:
     return jnp.stack([jnp.sqrt(x[0] ** 2 + x[1] ** 2), jnp.arctan2(x[1], x[0])])
 
 
@@ -121,6 +121,4 @@ def range_and_bearing(
     shocks = acceleration**2 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
     measure = jnp.diag(jnp.asarray(noise) ** 2)
     first = np.diag([4, 4, 0.01, 0.01])
-    return NonlinearGaussian(
-        _coast, shocks, _range_and_bearing, measure, start, first, observation_angles=(1,)
-    )
+    return NonlinearGaussian(coast, shocks, polar, measure, start, first, observation_angles=(1,))

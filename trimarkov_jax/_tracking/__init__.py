@@ -1,0 +1,1 @@
+"""Filters for sensors that also report outliers and clutter."""

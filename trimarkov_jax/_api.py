@@ -39,6 +39,7 @@ from ._estimation.constraints import Bounded, Covariance, Positive, Stable, Stoc
 from ._estimation.diagnostics import diagnose
 from ._estimation.em import EM, ICE, StochasticEM
 from ._estimation.fit import fit
+from ._estimation.iterated import IF2
 from ._estimation.lbfgs import LBFGS
 from ._estimation.result import Fit
 from ._field.autoregressive import AutoregressiveField
@@ -129,6 +130,7 @@ __all__ = [
     "HigherOrderChain",
     "HorizontalFilter",
     "ICE",
+    "IF2",
     "IMM",
     "ImageScan",
     "Kalman",

@@ -17,6 +17,8 @@ class Geometry(eqx.Module):
 
     angles: tuple[int, ...] = eqx.field(static=True, default=())
     minus: Callable[..., ArrayLike] | None = None
+    shared: int | None = eqx.field(static=True, default=None)
+    """The entries that every regime has, if some lack any. The NEES is that of these."""
 
     def error(self, truth: Float[Array, "... p"], mean: Float[Array, "... p"]) -> Array:
         """In the coordinates of the estimate's covariance."""

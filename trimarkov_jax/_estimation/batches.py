@@ -25,7 +25,7 @@ M = TypeVar("M", bound=Model)
 
 _BY_SERIES = (
     *("params", "loglik", "converged", "history", "steps", "observation_count"),
-    *("_status", "_at_floor", "_edges", "_findings"),
+    *("_status", "_at_floor", "_edges", "_findings", "loglik_stderr", "traces"),
 )
 
 
@@ -117,7 +117,8 @@ def _parts(fit: "Fit") -> dict[str, PyTree]:
 
 def _shapes(fit: "Fit") -> list[tuple[int, ...]]:
     own = [np.shape(x.value)[x.time_axis :] for x in leaves(fit.model)]
-    return [(fit.parameter_count,), *own, *(np.shape(x)[1:] for x in jax.tree.leaves(fit.params))]
+    by_series = jax.tree.leaves((fit.params, fit.traces))
+    return [(fit.parameter_count,), *own, *(np.shape(x)[1:] for x in by_series)]
 
 
 def _each(fn: Callable[..., np.ndarray], *trees: PyTree, like: "Fit") -> PyTree:

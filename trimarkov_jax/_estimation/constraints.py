@@ -7,6 +7,7 @@ and far from it an exponential, so orders of magnitude are crossed quickly.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar, TypeGuard
 
 import equinox as eqx
@@ -138,9 +139,14 @@ class Covariance(Constraint):
         mask = np.eye(self.value.shape[-1], dtype=bool) | (not diagonal)
         self.free = indices(np.tril(covariance_mask("Covariance value", self.value, mask)))
 
+    @property
+    def _is_diagonal(self) -> bool:
+        """Whether only its variances move."""
+        return not np.tril(self._is_free(), -1).any()
+
     def _decode(self, theta: Array, scale: Array) -> Array:
         size, lower = self.value.shape[-1], self._is_free()
-        if not np.tril(lower, -1).any():
+        if self._is_diagonal:
             return self._decode_variances(theta, scale)
         spread = safe_sqrt(jnp.diagonal(self.value, axis1=-2, axis2=-1))[..., None]
         inverse = inverse_where(spread > 0, spread)
@@ -255,9 +261,15 @@ def coordinate_count(tree: PyTree) -> int:
 def decode(tree: PyTree, theta: Float[Array, " size"], log_scale: Array | float = 0.0) -> PyTree:
     """The values of a pytree of constraints. `log_scale` multiplies all its variances at once."""
     scale = jnp.exp(jnp.asarray(log_scale, theta.dtype))
+    return each_decoded(lambda c, own: c._decode(own, scale), tree, theta)
+
+
+def each_decoded(
+    fn: Callable[[Constraint, Array], Array], tree: PyTree, theta: Float[Array, " size"]
+) -> PyTree:
     parts = iter(jnp.split(theta, np.cumsum([len(c.free) for c in listed(tree)])))
     return jax.tree.map(
-        lambda c: c._decode(next(parts), scale).astype(c.value.dtype) if is_constraint(c) else c,
+        lambda c: fn(c, next(parts)).astype(c.value.dtype) if is_constraint(c) else c,
         tree,
         is_leaf=is_constraint,
     )

@@ -146,8 +146,9 @@ def _diagnose(
         white = each(out.innovation, out.innovation_cov)
         nees = None
         if states is not None:
+            own = slice(geometry.shared)
             error = geometry.error(jnp.asarray(states), present(out.mean)).astype(white.dtype)
-            nees = squared_length(each(error, out.cov))
+            nees = squared_length(each(error[..., own], present(out.cov)[..., own, own]))
     seen = ~jnp.isnan(white)
     centred = jnp.where(seen, white - jnp.nanmean(white, -2, keepdims=True), 0)
     count = seen.sum(-2)

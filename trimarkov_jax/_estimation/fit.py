@@ -15,6 +15,7 @@ from .._contracts.method import Method
 from .._contracts.model import Model
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described, outline_of
+from .._particle.filter import Bootstrap
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed, leaves, varying_values
@@ -41,6 +42,8 @@ from .fitter import Fitter, Problem
 from .floor import floor_of, has_floor
 from .freedom import fitted_lags
 from .gradient import Optimiser
+from .iterated import IF2
+from .iterated_search import iterate
 from .lbfgs import LBFGS
 from .priors import by_field
 from .result import Fit
@@ -85,14 +88,16 @@ def fit(
             none, all constant ones but the initial law. A name serves every field whose path
             contains it. A mapping gives each name a boolean mask, "diagonal" or "stable".
         params: the start for `build`: a pytree of numbers, arrays and constraints such as `Positive`.
-        method: `LBFGS()`, the default; an Optax optimiser; `EM()`, `StochasticEM()` or `ICE()`.
-        inference: the method that computes the likelihood; by default that of `filter`.
+        method: `LBFGS()`, the default; an Optax optimiser; `EM()`, `StochasticEM()`, `ICE()`;
+            or `IF2()`, for a model that can only be simulated.
+        inference: the method that computes the likelihood; by default that of `filter`, or for
+            `IF2` a `Bootstrap` with its particles.
         inputs: u, as for `filter`.
         key: a random key, for a method that draws. Extra starts use a fixed one by default.
         per_series: fit each series by itself, instead of one model to all.
         log_prior: a function of the fitted values, added to the log-likelihood.
         starts: the model's own start and so many less one at random. Where several maxima are
-            usual, starts from the data join them, unless it is 1. The best wins.
+            usual, starts from the data join them, unless it is 1. `IF2` has 4 by default. The best wins.
         max_steps: replaces the method's own limit; 1,000 for an Optax optimiser.
         batch_size: for an Optax optimiser, the number of series in each minibatch.
         progress: whether to show a bar; by default on a terminal, once the fit proves long.
@@ -104,6 +109,8 @@ def fit(
     smooths = isinstance(fitter, ClosedForm)
     if fitter.random or batch_size:
         key = checks.as_key(key, "minibatches" if batch_size else type(fitter).__name__)
+    if isinstance(fitter, IF2):
+        inference, starts = inference or Bootstrap(fitter.particles), starts or _STARTS_AT_ONCE
 
     def posed(y: Observations, inference: Method | None) -> Problem:
         given = (free, params, inference, inputs, key, per_series, log_prior, smooths)
@@ -123,6 +130,10 @@ def fit(
         padding = _padding(fitter, problem, start, per_series)
         search = Search(fitter, width, per_series, padding, starts is not None)
         own_key = _fixed_key() if key is None else checks.as_key(key, "fit")
+        if isinstance(fitter, IF2):
+            end, (error, traces, theta) = iterate(search, problem, own_key, progress)
+            out = Fit._of(end, problem, own_key, search)
+            return changed(out, loglik_stderr=error, traces=traces, _theta=theta), end.met_nan
         problem, end = reviewed(search, *search.run(problem, own_key, progress, rivals), own_key)
         out = Fit._of(end, problem, own_key, search)
         if checks.is_concrete(end):
@@ -276,7 +287,7 @@ def _choose_fitter(method: object, max_steps: int | None, batch_size: int | None
     if not isinstance(method, Fitter):
         hint = "; a filter goes in inference=" if isinstance(method, Method) else ""
         raise TypeError(
-            f"method must be LBFGS(), EM(), StochasticEM(), ICE() or an Optax optimiser{hint}"
+            f"method must be LBFGS(), EM(), StochasticEM(), ICE(), IF2() or an Optax optimiser{hint}"
         )
     return method if steps is None else changed(method, max_steps=steps)
 

@@ -48,6 +48,8 @@ class Status(enum.IntEnum):
     TOO_COARSE = 6
     TOO_SHORT = 7
     SADDLE = 8
+    UNCONFIRMED = 9
+    NO_PARTICLE = 10
 
 
 class Problem(eqx.Module):
@@ -172,6 +174,8 @@ class Fitter(eqx.Module, Generic[State]):
     """A fitting method: a state, and a move that costs about one pass over the data."""
 
     random: ClassVar[bool] = False
+    _first_moves: ClassVar[int] = 50
+    """Those of the first call, before their time is known."""
     max_steps: eqx.AbstractVar[int]
 
     def _check(self, problem: Problem) -> None:

@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from .._contracts.columns import as_level
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.results import Labelled
 from .._engine import package_settings
+from .._particle.gradients import DiscreteDraw
+from .._particle.method import ParticleMethod
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed, leaves, unchecked
@@ -26,6 +29,7 @@ from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape
 from .._runtime.compiled import OptimiserJit, is_eager
 from .._runtime.devices import spans_processes
+from .._switching.rao_blackwell import RaoBlackwell
 from .._tables.frames import Frame
 from .._tables.labels import frame_by_series
 from .._tables.names import TableNames
@@ -33,6 +37,9 @@ from .batches import joined, selected
 from .differences import curvature_by_differences
 from .entry_names import label_of
 from .fitter import Problem, Status, each_fit
+from .iterated_search import Traces
+from .noisy_curvature import MOST_PARAMETERS, noisy_curvature, unknown_curvature
+from .profile import Profile, Profiler
 from .search import End, Search
 from .seasons import left_out_seasons
 from .space import Params
@@ -46,6 +53,8 @@ _REASONS = {
     Status.UNBOUNDED: "the likelihood has no maximum: variances go to zero, as for constant values",
     Status.TOO_SHORT: "it has fewer values than there are parameters and diffuse states",
     Status.SADDLE: "it is at a saddle, which LBFGS or another start would leave",
+    Status.UNCONFIRMED: "no second start reached this likelihood; raise iterations or starts",
+    Status.NO_PARTICLE: "at some step every particle was impossible; change the start or add particles",
     Status.TOO_COARSE: "float32 cannot hold the data as finely as the noise needs; pass float64",
 }
 _FAILED = (Status.BAD_START, Status.UNBOUNDED)
@@ -90,6 +99,8 @@ class Fit(Labelled[TableNames]):
         steps: the number of iterations.
         parameter_count: the number of free coordinates.
         observation_count: the number of steps at which something was observed.
+        loglik_stderr: after `IF2`, the Monte Carlo error of `loglik`.
+        traces: after `IF2`, the `params` and the `loglik` of each start and iteration.
     """
 
     model: Model
@@ -110,6 +121,29 @@ class Fit(Labelled[TableNames]):
     _memo: _Memo = eqx.field(static=True)
     _series_count: int = eqx.field(static=True)
     _findings: Findings | None = None
+    loglik_stderr: Float[Array, "*batch"] | None = None
+    traces: Traces | None = None
+    _theta: Float[Array, "*batch d"] | None = None
+    """Where `IF2` ended, in its own coordinates."""
+
+    def profile(
+        self, name: str, level: float = 0.95, *, points: int = 16, progress: bool | None = None
+    ) -> Profile:
+        """The profile likelihood of one parameter, with its interval, after a fit by `IF2`.
+
+        `name` is as in `to_frame`. The parameter is held at so many `points`, over a range that a few
+        trials find, and the others are fitted again at each.
+        """
+        level, points = as_level(level), checks.as_count("points", points, 8)
+        if self._theta is None or not checks.is_concrete(self._theta):
+            raise ValueError(
+                "profile needs a fit by tm.IF2 that still has its data: outside jit, and not one that "
+                "was loaded, selected from or joined"
+            )
+        problem = changed(present(self._problem), log_prior=None)
+        given = (present(self._memo.search), problem, present(self._key), np.asarray(self._theta))
+        with self._computing(), package_settings():
+            return Profiler(*given, name).profile(np.asarray(self.loglik), level, points, progress)
 
     def select(self, series: str | int | Sequence[str | int] | np.ndarray) -> "Fit":
         """The fits of some series: by their ids, by flags, or if there are no ids, by number."""
@@ -161,7 +195,8 @@ class Fit(Labelled[TableNames]):
     def stderr(self) -> Params:
         """Standard errors, shaped like `params`: 0 for a fixed entry, inf for one left open.
 
-        They come from the Hessian, which is computed at the first use.
+        They come from the Hessian, which is computed at the first use. They are NaN for a particle
+        likelihood that has no gradient, or one too noisy to give them within about 10%.
         """
         if self._findings is not None:
             if self._findings.stderr is None:
@@ -208,6 +243,14 @@ class Fit(Labelled[TableNames]):
             )
         if self.parameter_count > MAX_PARAMETERS:
             return notes
+        each = (
+            np.isnan(x).reshape(*status.shape, -1).any(-1) for x in jax.tree.leaves(self.stderr)
+        )
+        if (is_unknown := functools.reduce(np.logical_or, each)).any():
+            notes.append(
+                f"No standard errors{share(is_unknown)}: the particle likelihood has no gradient, or is "
+                "too noisy or too flat here. After a fit by IF2, fit.profile(name) gives an interval."
+            )
         values = jax.tree.leaves(eqx.filter(self.params, eqx.is_inexact_array))
         for leaf, value, mark in zip(
             leaves(self.stderr), values, jax.tree.leaves(self._edges), strict=True
@@ -272,12 +315,19 @@ class Fit(Labelled[TableNames]):
     @staticmethod
     def _stored(**fields: object) -> "Fit":
         """One that is apart from its data, from all its other fields."""
-        return unchecked(Fit, **fields | {"_problem": None, "_key": None, "_memo": _Memo(None, ())})
+        apart = {"_problem": None, "_key": None, "_theta": None, "_memo": _Memo(None, ())}
+        return unchecked(Fit, **fields | apart)
 
     def _curvature(self) -> Curvature:
         """By differences if they prove accurate, since that compiles nothing after `LBFGS`."""
         problem, key = present(self._problem), present(self._key)
         search, relative = present(self._memo.search), self._memo.relative
+        given = (problem, self.params, key, self._per_series)
+        if isinstance(problem.inference, ParticleMethod | RaoBlackwell):
+            with contextlib.suppress(DiscreteDraw):
+                if self.parameter_count <= MOST_PARAMETERS:
+                    return _curvature_by(noisy_curvature, *given)
+            return _curvature_by(unknown_curvature, *given)
         eager = checks.is_concrete((problem, self.params)) and is_eager()
         if eager and not problem.inference.random and not spans_processes(problem.mesh):
             with np.errstate(all="ignore"):
@@ -285,16 +335,18 @@ class Fit(Labelled[TableNames]):
             accurate = found.error < float(jnp.finfo(found.error.dtype).eps) ** 0.3
             if (accurate | np.isin(np.asarray(self._status), _FAILED)).all():
                 return found._replace(error=np.nan_to_num(found.error))
-        return _exact_curvature(problem, self.params, key, self._per_series)
+        return _curvature_by(exact_curvature, *given)
 
 
 @OptimiserJit
-def _exact_curvature(
-    problem: Problem, params: Params, key: PRNGKeyArray, per_series: bool
+def _curvature_by(
+    fn: Callable[[Problem, Params, PRNGKeyArray], Curvature],
+    problem: Problem,
+    params: Params,
+    key: PRNGKeyArray,
+    per_series: bool,
 ) -> Curvature:
-    return each_fit(
-        lambda own, params: exact_curvature(own, params, key), per_series, problem, params
-    )
+    return each_fit(lambda own, params: fn(own, params, key), per_series, problem, params)
 
 
 def criteria(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

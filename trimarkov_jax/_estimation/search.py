@@ -85,8 +85,7 @@ class Search(NamedTuple):
         first = problem if isinstance(self.fitter, ClosedForm) else lean(problem)
         start = self.begin(first, key)
         if checks.is_traced(problem) or not checks.is_concrete(start):
-            carry = _advance(self.fitter, problem, start, jnp.int32(2**30), self.per_series)
-            return problem, _finish(problem, carry[0], self.per_series)
+            return problem, self.finish(problem, self.to_the_end(problem, start)[0])
         start = start if centre is None else self._placed(start, centre)
         with progress_bar(progress, "fit", "iterations") as bar:
             carry = self.to_the_end(first, self._raced(first, start, rivals), bar)
@@ -95,7 +94,10 @@ class Search(NamedTuple):
                 carry = self.to_the_end(problem, merged(doubted, again, carry), bar)
             else:
                 problem = first
-        return problem, self.cut(_finish(self._padded(problem), carry[0], self.per_series))
+        return problem, self.cut(self.finish(self._padded(problem), carry[0]))
+
+    def finish(self, problem: Problem, starts: Progress) -> End:
+        return _finish(problem, starts, self.per_series)
 
     def _raced(self, problem: Problem, start: Carry, rivals: Params) -> Carry:
         """Each batch of starts makes a few moves. The first start and the most promising others go on."""
@@ -128,7 +130,12 @@ class Search(NamedTuple):
 
     def to_the_end(self, problem: Problem, carry: Carry, bar: tqdm | None = None) -> Carry:
         """Short calls leave room for the bar, and for the user to interrupt."""
-        problem, pace = self._padded(problem), Pace(50, fixed=spans_processes(problem.mesh))
+        if checks.is_traced(problem) or not checks.is_concrete(carry):
+            return _advance(self.fitter, problem, carry, jnp.int32(2**30), self.per_series)
+        problem, pace = (
+            self._padded(problem),
+            Pace(self.fitter._first_moves, fixed=spans_processes(problem.mesh)),
+        )
         is_race = self.starts > 1 and isinstance(self.fitter, LBFGS)
         while (np.asarray(carry[0].status) == Status.RUNNING).any():
             with pace as moves:

@@ -80,6 +80,7 @@ def summary_of(fit: "Fit", causes: Sequence[str]) -> str:
         f"{type(fit.model).__name__}: {head}",
         *_of_data(fit),
         "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*scores),
+        *_of_noise(fit),
         *_of_estimates(own),
         *_of_regimes(fit),
         *(_of_series(fit, own, causes) if is_batch else ()),
@@ -96,6 +97,12 @@ def _of_data(fit: "Fit") -> list[str]:
     lines = [f"series: {listed(ids)}"] if ids else []
     shown = {"observed": columns, "inputs": names.inputs}
     return lines + [f"{kind}: {listed(x)}" for kind, x in shown.items() if x]
+
+
+def _of_noise(fit: "Fit") -> list[str]:
+    if fit.loglik_stderr is None:
+        return []
+    return [f"Monte Carlo error of the log-likelihood {np.median(fit.loglik_stderr):.2g}"]
 
 
 def _of_estimates(own: list[Entry]) -> list[str]:

@@ -27,7 +27,7 @@ VANISHING, AT_EDGE = 1, 2
 class Curvature(NamedTuple):
     """In coordinates that are zero at the fitted values. `jacobian` is that of all those values.
 
-    `error` is that of the Hessian, as a share of its diagonal.
+    `error` is that of the Hessian, as a share of its diagonal; NaN if it could not be measured.
     """
 
     gradient: Float[AnyArray, "*batch n"]
@@ -43,10 +43,15 @@ def exact_curvature(problem: Problem, params: Params, key: PRNGKeyArray) -> Curv
     slopes, hessian = lax.map(
         lambda e: jax.jvp(gradient, (theta,), (e,)), jnp.eye(len(theta), dtype=theta.dtype)
     )
-    jacobian = jax.jacfwd(
+    return Curvature(slopes[0], hessian, jacobian_of(problem), 0 * theta[0])
+
+
+def jacobian_of(problem: Problem) -> Float[Array, "values n"]:
+    """Of the values in the coordinates, where these are zero."""
+    theta = jnp.zeros(coordinate_count(problem.space.constraints()), problem.series.y.dtype)
+    return jax.jacfwd(
         lambda x: ravel_pytree(eqx.filter(problem.space.decode(x), eqx.is_inexact_array))[0]
     )(theta)
-    return Curvature(slopes[0], hessian, jacobian, 0 * theta[0])
 
 
 def units(hessian: AnyArray, relative: tuple[bool, ...]) -> AnyArray:
@@ -62,6 +67,7 @@ def standard_errors(curvature: Curvature, relative: tuple[bool, ...], params: Pa
     """The delta method on the observed information. An entry that the data leave open gets inf."""
     xp = checks.array_module(curvature)
     gradient, hessian, jacobian, error = map(xp.asarray, curvature)
+    is_unknown = xp.isnan(error)[..., None] & (jacobian != 0).any(axis=-1)
     arrays, structure = jax.tree.flatten(eqx.filter(params, eqx.is_inexact_array))
     hessian = xp.nan_to_num(0.5 * (hessian + hessian.mT), nan=0, posinf=0, neginf=0)
     unit = units(hessian, relative)[..., None, :]
@@ -70,7 +76,9 @@ def standard_errors(curvature: Curvature, relative: tuple[bool, ...], params: Pa
         hessian * unit * unit.mT + flat * xp.eye(len(relative), dtype=unit.dtype)
     )
     # Off the exact optimum, a flat direction shows a curvature of the order of the gradient.
-    noise = xp.linalg.norm(xp.nan_to_num(gradient) * unit[..., 0, :], axis=-1) + error
+    noise = xp.linalg.norm(xp.nan_to_num(gradient) * unit[..., 0, :], axis=-1) + xp.nan_to_num(
+        error
+    )
     least = xp.clip(3 * noise, 10 * float(jnp.finfo(hessian.dtype).eps) ** 0.5, 1e-2)
     known = (values > least[..., None])[..., None, :]
 
@@ -78,7 +86,7 @@ def standard_errors(curvature: Curvature, relative: tuple[bool, ...], params: Pa
     variance = (loadings * known / xp.where(known, values[..., None, :], 1)).sum(axis=-1)
     is_open = (loadings * ~known).sum(axis=-1) > 1e-4 * loadings.sum(axis=-1)
     is_open |= (jacobian**2 * flat).sum(axis=-1) > 1e-4 * variance
-    errors = xp.where(is_open, np.inf, xp.sqrt(variance))
+    errors = xp.where(is_unknown, np.nan, xp.where(is_open, np.inf, xp.sqrt(variance)))
     ends = np.cumsum([math.prod(x.shape[errors.ndim - 1 :]) for x in arrays])
     pairs = zip(xp.split(errors, ends[:-1], axis=-1), arrays, strict=True)
     return structure.unflatten([on_device(e.reshape(x.shape), x.dtype) for e, x in pairs])

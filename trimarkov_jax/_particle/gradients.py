@@ -27,6 +27,10 @@ _LEAST_OVERLAP = 0.11
 """The mean chance that a particle came from its partner's origin, at which both forms are as noisy."""
 
 
+class DiscreteDraw(ValueError):
+    """A derivative was asked of a draw that has none."""
+
+
 class Move(NamedTuple):
     """The step of a whole cloud. The first has no `survivors`; `prior` are their log-weights."""
 
@@ -125,7 +129,7 @@ def pathwise(
     jumps = _jumps(program, False)
 
     def refuse() -> NoReturn:
-        raise ValueError(
+        raise DiscreteDraw(
             f"{name} makes a discrete draw whose odds depend on the parameters, so a gradient through "
             f"it would be wrong. Fit with method=tm.IF2(), which needs no gradient, or {remedy}. If the "
             "draw does not depend on them, wrap its odds in jax.lax.stop_gradient"

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from .._contracts.method import Method
 from .._contracts.model import Model
+from .._estimation.iterated_search import Traces
 from .._estimation.result import Findings, Fit
 from .._pytrees.precision import is_key
 from .._runtime.blueprint import Foreign, Slot, blueprint, built
@@ -99,7 +100,25 @@ def of_fit(fit: Fit) -> Json:
             "ids": {name: x.tolist() for name, x in names.id_columns.items()},
             "library": names.library,
         }
+        | _of_iterated(fit)
     )
+
+
+def _of_iterated(fit: Fit) -> Json:
+    if fit.traces is None:
+        return {}
+    traces = {"params": _arrays_of(fit.traces.params), "loglik": encode(fit.traces.loglik)}
+    return {"loglik_stderr": encode(fit.loglik_stderr), "traces": traces}
+
+
+def _to_iterated(document: Json, params: PyTree) -> dict[str, PyTree]:
+    if (traces := document.get("traces")) is None:
+        return {"loglik_stderr": None, "traces": None}
+    loglik = kept(array_from(traces["loglik"], "traces"))
+    return {
+        "loglik_stderr": kept(array_from(document["loglik_stderr"], "loglik_stderr")),
+        "traces": Traces(_like(params, traces["params"], "traces"), loglik),
+    }
 
 
 def to_fit(document: Json, like: Fit | Model | None) -> Fit:
@@ -118,6 +137,7 @@ def to_fit(document: Json, like: Fit | Model | None) -> Fit:
         model=model,
         params=params,
         **fields,
+        **_to_iterated(document, params),
         _edges=edges,
         parameter_count=int(document["parameter_count"]),
         _series_count=int(document["series_count"]),

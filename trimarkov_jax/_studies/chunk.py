@@ -29,7 +29,7 @@ from .._verbs.safeguards import stably, where_valid
 from .._verbs.simulation import draw_batch
 from .moments import Moments, Tally
 from .plan import Case, Custom, Estimator, observed
-from .scores import COUNTS, NEEDED, Scoring, score
+from .scores import LOST, NEEDED, Scoring, score
 
 PROBED_RUNS = 8
 
@@ -172,10 +172,10 @@ def _tally(
     scored = [({name: x.astype(float) for name, x in values.items()}, ok) for values, ok in scored]
     for i, (values, ok) in enumerate(scored):
         tally[f"{i}/failed"] = Moments.of((~ok).astype(float), wanted)
-        kept = ok & (values["lost"] == 0) if drops_lost and "lost" in values else ok
+        kept = ok & (values[LOST] == 0) if drops_lost and LOST in values else ok
         scored[i] = values, kept
         for name, x in values.items():
-            tally[f"{i}/{name}"] = Moments.of(x, wanted & (ok if name == "lost" else kept))
+            tally[f"{i}/{name}"] = Moments.of(x, wanted & (ok if name == LOST else kept))
             probe[f"{i}/{name}"] = x[:PROBED_RUNS].sum(axis=tuple(range(1, x.ndim)))
     for (i, (a, a_ok)), (j, (b, b_ok)) in itertools.combinations(enumerate(scored), 2):
         if names := paired(
@@ -189,4 +189,6 @@ def _tally(
 
 def paired(a: dict[str, int], b: dict[str, int]) -> list[str]:
     """The scalar metrics that two estimators share, from the rank of each of their metrics."""
-    return sorted(name for name in a.keys() - {*COUNTS, "time"} if a[name] == 0 == b.get(name))
+    return sorted(
+        name for name in a.keys() - {LOST, "failed", "time"} if a[name] == 0 == b.get(name)
+    )

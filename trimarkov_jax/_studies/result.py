@@ -18,7 +18,7 @@ from .._io.files import as_text, atomic
 from .._tables.frames import Frame, choose_library
 from .chunk import paired
 from .moments import Moments, Number, Tally
-from .scores import BUILT_IN, COUNTS, ROOTED
+from .scores import BUILT_IN, COUNTS, LOST, ROOTED
 
 
 class Measure(NamedTuple):
@@ -70,23 +70,19 @@ class Study(Mapping[str, Scores]):
     Attributes:
         runs: the number of runs at each point of the grid.
         grid: the values along each axis of the grid.
+        bound_by_step: the Cramér-Rao bound on `rmse_by_step`, or None where there is none.
+        bound_by_state: that on `rmse_by_state`.
     """
 
     runs: int
     grid: dict[str, list[Any]]
+    bound_by_step: Float[np.ndarray, "*grid T"] | None
+    bound_by_state: Float[np.ndarray, "*grid nx"] | None
     _names: list[str]
     _tallies: list[Tally]
-    _least_variances: Float[np.ndarray, "*grid T nx"] | None
-
-    @property
-    def bound_by_step(self) -> Float[np.ndarray, "*grid T"] | None:
-        """The Cramér-Rao bound on `rmse_by_step`, or None where there is none."""
-        return None if self._least_variances is None else np.sqrt(self._least_variances.sum(-1))
-
-    @property
-    def bound_by_state(self) -> Float[np.ndarray, "*grid nx"] | None:
-        """The Cramér-Rao bound on `rmse_by_state`, or None."""
-        return None if self._least_variances is None else np.sqrt(self._least_variances.mean(-2))
+    _nees_entries: int | None
+    """If they are not all those of the state."""
+    _rooted: frozenset[str]
 
     def nees_band(self, name: str, level: float = 0.95) -> tuple[Number, Number]:
         """The chi-square interval in which this estimator's `nees_by_step` lies if it is consistent."""
@@ -95,7 +91,8 @@ class Study(Mapping[str, Scores]):
             raise ValueError(
                 f"estimator {name!r} has no nees_by_step, which needs a mean and a cov"
             )
-        runs, states = scores.nees_by_step.runs, scores.rmse_by_state.mean.shape[-1]
+        runs = scores.nees_by_step.runs
+        states = self._nees_entries or scores.rmse_by_state.mean.shape[-1]
         return chdtri(runs * states, 1 - tail) / runs, chdtri(runs * states, tail) / runs
 
     @property
@@ -107,14 +104,15 @@ class Study(Mapping[str, Scores]):
 
     def __getitem__(self, name: str) -> Scores:
         i = self._number(name)
-        return Scores(
-            {
-                metric: self._over_grid(
-                    [_measure(t[f"{i}/{metric}"], metric in ROOTED) for t in self._tallies]
-                )
-                for metric in self._ranks(i)
-            }
-        )
+        measures = {
+            metric: self._over_grid(
+                [_measure(t[f"{i}/{metric}"], metric in self._rooted) for t in self._tallies]
+            )
+            for metric in self._ranks(i)
+        }
+        if LOST in measures:
+            measures.setdefault("lost", measures.pop(LOST))
+        return Scores(measures)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)

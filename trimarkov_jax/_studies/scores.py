@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
-from scipy.special import chdtri
+from jaxtyping import Bool, Float, PyTree
 
 from .._contracts.geometry import Geometry
 from .._contracts.results import Estimate, Trajectories
@@ -24,6 +23,9 @@ NEEDED = ("mean", "cov", "regime_probs", "loglik")
 ROOTED = ("rmse", "rmse_by_step", "rmse_by_state")
 """These are averaged as squares."""
 
+LOST = "_lost"
+"""The key of `lost`, apart from any metric of the user's that has that name."""
+
 COUNTS = ("lost", "failed")
 BUILT_IN = (
     *(*ROOTED, "err1", "err2", "epsilon", "nees", "nees_by_step"),
@@ -32,9 +34,8 @@ BUILT_IN = (
 REPLACEABLE = ("rmse_by_state", "nees_by_step", "lost")
 """A metric of the user's may have one of these names, and then takes its place."""
 
-_LAST_STEPS = 5
-_CHANCE_OF_A_LOSS = 1e-6
-"""That a consistent filter's NEES passes the limit at one step."""
+_STEPS_OF_A_LOSS = 5
+_DEVIATIONS_OF_A_LOSS = 10
 
 
 class Scoring(NamedTuple):
@@ -63,19 +64,19 @@ def score(run: Trajectories, estimate: Estimate, scoring: Scoring) -> dict[str, 
         out["err1"] = jnp.sqrt(squares).mean()
         out["err2"] = jnp.sqrt(squares.sum()) / steps
         if estimate.cov is not None:
-            cov = estimate.cov.reshape(steps, error.shape[1], -1)
-            nees = map_flat(_normalised, (error, cov), (True, True), steps)[0]
+            size = scoring.geometry.shared or error.shape[1]
+            cov = estimate.cov.reshape(steps, error.shape[1], -1)[:, :size, :size]
+            nees = map_flat(_normalised, (error[:, :size], cov), (True, True), steps)[0]
             out["nees"], out["nees_by_step"] = nees.mean(), nees.reshape(grid)
             if len(grid) == 1:
-                limit = float(chdtri(error.shape[1], _CHANCE_OF_A_LOSS))
-                out["lost"] = (nees[-_LAST_STEPS:] > limit).all()
+                out[LOST] = _lasts(nees > _DEVIATIONS_OF_A_LOSS**2 * size)
         if (limits := scoring.limits) is not None:
             if len(limits) not in (1, error.shape[1]):
                 raise ValueError(
                     f"lost must have one limit, or one for each of the {error.shape[1]} entries of "
                     f"the state, not {len(limits)}"
                 )
-            out["lost"] = (abs(error[-_LAST_STEPS:]) > limits).any(axis=1).all()
+            out[LOST] = _lasts((abs(error) > limits).any(axis=1))
     if run.regimes is not None and estimate.regime_probs is not None:
         wrong = jnp.argmax(estimate.regime_probs, axis=-1) != run.regimes
         out["regime_error"] = wrong.mean(dtype=estimate.regime_probs.dtype)
@@ -85,6 +86,12 @@ def score(run: Trajectories, estimate: Estimate, scoring: Scoring) -> dict[str, 
         if (value := invoke(metric, run, estimate)) is not None:
             out[name] = jnp.asarray(value)
     return out
+
+
+def _lasts(flags: Bool[Array, " T"]) -> Bool[Array, ""]:
+    """Whether they hold for several steps in a row."""
+    count = min(_STEPS_OF_A_LOSS, len(flags))
+    return jnp.stack([flags[i : len(flags) - count + 1 + i] for i in range(count)]).all(0).any()
 
 
 def _flat(tree: PyTree, steps: int) -> Array | None:

@@ -28,7 +28,7 @@ from . import checkpoint as stored
 from .chunk import Runner, Settings
 from .plan import Case, Custom, Estimator, Observe, cases, lay_out
 from .result import Study
-from .scores import BUILT_IN, REPLACEABLE, Metrics, Scoring
+from .scores import BUILT_IN, REPLACEABLE, ROOTED, Metrics, Scoring
 
 Tree = TypeVar("Tree")
 
@@ -75,8 +75,8 @@ def study(
         inputs: u, of shape `(T, nu)`, for all runs.
         observe: a function `(key, y) -> y` of one run, which gives what the estimators see: with
             gaps or outliers, or scans of shape (T, returns, ny) for `PDA`.
-        lost: an error, or one for each entry of the state. A run that ends past it is a lost track,
-            which the other metrics then leave out.
+        lost: an error, or one for each entry of the state. A run that stays past it for five steps
+            is a lost track, which the other metrics then leave out.
         metrics: by name, functions `(Trajectories, Estimate) -> array` of one run.
         keep: the fields that they need beside `mean`, `cov`, `regime_probs` and `loglik`.
         chunk_size: the number of runs in memory at once. The result does not depend on it.
@@ -155,7 +155,11 @@ def study(
     bound = (
         _bound(planned, key, tuple(map(len, points.axes.values()))) if verb == "filter" else None
     )
-    return Study(runs, points.axes, list(planned[0].estimators), ledger.tallies, bound)
+    names, shared = list(planned[0].estimators), planned[0].truth._geometry.shared
+    bounds = (None, None) if bound is None else (np.sqrt(bound.sum(-1)), np.sqrt(bound.mean(-2)))
+    return Study(
+        runs, points.axes, *bounds, names, ledger.tallies, shared, frozenset(ROOTED) - {*metrics}
+    )
 
 
 def _threads(runs: int) -> int:

@@ -1,12 +1,13 @@
-"""Methods that hold one Gaussian for each regime, and Kim's smoother for them."""
+"""Methods that hold one Gaussian for each regime, and their smoother: Kim's, unless it fails."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jax import Array, lax
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
 from .._contracts.method import Method, Smoother, Verb, with_smoothed
@@ -17,12 +18,14 @@ from .._discrete.paths import draw_back
 from .._linear.method import PairMoments
 from .._nonlinear.filter import Approximate, as_rule
 from .._nonlinear.taylor import Extended
-from .._numerics.algebra import safe_log
-from .._numerics.control import choose, each
+from .._numerics.algebra import diagonal, safe_log
+from .._numerics.control import choose, each, rarely
+from .._numerics.factored import factored
 from .._numerics.gaussian import Gaussian, collapse, predict
 from .._numerics.weights import normalise, row
 from .arrival import Arrival, Mixture
 from .interacting import Interacting, best_path
+from .later_data import by_branch
 from .method import (
     Branches,
     Filtered,
@@ -34,16 +37,20 @@ from .method import (
     sample_along,
     weigh,
 )
+from .regimes import plain
 from .system import JumpModel
+
+_MOST_WIDENING = 0.1
+"""A smoother should narrow the filter's variances. This is the mean log-ratio past which it has failed."""
 
 
 class Pairs(NamedTuple):
-    """Given the series and (r[t], r[t+1]) = (i, j): the law of the hidden vector at t, and its mean
-    at t + 1 and covariance with it. `kernel` is P(r[t] = i | r[t+1] = j)."""
+    """Given the series and (r[t], r[t+1]) = (i, j): the laws of the hidden vector at t and at t + 1,
+    and their covariance. `kernel` is P(r[t] = i | r[t+1] = j)."""
 
     kernel: Float[Array, "K K"]
     now: Gaussian
-    later_mean: Float[Array, "K K n"]
+    later: Gaussian
     lag_cov: Float[Array, "K K n n"]
 
 
@@ -59,6 +66,8 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
     """Each step gives its `Branches`. The belief is the mixture, unless a subclass adds to it."""
 
     _takes_recurrence: ClassVar[bool] = True
+    _may_widen: ClassVar[bool] = True
+    """Whether its `_pairs` can fail, so that a series may need a second backward pass."""
 
     def _begin(self, mixture: Mixture, key: PRNGKeyArray | None) -> PyTree:
         return mixture
@@ -71,16 +80,37 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         laws = onward.over_pairs(lambda state, move, _: onward.back(state, move), filtered.parts)
         now = each(each(predict), (None, 0))(later.parts, laws)
         kernel = normalise(filtered.log_weights[:, None] + onward.log_transition, axis=0)[0]
-        later_mean = jnp.broadcast_to(later.parts.mean, now.mean.shape)
-        return Pairs(kernel, now, later_mean, later.parts.cov @ laws.matrix.mT)
+        then = jax.tree.map(lambda x: lax.broadcast(x, (len(kernel),)), plain(later.parts))
+        return Pairs(kernel, now, then, later.parts.cov @ laws.matrix.mT)
+
+    def _pairs_by_data(self, filtered: Mixture, onward: Arrival, later: Mixture) -> Pairs:
+        """With what `later_data.py` finds of each pair."""
+        laws, predicted = onward.over_pairs(
+            lambda state, move, _: (onward.back(state, move), plain(predict(state, move))),
+            filtered.parts,
+        )
+        log_prior = filtered.log_weights[:, None] + onward.log_transition
+        then, kernel = jax.tree.map(
+            lambda x: x.swapaxes(0, 1),
+            each(by_branch, (0, 1, 1))(plain(later.parts), predicted, log_prior),
+        )
+        now = each(each(predict))(then, laws)
+        now = each(each(factored))(now) if self._factored else now
+        return Pairs(kernel, now, then, then.cov @ laws.matrix.mT)
 
     def _smooth(self, model: JumpModel, series: Series) -> Pass["Bridge"]:
-        def step(
-            model: JumpModel, later: Filtered, y: Observation, now: Filtered
-        ) -> tuple[Filtered, Estimates[Bridge]]:
-            bridge = Bridge(self, now.mixture, later, now.columns)
-            smoothed, estimates = bridge.smoothed(model, y, series.end)
-            return now._replace(mixture=smoothed), by_regime(model, estimates).with_detail(bridge)
+        def backward(by_data: bool) -> Estimates[Bridge]:
+            def step(
+                model: JumpModel, later: Filtered, y: Observation, now: Filtered
+            ) -> tuple[Filtered, Estimates[Bridge]]:
+                bridge = Bridge(self, now.mixture, later, now.columns, by_data)
+                smoothed, estimates = bridge.smoothed(model, y, series.end)
+                bridge = bridge._replace(by_data=jnp.array(by_data) if self._may_widen else None)
+                return now._replace(mixture=smoothed), by_regime(model, estimates).with_detail(
+                    bridge
+                )
+
+            return sweep(step, last, model, series, stored, reverse=True)[1]
 
         filtered = self._filter(model, series)
         stored: Filtered = filtered.steps.detail
@@ -90,7 +120,11 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
                 filtered.steps,
                 filtered.outcome._replace(ok=filtered.outcome.ok & ~last.columns.any()),
             )
-        return with_smoothed(filtered, sweep(step, last, model, series, stored, reverse=True)[1])
+        smoothed = backward(False)
+        if self._may_widen:
+            widens = _widens(present(filtered.steps.cov), present(smoothed.cov), series.end)
+            smoothed = rarely(widens, lambda: backward(True), smoothed)
+        return with_smoothed(filtered, smoothed)
 
     def _decode(self, model: JumpModel, series: Series) -> Decoded:
         steps, outcome = self._filter(model, series)
@@ -113,6 +147,17 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         )
 
 
+def _widens(
+    filtered: Float[Array, "T n n"], smoothed: Float[Array, "T n n"], end: Array | int
+) -> Bool[Array, ""]:
+    before, after = (jax.vmap(diagonal)(lax.stop_gradient(x)) for x in (filtered, smoothed))
+    used = (
+        (before > 0) & (before < jnp.inf) & (after > 0) & (jnp.arange(len(before)) < end)[:, None]
+    )
+    ratios = jnp.log(jnp.where(used, after, 1) / jnp.where(used, before, 1))
+    return (ratios.sum(axis=0) > _MOST_WIDENING * jnp.maximum(used.sum(axis=0), 10)).any()
+
+
 class Bridge(NamedTuple):
     """The filtered mixture of a step, and the smoothed one of the next with the branches into it.
 
@@ -123,6 +168,8 @@ class Bridge(NamedTuple):
     filtered: Mixture
     later: Filtered
     columns: Float[Array, "n k"] | None
+    by_data: Array | bool | None
+    """Whether Kim's approximation failed on this series."""
 
     def smoothed(
         self, model: JumpModel, y: Observation, end: Array | int
@@ -130,21 +177,25 @@ class Bridge(NamedTuple):
         onward = Arrival.after(model, self.filtered, y, self.columns).of(model)
         after = self.later.mixture
         pairs = self.method._pairs(self.filtered, onward, y, after, present(self.later.branches))
+        if self.by_data is not None and self.by_data is not False:
+            # A prediction says nothing of the directions that a diffuse start leaves flat.
+            wanted = self.by_data if self.columns is None else self.by_data & ~self.columns.any()
+            better = functools.partial(self.method._pairs_by_data, self.filtered, onward, after)
+            pairs = better() if wanted is True else rarely(jnp.asarray(wanted), better, pairs)
         log_joint = safe_log(pairs.kernel) + after.log_weights
         smoothed = merge(jax.tree.map(lambda x: x.swapaxes(0, 1), pairs.now), log_joint.T)
         smoothed = choose(y.index + 1 >= end, self.filtered, smoothed)
         joint, regime = jnp.exp(log_joint), model._table[0][0]
-        ahead = pairs.later_mean - after.overall().mean
+        ahead = pairs.later.mean - after.overall().mean
         behind = pairs.now.mean - smoothed.overall().mean
         lag_cov = jnp.tensordot(joint, pairs.lag_cov + ahead[..., None] * behind[:, :, None], 2)
-        then = Gaussian(pairs.later_mean, jnp.broadcast_to(after.parts.cov, pairs.lag_cov.shape))
         estimates = describe(regime, smoothed) | Estimates(
             pair_probs=joint, lag_cov=lag_cov[regime._state, regime._state]
         )
         posterior = SwitchingPosterior(
             PairProbs(present(estimates.regime_probs), joint),
             smoothed.parts,
-            PairMoments(pairs.now, then, pairs.lag_cov),
+            PairMoments(pairs.now, pairs.later, pairs.lag_cov),
         )
         return smoothed, estimates.with_detail(posterior)
 

@@ -12,7 +12,7 @@ from typing import ClassVar, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._contracts.estimates import Estimates, present
 from .._contracts.model import Extent
@@ -20,6 +20,7 @@ from .._contracts.series import Observation
 from .._linear.pairwise import JointModel
 from .._numerics.algebra import tolerance
 from .._numerics.control import rarely
+from .._numerics.gaussian import Gaussian
 from .._numerics.weights import normalise
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -38,6 +39,7 @@ class ExactSwitching(GPB2):
     """
 
     _takes_recurrence: ClassVar[bool] = False
+    _may_widen: ClassVar[bool] = False
     _takes_nonlinear: ClassVar[bool] = False
 
     def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Self, JumpModel]:
@@ -69,7 +71,10 @@ class ExactSwitching(GPB2):
         kernel = normalise(filtered.log_weights[:, None] + potentials, axis=0)[0]
         matrices = onward.by_state(onward.moves.matrix, 1)
         matrices = matrices if len(matrices) == 1 else onward.by_state(matrices)
-        exact = Pairs(kernel, now, later.parts.mean + present(shifts), matrices @ now.cov)
+        then = Gaussian(
+            later.parts.mean + present(shifts), lax.broadcast(later.parts.cov, (count,))
+        )
+        exact = Pairs(kernel, now, then, matrices @ now.cov)
         approximate = super()._pairs
         return rarely(
             ~y.observed.all(), lambda: approximate(filtered, onward, y, later, branches), exact

@@ -1,10 +1,9 @@
-"""`IMM` and `GPB2` where each Gaussian has a linearisation of its own, and Kim's smoother for them.
+"""`IMM` and `GPB2` where each Gaussian has a linearisation of its own, and a smoother for them.
 
 A model without regimes is the case of one, so the updates of `_tracking` serve both.
 """
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeVar, cast
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,23 +16,20 @@ from .._contracts.method import Decoder, Method, Smoother, Verb, with_smoothed
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series, sweep
 from .._discrete.paths import extend_best, trace_back
-from .._linear.system import GaussianModel, LinearModel
+from .._linear.system import GaussianModel
 from .._nonlinear.conditional import Conditional
-from .._nonlinear.embedded import embedded
 from .._nonlinear.rule import Rule
 from .._numerics.algebra import nonnegative, safe_log
 from .._numerics.angles import wrap
 from .._numerics.control import choose, each
 from .._numerics.factored import factored
-from .._numerics.gaussian import Affine, Gaussian, collapse, invert, log_density, predict
-from .._numerics.weights import normalise, row
+from .._numerics.gaussian import Affine, Gaussian, invert, log_density, predict
 from .._pytrees.parameters import changed
 from .arrival import Mixture
+from .later_data import by_branch
 from .method import weigh
-from .recurrence import tilted
+from .regimes import Regimes, collapsed, plain
 from .system import JumpModel, stack
-
-Out = TypeVar("Out")
 
 
 class Forks(NamedTuple):
@@ -58,73 +54,6 @@ class Filtered(NamedTuple):
 
     mixture: Mixture
     potentials: Float[Array, "K K"]
-
-
-class Regimes:
-    """A switching model, or any other as its only regime, at one step."""
-
-    def __init__(self, model: Model) -> None:
-        self.switching = model if isinstance(model, JumpModel) else None
-        table = ((model,),) if self.switching is None else self.switching._table
-        self.table: list[list[Conditional]] = [
-            [embedded(x, x) if isinstance(x, LinearModel) else cast(Conditional, x) for x in line]
-            for line in table
-        ]
-        self.first, self.count = self.table[0][0], len(self.table[0])
-        self.angles = self.first._angles
-
-    def over(self, fn: Callable[[Conditional, Gaussian], Out], parts: Gaussian) -> Out:
-        """`fn(regime, part)` for a table (I, K) of parts."""
-
-        def column(j: int) -> Out:
-            own = jax.tree.map(lambda x: x[:, j], parts)
-            if len(own.mean) > len(self.table):
-                return each(lambda part: fn(self.table[0][j], part))(own)
-            rows = (jax.tree.map(lambda x, i=i: x[i], own) for i in range(len(self.table)))
-            return stack([fn(line[j], x) for line, x in zip(self.table, rows, strict=True)])
-
-        return jax.tree.map(lambda *x: jnp.stack(x, axis=1), *map(column, range(self.count)))
-
-    def leaving(self, parts: Gaussian, y: Observation) -> tuple[Gaussian, Array]:
-        """The law of the state given each pair of this regime and the next, and the log-transition."""
-        pairs = jax.tree.map(lambda x: jnp.repeat(x[:, None], self.count, axis=1), parts)
-        if (model := self.switching) is None:
-            return pairs, jnp.zeros((1, 1), parts.mean.dtype)
-        if model.recurrence is None:
-            return pairs, safe_log(model._transition(y))
-        transition, tilt = tilted(model._transition_given, parts)
-        return jax.tree.map(jnp.add, pairs, tilt), safe_log(transition)
-
-    def merged(self, parts: Gaussian, log_weights: Float[Array, "I K"], of: int = 0) -> Mixture:
-        """Over the first axis. The parts are laws `of` the state, 0, or of y, 1."""
-        if len(log_weights) == 1:
-            return Mixture(jax.tree.map(lambda x: x[0], parts), log_weights[0])
-        weights, totals = normalise(log_weights, axis=0)
-        return Mixture(each(lambda *x: _collapsed(*x, self.angles[of]), 1)(weights, parts), totals)
-
-    def masks(self, dtype: jnp.dtype) -> Float[Array, "K n"] | None:
-        """The entries that each regime has, if some lack any."""
-        masks = self.switching and self.switching._state_masks
-        return None if masks is None else jnp.asarray(masks, dtype)
-
-    def overall(self, mixture: Mixture) -> Gaussian:
-        """The law of the hidden vector, in which an entry that a regime lacks is zero."""
-        parts = Gaussian(mixture.parts.mean, mixture.parts.cov)
-        if (masks := self.masks(parts.mean.dtype)) is not None:
-            parts = Gaussian(masks * parts.mean, masks[:, :, None] * parts.cov * masks[:, None])
-        return _collapsed(jnp.exp(mixture.log_weights), parts, self.angles[0])
-
-    def describe(self, mixture: Mixture) -> Estimates[None]:
-        probs = None if self.switching is None else jnp.exp(mixture.log_weights)
-        return self.first._moments(self.overall(mixture)) | Estimates(regime_probs=probs)
-
-
-def _collapsed(weights: Float[Array, " K"], parts: Gaussian, angles: tuple[int, ...]) -> Gaussian:
-    """Angles are averaged near those of the heaviest part."""
-    if angles:
-        parts = parts._replace(mean=wrap(parts.mean, angles, row(parts.mean, jnp.argmax(weights))))
-    law = collapse(weights, parts)
-    return law._replace(mean=wrap(law.mean, angles))
 
 
 class Interacting(Smoother[Model, Forks], Decoder[Model, Forks]):
@@ -180,7 +109,7 @@ class Interacting(Smoother[Model, Forks], Decoder[Model, Forks]):
         filtered = regimes.merged(seen.posterior, log_weights)
         before = regimes.describe(regimes.merged(belief.parts, belief.log_weights))
         by_regime = regimes.merged(seen.expected, belief.log_weights, 1)
-        expected = _collapsed(jnp.exp(by_regime.log_weights), by_regime.parts, regimes.angles[1])
+        expected = collapsed(jnp.exp(by_regime.log_weights), by_regime.parts, regimes.angles[1])
         extras = {n: jnp.tensordot(jnp.exp(log_weights), x, 2) for n, x in seen.extras.items()}
         estimates = regimes.describe(filtered) | Estimates(
             predicted_mean=before.mean,
@@ -216,31 +145,39 @@ class Interacting(Smoother[Model, Forks], Decoder[Model, Forks]):
         filtered = self._filter(model, series)
         mixtures = filtered.steps.detail.mixture
         last = jax.tree.map(lambda x: x[-1], mixtures)
+        last = last._replace(parts=plain(last.parts))
         smoothed = sweep(step, last, (self, model), series, mixtures, reverse=True)[1]
         return with_smoothed(filtered, smoothed | filtered.steps.extras)
 
     def _back(
         self, regimes: Regimes, filtered: Mixture, later: Mixture, y: Observation, end: Array | int
     ) -> tuple[Mixture, Estimates[None]]:
-        """Kim's approximation: given r[t+1], later data say nothing more about r[t]."""
-
-        def link(regime: Conditional, part: Gaussian) -> tuple[Affine, Array]:
+        def link(regime: Conditional, part: Gaussian) -> tuple[Affine, Gaussian]:
             move = self.rule._onward(regime, part, y)
-            return invert(part, move), move.matrix @ part.mean + move.offset
+            return invert(part, move), plain(predict(part, move))
 
-        def back(after: Gaussian, kernel: Affine, predicted: Array) -> Gaussian:
-            return predict(after._replace(mean=wrap(after.mean, angles, predicted)), kernel)
+        def into(after: Gaussian, branches: Gaussian, odds: Array) -> tuple[Gaussian, Array]:
+            near = branches._replace(mean=wrap(branches.mean, angles, after.mean))
+            if regimes.count == 1:
+                laws, earlier = jax.tree.map(lambda x: x[None], after), jnp.ones_like(odds)
+            else:
+                laws, earlier = by_branch(after, near, odds)
+            return laws._replace(mean=laws.mean + (branches.mean - near.mean)), earlier
 
         angles, (parts, log_transition) = regimes.angles[0], regimes.leaving(filtered.parts, y)
         kernels, predicted = regimes.over(link, parts)
-        now = each(each(back), (None, 0, 0))(later.parts, kernels, predicted)
-        earlier = normalise(filtered.log_weights[:, None] + log_transition, axis=0)[0]
+        log_prior = filtered.log_weights[:, None] + log_transition
+        then, earlier = jax.tree.map(
+            lambda x: x.swapaxes(0, 1), each(into, (0, 1, 1))(later.parts, predicted, log_prior)
+        )
+        now = each(each(predict))(then, kernels)
         log_joint = safe_log(earlier) + later.log_weights
         smoothed = regimes.merged(jax.tree.map(lambda x: x.swapaxes(0, 1), now), log_joint.T)
+        filtered = filtered._replace(parts=plain(filtered.parts))
         smoothed = choose(y.index + 1 >= end, filtered, smoothed)
 
-        joint, within = jnp.exp(log_joint), later.parts.cov @ kernels.matrix.mT
-        ahead, behind = later.parts.mean, now.mean
+        joint, within = jnp.exp(log_joint), then.cov @ kernels.matrix.mT
+        ahead, behind = then.mean, now.mean
         if (masks := regimes.masks(joint.dtype)) is not None:
             within *= masks[None, :, :, None] * masks[:, None, None, :]
             ahead, behind = masks * ahead, masks[:, None] * behind

@@ -75,8 +75,8 @@ class Switching(JumpModel):
             )
         if self._is_correlated and (len(self._table) > 1 or not self._is_linear):
             raise ValueError(
-                "regimes with cross_cov or the lagged timing must be linear, of one size and one "
-                "list of K; use aligned ones, such as to_pairwise() gives"
+                "regimes with cross_cov or the lagged timing must be linear, and one list of K "
+                "of one size; use aligned ones, such as to_pairwise() gives"
             )
         if recurrence is not None and self._diffuse_states:
             raise ValueError(

@@ -70,7 +70,9 @@ class JumpModel(Model):
 
     @property
     def _geometry(self) -> Geometry:
-        return self._table[0][0]._geometry
+        masks = self._state_masks
+        shared = None if masks is None else int(masks.all(axis=0).sum())
+        return changed(self._table[0][0]._geometry, shared=shared)
 
     @property
     def _observation_angles(self) -> tuple[int, ...]:

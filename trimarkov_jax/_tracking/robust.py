@@ -21,7 +21,8 @@ from .._numerics.algebra import Pivots, symmetric
 from .._numerics.gaussian import LOG_2PI, Affine, Gaussian, Innovation, innovate, update
 from .._pytrees.parameters import parts
 from .._switching.collapsing import GPB2, IMM
-from .._switching.interacting import Interacting, Regimes, Updated
+from .._switching.interacting import Interacting, Updated
+from .._switching.regimes import Regimes
 from .._switching.system import JumpModel
 
 

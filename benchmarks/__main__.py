@@ -17,15 +17,18 @@ from . import (
     estimation,
     field,
     linear,
+    mechanistic,
     nonlinear,
     page,
     regimes,
     structural,
     switching,
+    tracking,
 )
 from .harness import INSIDE_JIT, measure, row_of_a_process
 
 ROWS = linear.ROWS | estimation.ROWS | discrete.ROWS | nonlinear.ROWS | switching.ROWS | field.ROWS
+ROWS |= tracking.ROWS | mechanistic.ROWS
 ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS | ensemble.ROWS
 ROWS |= ON_ONE_CORE
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")

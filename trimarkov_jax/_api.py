@@ -62,6 +62,7 @@ from ._nonlinear.models import NonlinearGaussian, NonlinearPairwise
 from ._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from ._nonlinear.taylor import Extended, Linearized
 from ._particle.auxiliary import AuxiliaryParticle
+from ._particle.binomial import binomial
 from ._particle.filter import Bootstrap, Guided
 from ._particle.state_space import PairwiseStateSpace, StateSpace
 from ._posterior.samplers import NUTS, ParticleMH
@@ -190,6 +191,7 @@ __all__ = [
     "VonMisesEmission",
     "ZeroGammaEmission",
     "backtest",
+    "binomial",
     "cache_compiled",
     "components",
     "cpu_mesh",

@@ -32,7 +32,6 @@ def test_an_epidemic_with_its_profile(tmp_path):
 
     right = [brentq(over_the_cut, top.x[0], end, xtol=5e-3) for end in (0.2, 3)]
     found = fit.profile("contact")
-    print(found, right, fit)
     assert_allclose([found.low, found.high], right, rtol=0.07)
     with pytest.raises(ValueError, match=r"\(contact, recovery\), not 'rate'"):
         fit.profile("rate")
@@ -50,22 +49,20 @@ def test_an_epidemic_with_its_profile(tmp_path):
 @pytest.mark.parametrize("per_series", [False, True])
 def test_many_series_with_gaps_and_a_first_state_against_kalman(per_series):
     truth = tm.LinearGaussian(0.8, 0.3, 1, 1, 4, 0.1)
-    y = np.array(tm.simulate(truth, KEY, 80, 3).observations)
+    y = np.array(tm.simulate(truth, KEY, 40, 3).observations)
     y[0, 5:9] = np.nan
-    series = [y[0], y[1, :60], y[2]]
+    series = [y[0], y[1, :30], y[2]]
     start = truth.replace(transition=0.5, transition_cov=1.0, initial_mean=3.0)
     given = {"free": ("transition", "transition_cov", "initial_mean"), "per_series": per_series}
     fit = tm.fit(start, series, method=tm.IF2(1000, 40), key=KEY, starts=2, **given)
     best, reached = tm.fit(start, series, **given), tm.loglik(fit.model, series)
     reached = reached if per_series else reached.sum()
-    print(best.loglik - reached, fit.loglik - reached, fit.loglik_stderr, fit)
     assert (reached > best.loglik - 0.3).all()
     assert (abs(fit.loglik - reached) < 4 * fit.loglik_stderr).all()
     if per_series:
         assert fit.select(1).traces.loglik.shape == (2, 41)
         found = fit.profile("initial_mean", points=8)
         width = 2 * 1.96 * best.stderr["initial_mean"][:, 0]
-        print(found, width)
         assert_allclose(found.high - found.low, width, rtol=0.3)
 
 

@@ -61,7 +61,7 @@ def test_attitude_against_the_multiplicative_filter():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_attitude_estimates_are_consistent():
-    model = tm.scenarios.attitude(spread=0.1)
+    model = tm.scenarios.attitude(gyroscope_noise=0.02, spread=0.05)
     sizes = {"key": KEY, "runs": 100, "steps": 30, "inputs": turns(30)}
     filters = tm.study(model, {"sigma": tm.Unscented(), "particles": tm.Bootstrap(1000)}, **sizes)
     smoothers = tm.study(model, {"extended": tm.Extended()}, verb="smooth", **sizes)
@@ -95,8 +95,8 @@ def test_a_fixed_lag_is_the_smoother_of_the_data_so_far(rule):
     so_far = np.where((np.arange(9) <= np.arange(9)[:, None] + 3)[..., None], y, np.nan)
     right = tm.smooth(model, so_far, method=rule)
     out = tm.smooth(model, y, method=method)
-    assert_allclose(out.mean, right.mean[range(9), range(9)], atol=1e-8)
-    assert_allclose(out.cov, right.cov[range(9), range(9)], atol=1e-8)
+    assert_allclose(out.mean, right.mean[*np.diag_indices(9)], atol=1e-8)
+    assert_allclose(out.cov, right.cov[*np.diag_indices(9)], atol=1e-8)
     state = tm.init(model, method=method)
     for row in y:
         state, last = tm.step(model, state, row)

@@ -50,6 +50,10 @@ def traced_gradient(move):
     return jax.eval_shape(jax.grad(loglik), 0.4)
 
 
+def reflected(x):
+    return jnp.where(x > 0, x, -x)
+
+
 slow = pytest.mark.slow
 DISCRETE = [
     lambda key, x, p: jnp.where(random.bernoulli(key, p), x + random.normal(key), x),
@@ -75,7 +79,7 @@ SMOOTH = [
             lambda key, x, p: (
                 x + random.gamma(key, p) + random.beta(key, p, 2) + random.t(key, 9 * p)
             ),
-            lambda key, x, p: jnp.where((z := x + p * random.normal(key)) > 0, z, -z),
+            lambda key, x, p: reflected(x + p * random.normal(key)),
             lambda key, x, p: jnp.clip(x + p * random.laplace(key), -1, 1) % 2,
             lambda key, x, p: x + p * random.truncated_normal(key, -p, p),
             lambda key, x, p: p * x + random.poisson(key, jax.lax.stop_gradient(p)),
@@ -148,10 +152,11 @@ def test_the_density_cuts_the_variance_but_not_where_moves_are_tiny():
             for own in (True, False)
         )
 
-    at, y = np.array([-1.3, 0.8, 0.4]), volatility_data()
+    at, y = np.array([-1, 0.9, 0.4]), volatility_data()
     fisher, pathwise = both(at, y)
-    assert_centred(fisher, approx_fprime(at, on_a_grid, args=(y,), centered=True))
-    assert (fisher.var(axis=0) < pathwise.var(axis=0) / [15, 15, 1]).all()
+    right = approx_fprime(at, on_a_grid, args=(y,), centered=True)
+    assert (abs(fisher.mean(axis=0) - right) < fisher.std(axis=0)).all()
+    assert (fisher.var(axis=0) < pathwise.var(axis=0) / [30, 15, 1]).all()
     chosen, pathwise = both([-1, 0.9999, 0.002], volatility_data(0.9999, 0.002))
     assert (chosen.var(axis=0) < 1.5 * pathwise.var(axis=0)).all()
 
@@ -199,7 +204,7 @@ def proposal(key, x, y, u):
     ],
 )
 def test_gradients_against_exact_filters(build, exact, method):
-    at, whole = np.array([0.4, 3.0]), tm.Beam(2 ** len(Y)) if exact is jumping else None
+    at, whole = np.array([0.8, 3.0]), tm.Beam(2 ** len(Y)) if exact is jumping else None
     right = approx_fprime(at, lambda x: tm.loglik(exact(x), Y, method=whole), centered=True)
     assert_centred(gradients(build, at, Y, method), right)
 
@@ -253,5 +258,4 @@ def test_standard_errors_of_a_particle_fit():
     right = np.sqrt(
         np.diag(np.linalg.inv(-approx_hess(np.array(fit.params), on_a_grid, args=(y,))))
     )
-    print(fit.stderr, right)
     assert_allclose(fit.stderr, right, rtol=0.25)

@@ -72,8 +72,8 @@ RNG, CHAIN = np.random.default_rng(0), tm.MarkovChain(np.full((2, 2), 0.5))
     ("call", "message"),
     [
         (
-            lambda: tm.Switching(CHAIN, [classical(RNG), classical(RNG, n=3)]),
-            r"regimes\[1\] is .* state_dim = 3.*regimes\[0\]",
+            lambda: tm.Switching(CHAIN, [classical(RNG), classical(RNG, m=3)]),
+            r"regimes\[1\] is .* observation_dim = 3.*regimes\[0\]",
         ),
         (lambda: tm.Switching(CHAIN, [classical(RNG)]), "regimes must be a list of 2"),
         (

@@ -218,7 +218,7 @@ def test_a_stream_and_a_gradient_of_nonlinear_regimes():
     assert_allclose(last.mean, tm.filter(own, y, method=tm.IMM()).mean[-1], atol=1e-10)
     slope = jax.grad(lambda x: tm.loglik(model(x), y))(0.5)
     rise = tm.loglik(model(0.5 + 1e-6), y) - tm.loglik(model(0.5 - 1e-6), y)
-    assert slope == pytest.approx(rise / 2e-6, rel=1e-6)
+    assert slope == pytest.approx(float(rise) / 2e-6, rel=1e-6)
 
 
 def test_errors():

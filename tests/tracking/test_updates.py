@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import trimarkov_jax as tm
+from benchmarks.trackers import polar_jacobian
 
 KEY = jax.random.key(0)
 LEVEL = tm.LinearGaussian(1, 0.5, 1, 1, 0, 3)
@@ -104,7 +105,8 @@ def test_a_student_filter_is_a_mixture_of_the_updates_of_filterpy():
         if (seen := ~np.isnan(row)).any():
             own = (row[seen], r[seen][:, seen], h[seen])
             each = [update(x, p, own[0], own[1] / w, own[2], return_all=True) for w in scales]
-            xs, ps, *_, logs = map(np.array, zip(*each, strict=True))
+            xs, ps, errors, _, covs, _ = map(np.array, zip(*each, strict=True))
+            logs = [stats.multivariate_normal.logpdf(errors[0], cov=cov) for cov in covs]
             weights = np.exp(logs) * stats.gamma.pdf(scales, 2, scale=0.5) * scales
             x = np.average(xs, 0, weights)
             p = np.average(ps, 0, weights) + np.cov(xs.T, aweights=weights, ddof=0)
@@ -146,11 +148,15 @@ def test_pda_against_stone_soup():
     from stonesoup.types.track import Track
     from stonesoup.updater.probability import PDAUpdater
 
+    class Radar(CartesianToBearingRange):
+        def jacobian(self, state, **_):  # the peer's own is by differences
+            return polar_jacobian(np.ravel(state.state_vector))[::-1, :4]
+
     model = tm.scenarios.range_and_bearing((-100, 8, 0, -1))
     y = tm.simulate(model, KEY, 20).observations
     scans = np.array(tm.scenarios.clutter(0.8, 3, [8, 0.08])(KEY, y))
     scans[0] = np.nan  # the peer moves before it measures
-    sensor = CartesianToBearingRange(4, (0, 1), np.asarray(model.observation_cov)[::-1, ::-1])
+    sensor = Radar(4, (0, 1), np.asarray(model.observation_cov)[::-1, ::-1])
     move = LinearGaussianTimeInvariantTransitionModel(
         transition_matrix=np.asarray(PLANE.transition),
         covariance_matrix=np.asarray(model.transition_cov),
@@ -164,8 +170,8 @@ def test_pda_against_stone_soup():
         track.append(updater.update(hypotheses.hypothesise(track, returns, time)))
     out = tm.filter(model, scans, method=tm.PDA(0.8, 3))
     assert ((out.extras["association"] > 0.05).sum(axis=1) > 1).any()
-    assert_allclose(out.mean, [np.ravel(x.mean).astype(float) for x in track], atol=1e-5)
-    assert_allclose(out.cov, [x.covar for x in track], atol=1e-5)
+    assert_allclose(out.mean, [np.ravel(x.mean).astype(float) for x in track], atol=1e-8)
+    assert_allclose(out.cov, [x.covar for x in track], atol=1e-8)
 
 
 @pytest.mark.slow

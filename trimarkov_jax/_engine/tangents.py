@@ -4,11 +4,12 @@ A series whose cotangent is zero adds nothing to a gradient. Otherwise its failu
 `jax.vmap` alone would multiply that zero by NaN, and spoil the parameters that the series share.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from .program import Batch
@@ -50,6 +51,22 @@ def through_vmap(
         for i, x in enumerate(tangents)
         if is_inexact(x)
     }
+
+
+def sparse_jvp(
+    fn: Callable[[dict[int, Array]], list[Array]], args: dict[int, Array], moving: dict[int, Array]
+) -> tuple[list[Array], dict[int, Array]]:
+    """`jax.jvp`, without the tangents of outputs that do not move, which it would fill with zeros."""
+    reached: list[int] = []
+
+    def note(out: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+        reached[:] = (i for i, x in enumerate(slopes) if not isinstance(x, SymbolicZero))
+        return out, slopes
+
+    watched = jax.custom_jvp(lambda *out: out)
+    watched.defjvp(note, symbolic_zeros=True)  # pyright: ignore[reportArgumentType]
+    out, slopes = jax.jvp(lambda some: watched(*fn(some)), (args,), (moving,))
+    return list(out), {i: slopes[i] for i in reached}
 
 
 def nan_where(bad: Bool[Array, "..."], tangent: Float[Array, "..."]) -> Array:

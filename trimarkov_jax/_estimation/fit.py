@@ -90,8 +90,7 @@ def fit(
         params: the start for `build`: a pytree of numbers, arrays and constraints such as `Positive`.
         method: `LBFGS()`, the default; an Optax optimiser; `EM()`, `StochasticEM()`, `ICE()`;
             or `IF2()`, for a model that can only be simulated.
-        inference: the method that computes the likelihood; by default that of `filter`, or for
-            `IF2` a `Bootstrap` with its particles.
+        inference: the method that computes the likelihood; by default that of `filter`.
         inputs: u, as for `filter`.
         key: a random key, for a method that draws. Extra starts use a fixed one by default.
         per_series: fit each series by itself, instead of one model to all.
@@ -110,7 +109,9 @@ def fit(
     if fitter.random or batch_size:
         key = checks.as_key(key, "minibatches" if batch_size else type(fitter).__name__)
     if isinstance(fitter, IF2):
-        inference, starts = inference or Bootstrap(fitter.particles), starts or _STARTS_AT_ONCE
+        if inference is not None:
+            raise ValueError("inference does not apply to IF2, which is a particle filter itself")
+        inference, starts = Bootstrap(fitter.particles), starts or _STARTS_AT_ONCE
 
     def posed(y: Observations, inference: Method | None) -> Problem:
         given = (free, params, inference, inputs, key, per_series, log_prior, smooths)

@@ -174,8 +174,6 @@ class Fitter(eqx.Module, Generic[State]):
     """A fitting method: a state, and a move that costs about one pass over the data."""
 
     random: ClassVar[bool] = False
-    _first_moves: ClassVar[int] = 50
-    """Those of the first call, before their time is known."""
     max_steps: eqx.AbstractVar[int]
 
     def _check(self, problem: Problem) -> None:

@@ -1,5 +1,6 @@
 """Iterated filtering. See Ionides, Nguyen, Atchadé, Stoev and King, PNAS 112 (2015)."""
 
+import math
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray, UInt32
 
 from .._contracts.estimates import present
 from .._contracts.model import check_proper_start
@@ -30,12 +31,16 @@ _USUAL_SPREAD = 0.3
 
 
 class Swarm(NamedTuple):
-    """The coordinates of each particle, which of them `move`, and their mean after each iteration."""
+    """The coordinates of each particle, which of them `move`, and their mean after each iteration.
+
+    `logliks` are those of the last pass. The `seed` is no key, so that the host can split the starts.
+    """
 
     theta: Float[Array, "N d"]
     moves: Bool[Array, " d"]
     trace: Float[Array, "M+1 d"]
-    key: PRNGKeyArray
+    logliks: Float[Array, " series"]
+    seed: UInt32[Array, " 2"]
 
 
 class IF2(Fitter[Swarm]):
@@ -55,7 +60,6 @@ class IF2(Fitter[Swarm]):
     """
 
     random: ClassVar[bool] = True
-    _first_moves: ClassVar[int] = 2
     particles: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     spread: float | tuple[tuple[str, float], ...] = eqx.field(static=True)
@@ -93,12 +97,12 @@ class IF2(Fitter[Swarm]):
     def _start(self, problem: Problem, theta: Array, key: PRNGKeyArray) -> Swarm:
         # The starts share a key, and must not share their noise.
         key = jax.random.fold_in(key, lax.bitcast_convert_type(theta.sum().astype("f"), jnp.uint32))
-        moves = jnp.ones(len(theta), bool)
         return Swarm(
             jnp.tile(theta, (self.particles, 1)),
-            moves,
+            jnp.ones(len(theta), bool),
             jnp.tile(theta, (self.max_steps + 1, 1)),
-            key,
+            jnp.zeros(math.prod(batch_shape(y=problem.series)), theta.dtype),
+            jax.random.bits(key, (2,), jnp.uint32),
         )
 
     def _move(self, problem: Problem, progress: Progress, state: Swarm) -> tuple[Progress, Swarm]:
@@ -106,22 +110,16 @@ class IF2(Fitter[Swarm]):
         done = progress.steps
         size = jnp.where(done < 0, 0, self.cooling ** (done / max(self.max_steps - 1, 1)))
         spread = (size * state.moves * self._spreads(problem)).astype(state.theta.dtype)
-        theta, objective = map_batch(
-            _over_all_series,
-            Batched(
-                (
-                    changed(problem, mesh=None),
-                    state.theta,
-                    spread,
-                    jax.random.fold_in(state.key, done + 1),
-                ),
-                0,
-            ),
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(state.seed, impl="threefry2x32"), done + 1
         )
+        given = Batched((changed(problem, mesh=None), state.theta, spread, key), 0)
+        theta, logliks = map_batch(_over_all_series, given)
         centre = theta.mean(axis=0)
         params = eqx.filter(decode_open(problem.space.constraints(), centre), eqx.is_array)
-        state = state._replace(theta=theta, trace=state.trace.at[done + 1].set(centre))
-        return progress.record(params, objective), state
+        trace = state.trace.at[done + 1].set(centre)
+        state = state._replace(theta=theta, trace=trace, logliks=logliks)
+        return progress.record(params, logliks.sum()), state
 
     def _spreads(self, problem: Problem) -> np.ndarray:
         constraints = problem.space.constraints()
@@ -159,10 +157,9 @@ def _over_all_series(
     def one(theta: Array, own: tuple[Array | None, ...]) -> tuple[Array, Array]:
         return _filtered(problem, Series(*own), theta, spread)  # pyright: ignore[reportArgumentType]
 
-    keys = jax.random.split(key, int(np.prod(batch)))
+    keys = jax.random.split(key, math.prod(batch))
     each = (flat(series.y, 2), flat(series.inputs, 2), flat(series.length, 0), keys)
-    theta, logliks = lax.scan(one, theta, each)
-    return theta, logliks.sum()
+    return lax.scan(one, theta, each)
 
 
 def _filtered(
@@ -199,7 +196,7 @@ def _filtered(
         weights, total = normalise(jnp.where(jnp.isnan(logs), -jnp.inf, logs))
         index = ancestors(for_ancestors, weights, "systematic")
         theta, x = jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), (theta, x))
-        return (theta, x, changed(y, key=None, padding=None)), total - np.log(len(theta)).item()
+        return (theta, x, changed(y, key=None, padding=None)), total - math.log(len(theta))
 
     first, own = series.first(), values(theta[0])
     shape = jax.eval_shape(lambda: draw(own, present(first.key), None, None, first)[0])

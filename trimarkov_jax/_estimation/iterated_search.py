@@ -1,33 +1,38 @@
 """A fit by `IF2` from its starts to its end, where plain particle filters judge each start."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
+from tqdm import tqdm
 
-from .._contracts.estimates import present
-from .._io.progress import progress_bar
+from .._engine import is_on_cpu
+from .._io.progress import Pace, progress_bar
 from .._numerics.weights import normalise
 from .._pytrees import checks
-from .._runtime.batching import batch_shape, series_keys
-from .._runtime.compiled import Compiled, RunOnce
+from .._pytrees.checks import AnyArray
+from .._runtime.compiled import RunOnce, is_eager
+from .._runtime.devices import spans_processes
+from .._runtime.threads import Turns, in_order, usable_threads
 from .fitter import Problem, Progress, Status, each_fit
 from .iterated import IF2, Swarm
 from .open_scales import decode_open
-from .race import Carry
-from .search import End, Search
+from .search import End, Search, advance
 from .space import Params
+
+Carry: TypeAlias = tuple[Progress, Swarm]
 
 _AGREEMENT = 0.5
 """Two starts have found the same maximum within this, plus twice the error of their gap."""
 
 
 class Traces(NamedTuple):
-    """The way that each start of `IF2` took: its mean parameters and the noisy log-likelihood of each pass.
+    """The way that each start of `IF2` took: its mean parameters and the noisy objective of each pass.
 
     The axes of the fits come first, then one of starts and one of `iterations + 1` entries.
     """
@@ -44,75 +49,100 @@ class Iterated(NamedTuple):
     theta: Float[Array, "*batch d"]
 
 
+class Passes:
+    """Runs the starts of a fit, all by one compiled program. On a CPU each takes a core."""
+
+    def __init__(self, search: Search, problem: Problem, key: PRNGKeyArray) -> None:
+        self.search, self.problem, self.fitter = search, problem, cast(IF2, search.fitter)
+        self.first: Carry = search.begin(problem, key)
+        self._is_eager = checks.is_concrete((problem, self.first)) and is_eager()
+        self._turns, self._number = Turns(), 0
+
+    def at(self, theta: Float[AnyArray, "*batch starts d"], held: int | None = None) -> Carry:
+        """A new start from these coordinates, with random numbers of its own."""
+        (progress, swarm), xp = self.first, checks.array_module((theta, self.first))
+        self._number += 1
+        moves = np.arange(theta.shape[-1]) != held
+        return progress, swarm._replace(
+            theta=xp.broadcast_to(xp.asarray(theta)[..., None, :], swarm.theta.shape),
+            moves=xp.broadcast_to(moves, swarm.moves.shape),
+            seed=xp.asarray(swarm.seed) + np.uint32(self._number),
+        )
+
+    def to_the_end(self, carry: Carry, bar: tqdm | None = None) -> Carry:
+        """Short calls leave room for the bar, and for the user to interrupt."""
+        if not self._is_eager:
+            return self._advanced(carry, 2**30)
+        pace = Pace(2, fixed=spans_processes(self.problem.mesh))
+        while (np.asarray(carry[0].status) == Status.RUNNING).any():
+            with pace as moves:
+                carry = self._advanced(carry, moves)
+                steps = int(np.max(np.asarray(carry[0].steps)))
+            if bar is not None:
+                bar.update(max(steps - bar.n, 0))
+        return carry
+
+    def objectives(
+        self, theta: Float[AnyArray, "*batch starts d"]
+    ) -> Float[AnyArray, "*batch starts replicates series"]:
+        """Of each series, by independent particle filters: a first move is one."""
+        starts = [self.at(theta) for _ in range(self.fitter.replicates)]
+        if self._is_eager:
+            return np.stack([self._advanced(x, 1)[1].logliks for x in starts], axis=-2)
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *starts)
+        return jnp.moveaxis(jax.lax.map(lambda x: self._advanced(x, 1)[1].logliks, stacked), 0, -2)
+
+    def _advanced(self, carry: Carry, moves: int) -> Carry:
+        def arguments(carry: Carry) -> tuple:
+            return self.fitter, self.problem, carry, np.int32(moves), self.search.per_series
+
+        if not self._is_eager or not is_on_cpu() or self.problem.mesh is not None:
+            return advance(*arguments(carry))
+        axis, count = carry[0].steps.ndim - 1, self.search.starts
+
+        def one(number: int) -> Carry:
+            own = jax.tree.map(lambda x: np.take(np.asarray(x), [number], axis), carry)
+            return cast(Carry, self._turns.timed(advance, *arguments(own))[0])
+
+        ends = in_order(one, range(count), min(usable_threads(), count))
+        return jax.tree.map(lambda *x: np.concatenate(x, axis), *ends)
+
+
 def iterate(
     search: Search, problem: Problem, key: PRNGKeyArray, progress: bool | None
 ) -> tuple[End, Iterated]:
-    carry = search.begin(problem, key)
-    with progress_bar(progress if checks.is_concrete(carry) else False, "fit", "iterations") as bar:
-        carry = search.to_the_end(problem, carry, bar)
-    rough = likelihoods(search, problem, carry[1].trace[..., -1, :], key, 1)
+    passes = Passes(search, problem, key)
+    with progress_bar(progress, "fit", "iterations") as bar:
+        carry = passes.to_the_end(passes.first, bar)
+    rough = passes.objectives(carry[1].trace[..., -1, :])
     winner, theta, traces = _chosen(problem, carry, rough, search.per_series)
     # The winner was chosen partly for its luck, so it is measured afresh.
-    fresh = likelihoods(search, problem, theta, key, 2)
-    winner, error = _measured(problem, winner, fresh, search.per_series)
-    return search.finish(problem, winner), Iterated(error, traces, theta[..., 0, :])
+    fresh = passes.objectives(theta)
+    height, error = pooled(fresh.reshape(*fresh.shape[:-3], -1, fresh.shape[-1]))
+    end = search.finish(problem, winner._replace(objective=height[..., None]))
+    return end, Iterated(error, traces, theta[..., 0, :])
 
 
-def likelihoods(
-    search: Search,
-    problem: Problem,
-    theta: Float[Array, "*batch starts d"],
-    key: PRNGKeyArray,
-    turn: int,
-) -> Float[Array, "*batch starts replicates series"]:
-    """Independent log-likelihoods of each series. Each `turn` has its own random numbers."""
-    replicates = cast(IF2, search.fitter).replicates
-    return _likelihoods(problem, theta, key, jnp.uint32(turn), replicates, search.per_series)
-
-
-@Compiled
-def _likelihoods(
-    problem: Problem,
-    theta: Array,
-    key: PRNGKeyArray,
-    turn: Array,
-    replicates: int,
-    per_series: bool,
-) -> Array:
-    def of_fit(problem: Problem, theta: Array, key: PRNGKeyArray) -> Array:
-        def one(theta: Array, key: PRNGKeyArray) -> Array:
-            params = decode_open(problem.space.constraints(), theta)
-            ok, loglik, _ = problem.job(
-                params, key if problem.inference.random else None
-            ).likelihood()
-            return jnp.where(ok, present(loglik), -jnp.inf).ravel()
-
-        keys = jax.random.split(key, (len(theta), replicates))
-        return jax.vmap(jax.vmap(one, (None, 0)))(theta, keys)
-
-    batch = batch_shape(problem=problem) if per_series else ()
-    keys = series_keys(jax.random.fold_in(key, ~turn), batch)
-    return each_fit(of_fit, per_series, problem, theta, keys)
-
-
-def pooled(logliks: Float[Array, "*batch replicates series"]) -> tuple[Array, Array]:
+@RunOnce
+def pooled(logliks: Float[AnyArray, "*batch replicates series"]) -> tuple[Array, Array]:
     """The log of the mean likelihood, summed over the series, and its standard error."""
     count = logliks.shape[-2]
-    weights, totals = normalise(logliks, axis=-2)
+    weights, totals = normalise(jnp.asarray(logliks), axis=-2)
     variances = count * weights.var(axis=-2, ddof=1)
     return (totals - math.log(count)).sum(axis=-1), jnp.sqrt(variances.sum(axis=-1))
 
 
 @RunOnce
 def _chosen(
-    problem: Problem, carry: Carry, logliks: Array, per_series: bool
+    problem: Problem, carry: Carry, objectives: AnyArray, per_series: bool
 ) -> tuple[Progress, Array, Traces]:
     """The best start, its coordinates in the place of every start's, and the traces."""
 
-    def one(problem: Problem, carry: tuple[Progress, Swarm], logliks: Array) -> tuple:
-        (starts, swarms), (heights, errors) = carry, pooled(logliks)
-        values = jax.vmap(jax.vmap(lambda x: _arrays(problem, x)))(swarms.trace)
-        heights += jax.vmap(lambda x: _prior(problem, x))(starts.params)
+    def one(problem: Problem, carry: Carry, objectives: Array) -> tuple[Progress, Array, Traces]:
+        def values(theta: Array) -> Params:
+            return eqx.filter(decode_open(problem.space.constraints(), theta), eqx.is_inexact_array)
+
+        (starts, swarms), (heights, errors) = carry, pooled(objectives)
         best = jnp.argmax(heights)
         agree = heights[best] - heights <= _AGREEMENT + 2 * jnp.hypot(errors, errors[best])
         status = jnp.where(agree.sum() > 1, Status.CONVERGED, Status.UNCONFIRMED)
@@ -120,31 +150,7 @@ def _chosen(
         winner = jax.tree.map(lambda x: x[best][None], starts)
         status = jnp.where(winner.status == Status.UNBOUNDED, winner.status, status)
         theta = jnp.broadcast_to(swarms.trace[best, -1], swarms.trace[:, -1].shape)
-        return (
-            winner._replace(status=status.astype(jnp.int32)),
-            theta,
-            Traces(values, starts.history),
-        )
+        traces = Traces(jax.vmap(jax.vmap(values))(swarms.trace), starts.history)
+        return winner._replace(status=status.astype(jnp.int32)), theta, traces
 
-    return each_fit(one, per_series, problem, carry, logliks)
-
-
-@RunOnce
-def _measured(
-    problem: Problem, winner: Progress, logliks: Array, per_series: bool
-) -> tuple[Progress, Array]:
-    def one(problem: Problem, winner: Progress, logliks: Array) -> tuple[Progress, Array]:
-        height, error = pooled(logliks.reshape(-1, logliks.shape[-1]))
-        prior = jax.vmap(lambda x: _prior(problem, x))(winner.params)
-        return winner._replace(objective=height + prior), error
-
-    return each_fit(one, per_series, problem, winner, logliks)
-
-
-def _arrays(problem: Problem, theta: Array) -> Params:
-    return eqx.filter(decode_open(problem.space.constraints(), theta), eqx.is_inexact_array)
-
-
-def _prior(problem: Problem, arrays: Params) -> Array:
-    prior = problem.prior(eqx.combine(arrays, problem.space.start()))
-    return jnp.asarray(prior, problem.series.y.dtype)
+    return each_fit(one, per_series, problem, carry, objectives)

@@ -10,20 +10,18 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy.special import chdtri
 
 from .._io.progress import progress_bar
-from .._pytrees.transfer import on_device
 from .._runtime.compiled import RunOnce
 from .constraints import Bounded, Covariance, Positive, Real, is_constraint, listed
 from .entry_names import entry_name
 from .fitter import Problem, each_fit
 from .iterated import names_of
-from .iterated_search import likelihoods, pooled
+from .iterated_search import Passes, pooled
 from .open_scales import decode_open
 from .ranges import Rate
-from .search import Search
 from .space import Params
 
 _FIRST_REACH, _MOST_REACH, _MOST_TRIALS = 0.4, 6.0, 5
@@ -62,12 +60,9 @@ class Profile:
 class Profiler:
     """Fits with one coordinate held, which start from the fitted `theta` and reuse the fit's programs."""
 
-    search: Search
-    problem: Problem
-    key: PRNGKeyArray
+    passes: Passes
     theta: Float[np.ndarray, "*batch d"]
     name: str
-    turn: int = 2
 
     def profile(self, top: np.ndarray, level: float, points: int, progress: bool | None) -> Profile:
         quantile = float(chdtri(1, 1 - level))
@@ -82,9 +77,9 @@ class Profiler:
     @functools.cached_property
     def _place(self) -> tuple[int, int, int]:
         """The numbers of its coordinate, of its constraint and of its entry there."""
-        constraints, found = self.problem.space.constraints(), {}
-        if self.search.per_series:
-            constraints = _constraints_of_one(self.problem)
+        constraints, found = self.passes.problem.space.constraints(), {}
+        if self.passes.search.per_series:
+            constraints = _constraints_of_one(self.passes.problem)
         for number, (name, own) in enumerate(
             zip(names_of(constraints), listed(constraints), strict=True)
         ):
@@ -120,19 +115,12 @@ class Profiler:
         return theta
 
     def _heights(self, offsets: Float[np.ndarray, "*batch k"]) -> tuple[np.ndarray, np.ndarray]:
-        search, count, found = self.search, offsets.shape[-1], []
-        for first in range(0, count, search.starts):
-            theta = self._held(offsets[..., np.arange(first, first + search.starts) % count])
-            self.turn += 1
-            progress, swarm = search.begin(self.problem, jax.random.fold_in(self.key, self.turn))
-            moves = np.arange(theta.shape[-1]) != self._place[0]
-            swarm = swarm._replace(
-                theta=on_device(np.broadcast_to(theta[..., None, :], swarm.theta.shape)),
-                moves=on_device(np.broadcast_to(moves, swarm.moves.shape)),
-            )
-            end = search.to_the_end(self.problem, (progress, swarm))[1].trace[..., -1, :]
-            found.append(pooled(likelihoods(search, self.problem, end, self.key, self.turn)))
-            self._bar.update(search.starts)
+        passes, count, found = self.passes, offsets.shape[-1], []
+        for first in range(0, count, starts := passes.search.starts):
+            theta = self._held(offsets[..., np.arange(first, first + starts) % count])
+            end = passes.to_the_end(passes.at(theta, self._place[0]))[1].trace[..., -1, :]
+            found.append(pooled(passes.objectives(end)))
+            self._bar.update(starts)
         heights, errors = (
             np.concatenate(x, axis=-1)[..., :count] for x in zip(*found, strict=True)
         )
@@ -140,7 +128,9 @@ class Profiler:
 
     def _values(self, offsets: Float[np.ndarray, "*batch k"]) -> Float[np.ndarray, "*batch k"]:
         theta = self._held(offsets)
-        return np.asarray(_entry(self.problem, theta, self._place[1:], self.search.per_series))
+        return np.asarray(
+            _entry(self.passes.problem, theta, self._place[1:], self.passes.search.per_series)
+        )
 
 
 def _constraints_of_one(problem: Problem) -> Params:

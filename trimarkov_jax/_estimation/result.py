@@ -34,10 +34,11 @@ from .._tables.frames import Frame
 from .._tables.labels import frame_by_series
 from .._tables.names import TableNames
 from .batches import joined, selected
+from .closures import with_plain_functions
 from .differences import curvature_by_differences
 from .entry_names import label_of
 from .fitter import Problem, Status, each_fit
-from .iterated_search import Traces
+from .iterated_search import Passes, Traces
 from .noisy_curvature import MOST_PARAMETERS, noisy_curvature, unknown_curvature
 from .profile import Profile, Profiler
 from .search import End, Search
@@ -141,9 +142,10 @@ class Fit(Labelled[TableNames]):
                 "was loaded, selected from or joined"
             )
         problem = changed(present(self._problem), log_prior=None)
-        given = (present(self._memo.search), problem, present(self._key), np.asarray(self._theta))
-        with self._computing(), package_settings():
-            return Profiler(*given, name).profile(np.asarray(self.loglik), level, points, progress)
+        with self._computing():
+            passes = Passes(present(self._memo.search), problem, present(self._key))
+            profiler = Profiler(passes, np.asarray(self._theta), name)
+            return profiler.profile(np.asarray(self.loglik), level, points, progress)
 
     def select(self, series: str | int | Sequence[str | int] | np.ndarray) -> "Fit":
         """The fits of some series: by their ids, by flags, or if there are no ids, by number."""
@@ -298,7 +300,11 @@ class Fit(Labelled[TableNames]):
     @staticmethod
     def _of(end: End, problem: Problem, key: PRNGKeyArray, search: Search) -> "Fit":
         # With `Fields`, those that are fixed need no batch axes.
-        model = problem.space.model(end.params) if end.model is None else end.model
+        model = (
+            problem.space.model(end.params)
+            if end.model is None
+            else with_plain_functions(end.model, problem.space.start())
+        )
         public = (
             end.params,
             end.loglik,

@@ -85,7 +85,8 @@ class Search(NamedTuple):
         first = problem if isinstance(self.fitter, ClosedForm) else lean(problem)
         start = self.begin(first, key)
         if checks.is_traced(problem) or not checks.is_concrete(start):
-            return problem, self.finish(problem, self.to_the_end(problem, start)[0])
+            carry = advance(self.fitter, problem, start, jnp.int32(2**30), self.per_series)
+            return problem, self.finish(problem, carry[0])
         start = start if centre is None else self._placed(start, centre)
         with progress_bar(progress, "fit", "iterations") as bar:
             carry = self.to_the_end(first, self._raced(first, start, rivals), bar)
@@ -113,7 +114,7 @@ class Search(NamedTuple):
                 yield self._placed(start, jax.tree.map(take, rivals))
             yield from [start] * self.at_random
 
-        ends = (_advance(self.fitter, problem, x, np.int32(HEAT), self.per_series) for x in heats())
+        ends = (advance(self.fitter, problem, x, np.int32(HEAT), self.per_series) for x in heats())
         return functools.reduce(most_promising, ends)
 
     def _placed(self, start: Carry, centres: Params) -> Carry:
@@ -130,17 +131,15 @@ class Search(NamedTuple):
 
     def to_the_end(self, problem: Problem, carry: Carry, bar: tqdm | None = None) -> Carry:
         """Short calls leave room for the bar, and for the user to interrupt."""
-        if checks.is_traced(problem) or not checks.is_concrete(carry):
-            return _advance(self.fitter, problem, carry, jnp.int32(2**30), self.per_series)
         problem, pace = (
             self._padded(problem),
-            Pace(self.fitter._first_moves, fixed=spans_processes(problem.mesh)),
+            Pace(50, fixed=spans_processes(problem.mesh)),
         )
         is_race = self.starts > 1 and isinstance(self.fitter, LBFGS)
         while (np.asarray(carry[0].status) == Status.RUNNING).any():
             with pace as moves:
                 before, moves = carry[0], HEAT if is_race else moves
-                carry = _advance(self.fitter, problem, carry, np.int32(moves), self.per_series)
+                carry = advance(self.fitter, problem, carry, np.int32(moves), self.per_series)
                 carry = (without_stragglers(before, carry[0]), carry[1]) if is_race else carry
                 steps = int(np.max(np.asarray(carry[0].steps)))
             if bar is not None:
@@ -192,7 +191,7 @@ def _begin(
 
 
 @OptimiserJit
-def _advance(
+def advance(
     fitter: Fitter, problem: Problem, carry: Carry, moves: Count, per_series: bool
 ) -> Carry:
     def one(problem: Problem, carry: Carry, moves: Count = moves) -> Carry:

@@ -36,6 +36,7 @@ from .._runtime.batching import batch_shape
 from .._runtime.user_code import as_module, invoke
 from .._verbs.described import with_steps
 from . import constraints as c
+from .closures import Builder
 from .ranges import BY_KIND
 from .scales import Scales, intercepts, mean_effect
 from .starts.left_out import Units
@@ -104,7 +105,7 @@ class Built(Space):
         return self.params
 
     def model(self, params: Params) -> Model:
-        model = invoke(self.build, params)
+        model = invoke(Builder(self.build), params)
         return model if self.time_step is None else with_steps(model, self.time_step)
 
     def at(self, params: Params) -> "Built":

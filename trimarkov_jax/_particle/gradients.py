@@ -141,7 +141,9 @@ def pathwise(
         symbolic_zeros=True,
     )
     consts = [fixed(x) if i in jumps else x for i, x in enumerate(program.consts)]
-    return jax.tree.structure(shapes).unflatten(program._replace(consts=consts)(key))
+    return jax.tree.structure(shapes).unflatten(
+        map(jnp.asarray, program._replace(consts=consts)(key))
+    )
 
 
 def _jumps(program: Program, strict: bool) -> set[int]:

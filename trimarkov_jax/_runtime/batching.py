@@ -68,7 +68,9 @@ def map_batch(
 
 def map_particles(fn: Callable[..., Out], *args: PyTree) -> Out:
     """`jax.vmap(fn)(*args)`, for a function that calls a user's sampler."""
-    return _over_batch(map_draws, lambda own: fn(*own), (Batched(args, 1),))
+    return _over_batch(
+        map_draws, lambda own: jax.tree.map(jnp.asarray, fn(*own)), (Batched(args, 1),)
+    )
 
 
 def vmap_batch(

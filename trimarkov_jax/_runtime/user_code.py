@@ -86,7 +86,8 @@ def invoke(fn: Callable[Arguments, Out], *args: Arguments.args, **_: Arguments.k
     call: Callable[..., Out] = fn
     notes = _NOTES.get()
     owner = getattr(fn, "__func__", type(fn))
-    if notes is None or (not isinstance(fn, Held) and owner.__module__.startswith(_PACKAGE)):
+    is_users = isinstance(fn, Held) or not owner.__module__.startswith(_PACKAGE)
+    if notes is None or not (is_users or getattr(owner, "_calls_user", False)):
         return call(*args)
     noted = (fn.__func__, fn.__self__, *args) if inspect.ismethod(fn) else (fn, *args)
     parts = split(noted, notes.functions)

@@ -23,7 +23,7 @@ from .._numerics.weights import normalise
 from .._pytrees import checks
 from .robust import Robust, Verdict, log_normal
 
-_NODES = 48
+_NODES = 64
 _TAIL = 1e-8
 
 

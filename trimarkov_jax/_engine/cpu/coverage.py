@@ -1,7 +1,7 @@
 """The programs that the fast path is known to run as `jax.vmap` does.
 
 Anything that is not listed here takes the plain path: complex and half-precision numbers, empty
-scans, while loops that draw nothing, callbacks and other effects, collectives, and the primitives of
+scans, while loops outside a sampler, callbacks and other effects, collectives, and the primitives of
 other libraries.
 """
 
@@ -10,7 +10,7 @@ from numbers import Integral
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from ..program import is_rejection_loop, spec_of
+from ..program import Program, is_rejection_loop, spec_of
 from . import graph, lane_rules
 
 PRIMITIVE = "map_series"
@@ -31,7 +31,11 @@ _KNOWN = lane_rules.IN_KERNEL | _BY_VMAP | graph.CALLS | {"scan", "cond", PRIMIT
 
 
 def is_covered(jaxpr: Jaxpr) -> bool:
-    return not jaxpr.effects and all(_is_known(eqn) for eqn, _ in graph.walk(jaxpr))
+    eqns = [eqn for eqn, _ in graph.walk(jaxpr)]
+    loops = [eqn for eqn in eqns if eqn.primitive.name == "while"]
+    if loops and not any(map(is_rejection_loop, loops)):
+        return False
+    return not jaxpr.effects and all(map(_is_known, eqns))
 
 
 def _is_known(eqn: JaxprEqn) -> bool:
@@ -41,7 +45,7 @@ def _is_known(eqn: JaxprEqn) -> bool:
     if name == "scan":
         return eqn.params["length"] > 0
     if name == "while":
-        return is_rejection_loop(eqn)
+        return not spec_of(Program.of(eqn.params["cond_jaxpr"]).jaxpr.outvars[0]).shape
     if name == "dot_general":
         return all(x.dtype != bool for x in operands)
     if name in lane_rules.REDUCTIONS:

@@ -22,7 +22,7 @@ from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
 from ..float64 import Moving, evaluate, float64_call, with_float64
 from ..program import Batch, package_settings, spec_of
-from ..tangents import is_inexact, replaced, through_vmap
+from ..tangents import is_inexact, replaced, sparse_jvp, through_vmap
 from .coverage import PRIMITIVE, is_covered
 from .layers import has_network as has_network
 from .schedule import run_blocks
@@ -104,9 +104,10 @@ def _derivative(
 
     with package_settings(batch.x64):
         if not batch.checked:
-            return jax.jvp(whole, ({i: args[i] for i in moving},), (moving,))
-        out, moving = run(batch, args), {i: x for i, x in moving.items() if is_inexact(x)}
-        slopes = through_vmap(batch, args, moving, out[-1], in_custom_rule=False)
+            out, slopes = sparse_jvp(whole, {i: args[i] for i in moving}, moving)
+        else:
+            out, moving = run(batch, args), {i: x for i, x in moving.items() if is_inexact(x)}
+            slopes = through_vmap(batch, args, moving, out[-1], in_custom_rule=False)
     zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in out)
     return out, [slopes.get(i, zero) for i, zero in enumerate(zeros)]
 

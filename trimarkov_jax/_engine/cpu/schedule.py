@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Var
 
-from ..program import Batch, Program, scan_arity, spec_of
+from ..program import Batch, Program, is_rejection_loop, scan_arity, spec_of
 from . import evaluate, graph, kernel, lane_rules, layers
 from .block import Block
 from .stages import hoist
@@ -27,6 +27,7 @@ _PRODUCT_ENTRIES = 2**15
 _LEAST_NETWORK_LANES, _NETWORK_LANES = 4, 1024
 """At the larger width, the library shares a layer of 64 units between the cores."""
 
+_MOST_SUBSTEPS = 32
 _MEMORY_ENTRIES = 2**26
 
 
@@ -42,7 +43,8 @@ def plan(batch: Batch) -> Block:
         return Block(_even(size, min(most, _NETWORK_LANES)), True, layered=True)
     looped = [eqn for eqn, inside in equations if inside]
     top, _ = graph.inline(program, program.jaxpr.invars, {})
-    loop_free = size >= _LANES // 2 and not any(eqn.primitive.name == "scan" for eqn in top)
+    lengths = [eqn.params["length"] for eqn in top if eqn.primitive.name == "scan"]
+    loop_free = size >= _LANES // 2 and (not lengths or _is_short_draw(equations, max(lengths)))
     steps = [eqn for eqn, _ in equations] if loop_free else looped
     packed = lane_rules.all_fit(steps)
     each, common = _step_sizes(top, graph.dependents(program.jaxpr.invars, top, mapped))
@@ -82,6 +84,14 @@ def run_blocks(batch: Batch, *args: Array) -> list[Array]:
 
     empty = [jnp.zeros((size, *x.shape), x.dtype) for x in map(spec_of, program.jaxpr.outvars)]
     return (kernel.one_kernel(run) if block.looping else run)(empty)
+
+
+def _is_short_draw(equations: Sequence[tuple[JaxprEqn, bool]], length: int) -> bool:
+    """Whether the loop is a particle's few substeps, beside which the rest of its work counts too."""
+    eqns = [eqn for eqn, _ in equations]
+    return (
+        length <= _MOST_SUBSTEPS and any(map(is_rejection_loop, eqns)) and lane_rules.all_fit(eqns)
+    )
 
 
 def _even(size: int, width: int) -> int:

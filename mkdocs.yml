@@ -49,6 +49,7 @@ nav:
       - Hidden chains: discrete.md
       - Switching systems: switching.md
       - Nonlinear models: nonlinear.md
+      - Tracking: tracking.md
       - Counts and heavy tails: generalized.md
       - Particle filters: particles.md
       - Fields: fields.md

@@ -113,6 +113,28 @@ def test_the_functions_of_a_fit():
         close(fit.params, (Y - SETTINGS.a).sum() / (4 + TABLE[0]), 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("per_series", [False, True])
+def test_a_fitted_model_whose_function_closes_over_the_parameters(per_series, tmp_path):
+    def build(params):
+        return tm.NonlinearGaussian(
+            lambda x, u: (params["slope"] + SETTINGS.a) * x, 1, lambda x, u: x, 1, 0, 1
+        )
+
+    y = np.random.default_rng(0).normal(size=(2, 30, 1)).cumsum(axis=1)
+    line = tm.LinearGaussian(0.5, 1, 1, 1, 0, 1)
+    right = tm.fit(line, y, free="transition", per_series=per_series)
+    for SETTINGS.a in (0.0, 0.25):
+        fit = tm.fit(build, y, params={"slope": 0.5}, per_series=per_series)
+        close(fit.params["slope"] + SETTINGS.a, right.params["transition"][..., 0, 0], 1e-4)
+        tm.save(tmp_path / "fit.json", fit)
+        for own in (fit, tm.load(tmp_path / "fit.json", like=fit)):
+            close(tm.loglik(own.model, y), tm.loglik(right.model, y), 1e-3)
+    if per_series:
+        close(tm.loglik(fit.select(1).model, y[1]), right.loglik[1], 1e-3)
+    assert fit.model.observation.fn(3, None) == 3  # it holds no parameter, and so stays plain
+
+
 def test_a_result_holds_the_functions_of_its_own_call():
     for _ in range(2):
         method = tm.Bootstrap(3, statistic=lambda x: x)

@@ -48,8 +48,8 @@ class NonlinearSDE(Timed, Conditional):
     """
 
     drift: Function
+    observation: Function
     diffusion_cov: Float[Array, "*batch nw nw"] = parameter("nw", "nw", kind="cov")
-    observation: Function = eqx.field()
     observation_cov: Float[Array, "*batch ny ny"] = parameter("ny", "ny", kind="cov")
     initial_mean: Float[Array, "*batch nx"] = parameter("nx")
     initial_cov: Float[Array, "*batch nx nx"] = parameter("nx", "nx", kind="cov")

@@ -26,7 +26,7 @@ class Flat(Module):
     """An array as a parameter with one axis of its own, so that a batch of fits can add theirs."""
 
     values: Float[Array, "*batch n"] = parameter("n", kind="fixed")
-    shape: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True, default=())
 
 
 class Rebuilt(Module):

@@ -124,7 +124,7 @@ class IF2(Fitter[Swarm]):
     def _spreads(self, problem: Problem) -> np.ndarray:
         constraints = problem.space.constraints()
         sizes = [len(x.free) for x in listed(constraints)]
-        if isinstance(self.spread, float):
+        if not isinstance(self.spread, tuple):
             return np.full(sum(sizes), self.spread)
         names, given = names_of(constraints), dict(self.spread)
         if unknown := given.keys() - set(names):
@@ -154,11 +154,11 @@ def _over_all_series(
         own = x.shape[x.ndim - rank :]
         return jnp.broadcast_to(x, batch + own).reshape(-1, *own)
 
-    def one(theta: Array, own: tuple[Array | None, ...]) -> tuple[Array, Array]:
-        return _filtered(problem, Series(*own), theta, spread)  # pyright: ignore[reportArgumentType]
+    def one(theta: Array, own: Series) -> tuple[Array, Array]:
+        return _filtered(problem, own, theta, spread)
 
     keys = jax.random.split(key, math.prod(batch))
-    each = (flat(series.y, 2), flat(series.inputs, 2), flat(series.length, 0), keys)
+    each = Series(present(flat(series.y, 2)), flat(series.inputs, 2), flat(series.length, 0), keys)
     return lax.scan(one, theta, each)
 
 

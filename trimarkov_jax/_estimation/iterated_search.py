@@ -1,5 +1,6 @@
 """A fit by `IF2` from its starts to its end, where plain particle filters judge each start."""
 
+import itertools
 import math
 from typing import NamedTuple, TypeAlias, cast
 
@@ -56,7 +57,7 @@ class Passes:
         self.search, self.problem, self.fitter = search, problem, cast(IF2, search.fitter)
         self.first: Carry = search.begin(problem, key)
         self._is_eager = checks.is_concrete((problem, self.first)) and is_eager()
-        self._turns, self._number = Turns(), 0
+        self._turns, self._threads, self._number = Turns(), usable_threads(), 0
 
     def at(self, theta: Float[AnyArray, "*batch starts d"], held: int | None = None) -> Carry:
         """A new start from these coordinates, with random numbers of its own."""
@@ -76,7 +77,7 @@ class Passes:
         pace = Pace(2, fixed=spans_processes(self.problem.mesh))
         while (np.asarray(carry[0].status) == Status.RUNNING).any():
             with pace as moves:
-                carry = self._advanced(carry, moves)
+                (carry,) = self._each([carry], moves)
                 steps = int(np.max(np.asarray(carry[0].steps)))
             if bar is not None:
                 bar.update(max(steps - bar.n, 0))
@@ -88,24 +89,31 @@ class Passes:
         """Of each series, by independent particle filters: a first move is one."""
         starts = [self.at(theta) for _ in range(self.fitter.replicates)]
         if self._is_eager:
-            return np.stack([self._advanced(x, 1)[1].logliks for x in starts], axis=-2)
+            return np.stack([swarm.logliks for _, swarm in self._each(starts, 1)], axis=-2)
         stacked = jax.tree.map(lambda *x: jnp.stack(x), *starts)
         return jnp.moveaxis(jax.lax.map(lambda x: self._advanced(x, 1)[1].logliks, stacked), 0, -2)
 
+    def _arguments(self, carry: Carry, moves: int) -> tuple[IF2, Problem, Carry, np.int32, bool]:
+        return self.fitter, self.problem, carry, np.int32(moves), self.search.per_series
+
     def _advanced(self, carry: Carry, moves: int) -> Carry:
-        def arguments(carry: Carry) -> tuple:
-            return self.fitter, self.problem, carry, np.int32(moves), self.search.per_series
+        return advance(*self._arguments(carry, moves))
 
-        if not self._is_eager or not is_on_cpu() or self.problem.mesh is not None:
-            return advance(*arguments(carry))
-        axis, count = carry[0].steps.ndim - 1, self.search.starts
+    def _each(self, carries: list[Carry], moves: int) -> list[Carry]:
+        """On a CPU a start always runs by itself, so the number of cores does not change its bits."""
+        if not is_on_cpu() or self.problem.mesh is not None:
+            return [self._advanced(carry, moves) for carry in carries]
+        axis, count = carries[0][0].steps.ndim - 1, self.search.starts
 
-        def one(number: int) -> Carry:
-            own = jax.tree.map(lambda x: np.take(np.asarray(x), [number], axis), carry)
-            return cast(Carry, self._turns.timed(advance, *arguments(own))[0])
+        def one(task: tuple[Carry, int]) -> Carry:
+            own = jax.tree.map(lambda x: np.take(np.asarray(x), [task[1]], axis), task[0])
+            return cast(Carry, self._turns.timed(advance, *self._arguments(own, moves))[0])
 
-        ends = in_order(one, range(count), min(usable_threads(), count))
-        return jax.tree.map(lambda *x: np.concatenate(x, axis), *ends)
+        ends = list(in_order(one, itertools.product(carries, range(count)), self._threads))
+        return [
+            jax.tree.map(lambda *x: np.concatenate(x, axis), *ends[first : first + count])
+            for first in range(0, len(ends), count)
+        ]
 
 
 def iterate(

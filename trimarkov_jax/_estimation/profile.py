@@ -88,7 +88,9 @@ class Profiler:
                 isinstance(own, Covariance) and own._is_diagonal
             )
             for entry in own.free:
-                label = entry_name(None, None, name, np.unravel_index(entry, shape), shape)
+                label = entry_name(
+                    None, None, name, tuple(map(int, np.unravel_index(entry, shape))), shape
+                )
                 found[label] = (len(found), number, entry) if is_apart else None
         if (place := found.get(self.name)) is None:
             names = ", ".join(name for name, x in found.items() if x is not None) or "none"
@@ -144,7 +146,7 @@ def _constraints_of_one(problem: Problem) -> Params:
 
 
 @RunOnce
-def _entry(problem: Problem, theta: Array, place: tuple[int, int], per_series: bool) -> Array:
+def _entry(problem: Problem, theta: np.ndarray, place: tuple[int, int], per_series: bool) -> Array:
     def one(problem: Problem, theta: Array) -> Array:
         constraints = problem.space.constraints()
         marks = jax.tree.map(is_constraint, constraints, is_leaf=is_constraint)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates
-from .._contracts.method import Method, Verb, forward
+from .._contracts.method import M, Method, Verb, forward
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series, sweep
 from .._linear.kalman import CovarianceForm
@@ -48,7 +48,7 @@ class Approximate(CovarianceForm, Rule):
         is_flat = not isinstance(model, ManifoldGaussian)
         return super()._accepts(model, verb) and (is_flat or verb != "sample")
 
-    def _prepare(self, model: Model, extent: Extent) -> tuple[Method, Model]:
+    def _prepare(self, model: M, extent: Extent) -> tuple[Method, M]:
         return OnCharts(self) if isinstance(model, ManifoldGaussian) else self, model
 
     def init(self, model: LinearModel | Conditional, key: PRNGKeyArray | None) -> Belief:

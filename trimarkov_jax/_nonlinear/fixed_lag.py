@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Estimates, Pass
-from .._contracts.method import Method, Smoother, StartsFromData, forward, with_smoothed
+from .._contracts.method import M, Method, Smoother, StartsFromData, forward, with_smoothed
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series
 from .._linear.fixed_lag import FactoredLag, LinearLag, pushed, through_kernels
@@ -42,7 +42,7 @@ class FixedLag(LinearLag):
         is_own = type(self) is FixedLag and isinstance(model, LinearModel)
         return FactoredLag(self.lag) if is_own else None
 
-    def _prepare(self, model: Model, extent: Extent) -> tuple[Method, Model]:
+    def _prepare(self, model: M, extent: Extent) -> tuple[Method, M]:
         if isinstance(model, LinearModel):
             return self, model
         inner, model = (self.method or Extended())._prepare(model, extent)
@@ -62,7 +62,7 @@ class NonlinearLag(Smoother[Model, Window], StartsFromData):
     lag: int = eqx.field(static=True)
     method: Approximate | OnCharts
 
-    def _stable_form(self, model: Model) -> Method | None:
+    def _stable_form(self, model: Any) -> Method | None:
         stable = self.method._stable_form(model)
         return stable and NonlinearLag(self.lag, cast(Approximate | OnCharts, stable))
 

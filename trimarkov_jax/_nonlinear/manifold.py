@@ -53,13 +53,13 @@ class ManifoldGaussian(Model):
     """
 
     transition: Function
+    observation: Function
+    plus: Function
+    minus: Function
     transition_cov: Float[Array, "*batch n n"] = parameter("n", "n", kind="cov")
-    observation: Function = eqx.field()
     observation_cov: Float[Array, "*batch ny ny"] = parameter("ny", "ny", kind="cov")
     initial_mean: Float[Array, "*batch p"] = parameter("p", kind="fixed")
     initial_cov: Float[Array, "*batch n n"] = parameter("n", "n", kind="cov")
-    plus: Function = eqx.field()
-    minus: Function = eqx.field()
     observation_angles: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __init__(

@@ -40,22 +40,27 @@ def _by_inversion(uniform: Array, n: Array, p: Array) -> Array:
     odds, mean, eps = p / (1 - p), n * p, jnp.finfo(p.dtype).eps
 
     def turn(state: tuple[ArrayLike, Array, Array, Array]) -> tuple[ArrayLike, Array, Array, Array]:
-        k, mass, left, count = state
+        """Both sides take on the terms' denominators, so that a turn divides only once."""
+        (k, mass, left, count), scale = state, 1.0
         for i in range(_TERMS_A_TURN):
-            left -= mass
+            left = (left - mass) * (k + (i + 1))
             count += left >= 0
-            mass *= (n - (k + i)) * odds * (1 / (k + (i + 1)))
-        return k + _TERMS_A_TURN, mass, left, count
+            mass *= (n - (k + i)) * odds
+            scale *= k + (i + 1)
+        return k + _TERMS_A_TURN, mass * (1 / scale), left * (1 / scale), count
 
     def goes_on(state: tuple[ArrayLike, Array, Array, Array]) -> Array:
         k, mass, left, _ = state
         # Rounding may leave the total just under the draw.
         return ((left >= 0) & ((k < mean) | (mass > eps**2))).any()
 
-    rest = 1 - p  # log1p, by a logarithm that vectorises
-    log_rest = jnp.log(rest) - ((rest - 1) + p) / rest
-    _, *first = turn((0, jnp.exp(n * log_rest), uniform, jnp.zeros_like(n)))
-    start = (jnp.full((), _TERMS_A_TURN, p.dtype), *first)
+    # log(1 - p) by its series in p / (2 - p), which is at most a third. XLA's log1p does not vectorise.
+    ratio, series = p / (2 - p), 0.0
+    for power in range(33, 0, -2):
+        series = series * ratio**2 + 1 / power
+    log_rest = -2 * ratio * series
+    first = turn((0, jnp.exp(n * log_rest), uniform, jnp.zeros_like(n)))
+    start = (jnp.full((), _TERMS_A_TURN, p.dtype), *first[1:])
     return jnp.minimum(lax.while_loop(goes_on, turn, start)[3], n)
 
 

@@ -161,7 +161,9 @@ def _reduce(
     devices = 1 if mesh is None else mesh.size
     wanted = jnp.arange(len(scored[0][1])) < count
     shares = jax.tree.map(lambda x: x.reshape(devices, -1, *x.shape[1:]), (scored, wanted))
-    out = vmap_batch(lambda share: _tally(*share, drops_lost), Batched(shares, 1), mesh=mesh)
+    out = vmap_batch(
+        lambda share: _tally(share[0], share[1], drops_lost), Batched(shares, 1), mesh=mesh
+    )
     return everywhere(out, mesh if spans_processes(mesh) else None)
 
 

@@ -23,6 +23,7 @@ from .._numerics.control import choose, each, rarely
 from .._numerics.factored import factored
 from .._numerics.gaussian import Gaussian, collapse, predict
 from .._numerics.weights import normalise, row
+from .._pytrees.parameters import changed
 from .arrival import Arrival, Mixture
 from .interacting import Interacting, best_path
 from .later_data import by_branch
@@ -213,10 +214,10 @@ class Linearising(Collapsing):
             return cls._takes_nonlinear and Interacting._accepts(model, verb)
         return super()._accepts(model, verb)
 
-    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Method, Model]:
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Method, JumpModel]:
         if not model._is_linear:
-            inner = Interacting(self.method or Extended(), self._merges_first)
-            return inner._prepare(model, extent)
+            rule = changed(self.method or Extended(), _factored=self._factored)
+            return Interacting(rule, self._merges_first)._prepare(model, extent)[0], model
         if self._merges_first and len(model._table) > 1 and not model._table[0][0]._contains_y:
             raise ValueError(
                 f"{type(self).__name__} merges before it measures, so it cannot take classical "
@@ -273,7 +274,7 @@ class MarginalMixing(IMM):
     _takes_recurrence: ClassVar[bool] = False
     _takes_nonlinear: ClassVar[bool] = False
 
-    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Method, Model]:
+    def _prepare(self, model: JumpModel, extent: Extent) -> tuple[Method, JumpModel]:
         if model._diffuse_states:
             raise ValueError(
                 "MarginalMixing needs the marginal law of y, which a diffuse start lacks; use IMM"

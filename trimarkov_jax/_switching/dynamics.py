@@ -100,7 +100,7 @@ class JumpDynamics(Dynamics):
         regimes = itertools.chain(*now.model._table)
         if not all(getattr(x, "_moves_as_gaussian", True) for x in regimes):
             return False
-        return self._in_each(self.inner.has_density, particle[1], origin, now).all()
+        return jnp.all(self._in_each(self.inner.has_density, particle[1], origin, now))
 
     def log_density(
         self, particle: Particle, origin: Origin | None, now: Moment

@@ -66,7 +66,9 @@ class Regimes:
         if len(log_weights) == 1:
             return Mixture(jax.tree.map(lambda x: x[0], parts), log_weights[0])
         weights, totals = normalise(log_weights, axis=0)
-        return Mixture(each(lambda *x: collapsed(*x, self.angles[of]), 1)(weights, parts), totals)
+        return Mixture(
+            each(lambda w, x: collapsed(w, x, self.angles[of]), 1)(weights, parts), totals
+        )
 
     def masks(self, dtype: jnp.dtype) -> Float[Array, "K n"] | None:
         """The entries that each regime has, if some lack any."""

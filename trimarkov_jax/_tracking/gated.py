@@ -1,6 +1,6 @@
 """A validation gate around any Gaussian filter."""
 
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -76,7 +76,7 @@ class Gated(Smoother, Decoder, StartsFromData):
         return present(self.method)
 
     def _prepare(self, model: Model, extent: Extent) -> tuple[Method, Model]:
-        inner = self.method or (GPB2() if isinstance(model, JumpModel) else Extended())
+        inner: Any = self.method or (GPB2() if isinstance(model, JumpModel) else Extended())
         if not serves(type(inner), model, "filter"):
             raise ValueError(
                 f"method {type(inner).__name__}, inside Gated, cannot filter a {type(model).__name__}"

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
-from scipy.linalg import block_diag
 from scipy.special import pdtr, pdtrik
 
 from .._discrete.chain import MarkovChain
@@ -34,6 +33,10 @@ def _turn(x: Array, u: Array | None) -> Array:
     return jnp.stack([x[0] + chord * east, x[1] + chord * north, *after, x[4]])
 
 
+def _with_entry(cov: np.ndarray, variance: float) -> np.ndarray:
+    return np.pad(cov, (0, 1)) + np.diag([0] * len(cov) + [variance])
+
+
 def radar(
     start: Numbers = (20_000.0, 10_000.0, -100.0, 100.0),
     noise: Numbers = (30.0, 0.002),
@@ -47,17 +50,20 @@ def radar(
     Straight flight lasts 33 seconds on average, and a turn 14.
     """
     shocks = acceleration**2 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
-    measure, first = np.diag(np.square(noise)), np.diag([100.0**2, 100**2, 10**2, 10**2])
+    measure, first = (
+        np.diag(_as_sizes("noise", noise) ** 2),
+        np.diag([100.0**2, 100**2, 10**2, 10**2]),
+    )
     straight = NonlinearGaussian(
         coast, shocks, polar, measure, start, first, observation_angles=(1,)
     )
     turning = NonlinearGaussian(
         _turn,
-        block_diag(shocks, (turn_rate / 30) ** 2),
+        _with_entry(shocks, (turn_rate / 30) ** 2),
         polar,
         measure,
-        np.append(start, 0),
-        block_diag(first, turn_rate**2),
+        np.append(checks.as_numbers("start", start), 0),
+        _with_entry(first, turn_rate**2),
         observation_angles=(1,),
     )
     return Switching(MarkovChain([[0.97, 0.03], [0.07, 0.93]]), [straight, turning])

@@ -78,6 +78,16 @@ def test_one_start_is_not_confirmed_and_a_prior_counts():
     assert_allclose([fit.params["contact"], fit.params["recovery"]], [0.4, 0.5], atol=0.02)
 
 
+@pytest.mark.slow
+def test_a_fit_inside_jit_is_the_same_and_an_impossible_one_says_so():
+    def fit(y):
+        return tm.fit(epidemic.build, y, params=START, method=tm.IF2(50, 3), key=KEY, starts=2)
+
+    y = epidemic.CASES
+    assert_allclose(jax.jit(lambda y: fit(y).loglik)(y), fit(y).loglik)
+    assert "every particle was impossible" in str(fit(np.append(y[:-1], -1)))
+
+
 def test_errors():
     def fit(model=epidemic.build, **options):
         return tm.fit(model, epidemic.CASES, **{"params": START, "key": KEY} | options)
@@ -88,6 +98,7 @@ def test_errors():
         (lambda: tm.IF2(spread=0), "spread must be a positive"),
         (lambda: fit(method=tm.IF2(), key=None), "key.*IF2"),
         (lambda: fit(method=tm.IF2(spread={"rate": 1})), "parameters are contact, recovery"),
+        (lambda: fit(method=tm.IF2(), inference=tm.Bootstrap()), "inference does not apply"),
         (lambda: fit(diffuse, method=tm.IF2(), params=None), "diffuse"),
     ]:
         with pytest.raises(ValueError, match=message):

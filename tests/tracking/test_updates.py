@@ -53,6 +53,8 @@ def test_a_gate_against_filterpy():
     assert out.extras["rejected"].tolist() == rejected
     right = tm.smooth(PLANE, np.where(np.array(rejected)[:, None], np.nan, y))
     assert_allclose(out.mean, right.mean, atol=1e-10)
+    filled = tm.smooth(PLANE, y, method=tm.Gated(0.99), keep=("imputed_mean",)).imputed_mean
+    assert_allclose(filled[20], right.mean[20, :2])
 
 
 @pytest.mark.slow
@@ -219,6 +221,15 @@ def test_a_fit_through_clutter():
     assert_allclose(fit.model.observation_cov, PLANE.observation_cov, atol=0.2)
 
 
+@pytest.mark.slow
+def test_a_fit_to_scans_with_one_sure_return_is_the_usual_fit():
+    y = np.asarray(tm.simulate(LEVEL, KEY, 60).observations)
+    start, free = LEVEL.replace(transition_offset=0.0), ("transition", "transition_offset")
+    scans = np.stack([y, np.nan * y, np.nan * y], axis=1)
+    ours = tm.fit(start, scans, free=free, inference=tm.PDA(1, 1, gate=1))
+    assert_allclose(ours.loglik, tm.fit(start, y, free=free).loglik, atol=1e-5)
+
+
 def test_errors():
     y, pda = np.zeros((5, 2)), tm.PDA(0.9, 0.1)
     diffuse = tm.LinearGaussian(1, 1, 1, 1, diffuse=True)
@@ -233,6 +244,7 @@ def test_errors():
         (lambda: tm.filter(PLANE.to_pairwise(), y, method=tm.StudentUpdate()), "noise of its own"),
         (lambda: tm.filter(PLANE, y, method=tm.StudentUpdate(4, tm.IMM())), "needs a Switching"),
         (lambda: tm.filter(PLANE, y, method=tm.Gated(0.9, tm.IMM())), "inside Gated"),
+        (lambda: tm.backtest(PLANE, y[:, None], steps=1, method=pda), "cannot score scans"),
         (lambda: tm.fit(PLANE, y, inference=tm.Gated(0.9)), "fit with tm.StudentUpdate"),
     ]:
         with pytest.raises(ValueError, match=message):

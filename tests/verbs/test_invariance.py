@@ -106,6 +106,10 @@ def switching(c):
     return tm.Switching(c.chain(), [linear(c, noise) for noise in c.regimes([0.3, 3])])
 
 
+def bent_regimes(c):
+    return tm.Switching(c.chain(), [(nonlinear(c), linear(c, 3))[i] for i in c.order])
+
+
 def decoupled(c):
     return tm.Switching(c.chain(), [joint(c, 1, noise, True) for noise in c.regimes([0.3, 3])])
 
@@ -185,6 +189,8 @@ CASES = [
     *(slow(decoupled, method) for method in (tm.ExactSwitching, tm.RegimesFirst)),
     *(slow(x, tm.ForwardBackward) for x in (autoregressive, pairs, long_memory, symbols)),
     slow(hidden, tm.Adaptive),
+    *(slow(nonlinear, method) for method in (tm.Gated, tm.StudentUpdate, tm.PDA)),
+    slow(bent_regimes, tm.IMM),
     slow(heavy_tails, tm.Laplace),
     *(slow(nonlinear, method) for method in (tm.AuxiliaryParticle, tm.Ensemble)),
     *(
@@ -205,6 +211,8 @@ def method_for(cls, c):
         tm.Beam: lambda: [4],
         tm.Ensemble: lambda: [500],
         tm.FixedLag: lambda: [2],
+        tm.Gated: lambda: [0.9],
+        tm.PDA: lambda: [0.9, 0.05 / abs(np.linalg.det(c.sensors))],
     }
     return cls(*arguments.get(cls, list)())
 
@@ -217,6 +225,7 @@ def test_the_cases_cover_every_method():
 def run(build, cls, c, y, batched=False, types=()):
     """The estimates in the units of no change, with the warnings on the way."""
     data = functools.reduce(np.ndarray.astype, types, y @ c.sensors.T + c.offset)
+    data = np.stack([data, data[::-1]], axis=1) if cls is tm.PDA else data
     if batched and build is field:
         data = np.stack([data, data[::-1]])
     elif batched:
@@ -234,6 +243,8 @@ def run(build, cls, c, y, batched=False, types=()):
         found["regime_probs"] = out.regime_probs[: len(y), np.argsort(c.order)]
     if out.loglik is not None:
         used = np.prod(y.shape[:-1]) - (build is autoregressive)
+        used -= out.extras["rejected"][: len(y)].sum() if cls is tm.Gated else 0
+        used *= cls is not tm.PDA  # its likelihood is a ratio
         diffuse = sum(getattr(build(c), "diffuse", ()))
         found["loglik"] = (
             out.loglik + used * np.linalg.slogdet(c.sensors)[1] - diffuse * np.log(c.unit)

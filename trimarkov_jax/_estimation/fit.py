@@ -28,6 +28,7 @@ from .._runtime.user_code import as_module
 from .._switching.system import JumpModel
 from .._tables.arrays import Observations, as_data
 from .._tables.names import TableNames
+from .._tables.scans import first_returns
 from .._verbs.attempts import bands_of, reads_structure, scorer_for
 from .._verbs.conditioning import is_wide
 from .._verbs.described import steps_from, with_steps
@@ -186,6 +187,7 @@ def pose(
 ) -> Problem:
     """Check the arguments of a fit."""
     space, left_out, units = None, [], {}
+    takes_scans = isinstance(inference, Method) and inference._takes_scans
     if not isinstance(model, Model) and callable(model):
         if params is None or free is not None:
             raise ValueError(
@@ -202,7 +204,8 @@ def pose(
     else:
         steps = steps_from(check_model(model), y)
         model = model if steps is None else with_steps(model, steps)
-        model, left_out, units = started(model, y, inputs, per_series)
+        rough = first_returns(y, present(model.observation_dim)) if takes_scans else y
+        model, left_out, units = started(model, rough, inputs, per_series)
     method = choose_method(model, inference, "smooth" if smooths else "filter")
     if method._no_fit:
         raise ValueError(f"inference: {method._no_fit}")
@@ -211,8 +214,9 @@ def pose(
     job = Job.of("filter", check_model(model), y, method, inputs, key)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
+    scaled = changed(series, y=series.y[..., : model.observation_dim]) if takes_scans else series
     space = space or changed(
-        Fields.of(model, free, per_series, left_out).meeting(series, per_series), units=units
+        Fields.of(model, free, per_series, left_out).meeting(scaled, per_series), units=units
     )
     if (
         not any(choice.entries for choice in space.choices)

@@ -77,12 +77,12 @@ class Study(Mapping[str, Scores]):
     runs: int
     grid: dict[str, list[Any]]
     bound_by_step: Float[np.ndarray, "*grid T"] | None
-    bound_by_state: Float[np.ndarray, "*grid nx"] | None
     _names: list[str]
     _tallies: list[Tally]
     _nees_entries: int | None
     """If they are not all those of the state."""
     _rooted: frozenset[str]
+    bound_by_state: Float[np.ndarray, "*grid nx"] | None = None
 
     def nees_band(self, name: str, level: float = 0.95) -> tuple[Number, Number]:
         """The chi-square interval in which this estimator's `nees_by_step` lies if it is consistent."""

@@ -156,10 +156,10 @@ def study(
         _bound(planned, key, tuple(map(len, points.axes.values()))) if verb == "filter" else None
     )
     names, shared = list(planned[0].estimators), planned[0].truth._geometry.shared
-    bounds = (None, None) if bound is None else (np.sqrt(bound.sum(-1)), np.sqrt(bound.mean(-2)))
-    return Study(
-        runs, points.axes, *bounds, names, ledger.tallies, shared, frozenset(ROOTED) - {*metrics}
-    )
+    by_step = None if bound is None else np.sqrt(bound.sum(axis=-1))
+    by_state = None if bound is None else np.sqrt(bound.mean(axis=-2))
+    rooted = frozenset(ROOTED) - {*metrics}
+    return Study(runs, points.axes, by_step, names, ledger.tallies, shared, rooted, by_state)
 
 
 def _threads(runs: int) -> int:

@@ -35,6 +35,11 @@ def read_scans(y: object, width: int, one_step: bool = False) -> Data:
     return as_data(values.reshape(*values.shape[:-2], -1), length)
 
 
+def first_returns(y: object, width: int) -> AnyArray:
+    """One of each scan, as a rough guide to the scale of the data."""
+    return read_scans(y, width).values[..., :width]
+
+
 def _padded(y: object, width: int) -> AnyArray:
     """One array from nested lists of any lengths."""
     if not isinstance(y, list | tuple) or (y and not hasattr(y[0], "__len__")):

@@ -136,6 +136,10 @@ def backtest(
         level: that of the intervals.
         period: that of the naive forecast which scales the MASE, such as 12 for months.
     """
+    if isinstance(method, Method) and method._takes_scans:
+        raise ValueError(
+            "method: a backtest cannot score scans, in which the true return is unknown"
+        )
     steps, origins = checks.as_count("steps", steps), checks.as_count("origins", origins)
     every, period = checks.as_count("every", every), checks.as_count("period", period)
     job = Job.of("stream", model, y, method, inputs, key, mesh, blind=steps)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
@@ -178,6 +179,9 @@ def _smooth(job: Job, keep: Keep) -> Estimate:
         if _wants_disturbances(keep):
             result = result._replace(steps=result.steps | disturbances(method, model, series))
         if any(name in IMPUTED for name in keep or ()):
+            if (rejected := result.steps.get("rejected")) is not None:
+                y = jnp.where(rejected[:, None], jnp.nan, series.y)
+                series = changed(series, y=y, complete=False)
             more = imputed(method, model, series, result.steps)
             result = result._replace(steps=result.steps | more)
         kept = select(result, series.y, keep, usual)

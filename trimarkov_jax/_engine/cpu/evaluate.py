@@ -21,7 +21,7 @@ from . import graph, lane_rules
 from .block import Block
 from .kernel import fence, one_kernel
 from .loops import Loop, Output, Places, Run
-from .stages import Stage, hoist, stages
+from .stages import Stage, chosen_by, hoist, stages
 from .values import Lanes, Value, Window, is_laned, laned_flags, wrap
 
 Known = dict[Var, Value]
@@ -49,6 +49,11 @@ def _evaluate(block: Block, eqns: Sequence[JaxprEqn], known: Known, places: Plac
     for part in stages(eqns, places) if block.packed and block.looping else eqns:
         if isinstance(part, Stage):
             known[part.output] = _stage(block, part, known)
+        elif part.primitive.name == "while":
+            ends = _while(
+                block, part, _read(known, part.invars), _wanted(block, part, eqns, known, places)
+            )
+            known.update(zip(part.outvars, ends, strict=True))
         else:
             known.update(zip(part.outvars, _equation(block, part, known, places), strict=True))
     return known
@@ -60,8 +65,6 @@ def _equation(block: Block, eqn: JaxprEqn, known: Known, places: Places) -> list
         return _scan(block, eqn, values, places)
     if eqn.primitive.name == "cond":
         return _cond(block, eqn, values)
-    if eqn.primitive.name == "while":
-        return _while(block, eqn, values)
     return block.apply(eqn, values)
 
 
@@ -181,15 +184,28 @@ def _scan(block: Block, eqn: JaxprEqn, values: Sequence[Value], places: Places) 
     return [output.held(array) for output, array in zip(outputs, results, strict=True)]
 
 
-def _while(block: Block, eqn: JaxprEqn, values: Sequence[Value]) -> list[Value]:
-    """The block turns until its last series is done. Those that are done keep their values."""
+def _wanted(
+    block: Block, loop: JaxprEqn, eqns: Sequence[JaxprEqn], known: Known, places: Places
+) -> Array | bool:
+    """The series that use the results of a loop. With no `places`, any value may be used later."""
+    choice = chosen_by(loop, eqns, places) if places else None
+    if choice is None or isinstance(choice[0], Literal) or choice[0] not in known:
+        return True
+    return block.array(known[choice[0]], True) == bool(choice[1])
+
+
+def _while(
+    block: Block, eqn: JaxprEqn, values: Sequence[Value], wanted: Array | bool
+) -> list[Value]:
+    """The block turns until its last wanted series is done. Those that are done keep their values."""
     tested, fixed = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
     test, _ = _Body.of(block, Program.of(eqn.params["cond_jaxpr"]), values[:tested])
     body, _ = _Body.of(block, Program.of(eqn.params["body_jaxpr"]), values[tested:][:fixed])
     laned = graph.spread(eqn, laned_flags(values))
 
     def running(state: list[Array]) -> Array:
-        return block.array(test(wrap(state, laned))[0], any(laned))
+        flags = block.array(test(wrap(state, laned))[0], any(laned))
+        return flags & wanted if any(laned) else flags
 
     def turn(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         state = block.arrays(body(wrap(loop[1], laned)), laned)

@@ -1,9 +1,10 @@
 """Order the work of a loop body: what runs once before the loop, and what is stored in between."""
 
 import collections
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
+from jax.core import Atom
 from jax.extend.core import JaxprEqn, Var
 
 from ..program import spec_of
@@ -80,6 +81,30 @@ def stages(eqns: Sequence[JaxprEqn], outputs: Iterable[Var]) -> list[JaxprEqn | 
         else:
             parts.append(eqn)
     return parts
+
+
+def chosen_by(
+    loop: JaxprEqn, eqns: Sequence[JaxprEqn], outputs: Container[Var]
+) -> tuple[Atom, int] | None:
+    """The flag and the case of a selection, if a loop's results reach nothing else.
+
+    JAX's samplers run two algorithms for every draw, and keep the result of one.
+    """
+    reached, found = set(loop.outvars), []
+    for eqn in eqns:
+        if not any(flags := graph.among(eqn.invars, reached)):
+            continue
+        is_choice = eqn.primitive.name == "select_n" and spec_of(eqn.invars[0]).dtype == bool
+        if is_choice and sum(flags) == 1 and not flags[0] and not spec_of(eqn.invars[0]).shape:
+            found.append((eqn.invars[0], flags.index(True) - 1))
+        elif eqn.primitive.name in (
+            "scan",
+            "cond",
+        ):  # a loop in it might never end on such a result
+            return None
+        else:
+            reached.update(eqn.outvars)
+    return found[0] if len(found) == 1 and not any(x in outputs for x in reached) else None
 
 
 def _is_product(eqn: JaxprEqn) -> bool:

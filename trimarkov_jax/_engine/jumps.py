@@ -8,6 +8,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax.core import Atom
 from jax.extend.core import JaxprEqn, Literal, Var
 
@@ -15,7 +16,7 @@ from .program import Program, scan_arity, spec_of
 from .tangents import is_inexact
 
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "lt_to", "le_to"})
-_ROUNDINGS = frozenset({"argmax", "argmin", "ceil", "floor", "round", "searchsorted", "sign"})
+_ROUNDINGS = frozenset({"ceil", "floor", "random_binomial", "random_poisson", "round", "sign"})
 
 
 class Flow(NamedTuple):
@@ -104,8 +105,9 @@ def _plain(eqn: JaxprEqn, args: list[Flow], strict: bool) -> Flow:
     if name in _COMPARISONS:
         is_draw = strict or any(x.random and not x.inputs for x in args)  # as `uniform < p` is
         return out.join(Flow(jumps=moving) if is_draw else Flow(tests=moving))
-    is_cast = name == "convert_element_type" and is_inexact(spec_of(eqn.invars[0]))
-    if name in _ROUNDINGS or (is_cast and not is_inexact(result)):
+    # Whatever makes an integer of a real number rounds it: a cast, a search, an argmax.
+    reads_real = any(is_inexact(spec_of(x)) for x in eqn.invars) and name != "bitcast_convert_type"
+    if name in _ROUNDINGS or (reads_real and jnp.issubdtype(result.dtype, jnp.integer)):
         return out.join(Flow(jumps=moving))
     if name == "select_n" and is_inexact(result) and any(x.random and x.inputs for x in args[1:]):
         return out._replace(tests=frozenset())

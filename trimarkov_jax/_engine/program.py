@@ -114,7 +114,7 @@ def spec_of(atom: Any) -> jax.ShapeDtypeStruct:
 
 
 def is_rejection_loop(eqn: JaxprEqn) -> bool:
-    """Whether it is a while loop of one series that draws, as JAX's binomial and gamma samplers do."""
+    """Whether it is a while loop of one series that draws, as JAX's binomial sampler does."""
     if eqn.primitive.name != "while":
         return False
     test, body = (Program.of(eqn.params[f"{x}_jaxpr"]) for x in ("cond", "body"))

@@ -1,4 +1,4 @@
-"""Iterated filtering. See Ionides, Nguyen, Atchadé, Stoev and King, PNAS 112 (2015)."""
+"""Iterated filtering."""
 
 import math
 from collections.abc import Mapping

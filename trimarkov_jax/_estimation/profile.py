@@ -1,7 +1,4 @@
-"""A profile likelihood by `IF2`, and an interval that allows for its Monte Carlo error.
-
-See Ionides, Bretó, Park, Smith and King, Journal of the Royal Society Interface 14 (2017).
-"""
+"""A profile likelihood by `IF2`, and an interval that allows for its Monte Carlo error."""
 
 import dataclasses
 import functools

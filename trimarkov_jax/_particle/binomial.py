@@ -65,7 +65,7 @@ def _by_inversion(uniform: Array, n: Array, p: Array) -> Array:
 
 
 def _by_rejection(key: PRNGKeyArray, n: Array, p: Array, wanted: Array) -> Array:
-    """Hörmann's transformed rejection, "The generation of binomial random variates" (1993)."""
+    """Hörmann's transformed rejection."""
     spread = jnp.sqrt(n * p * (1 - p))
     b, odds, mode = 1.15 + 2.53 * spread, p / (1 - p), jnp.floor((n + 1) * p)
     a = -0.0873 + 0.0248 * b + 0.01 * p

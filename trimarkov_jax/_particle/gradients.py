@@ -17,7 +17,7 @@ from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
-from .._engine import Program, jumps_of
+from .._engine import Program, jumps_of, unless_differentiated
 from .._numerics.weights import normalise, zero_with_slope
 from .dynamics import Dynamics, Moment, Origin, Particle
 
@@ -52,12 +52,18 @@ class Move(NamedTuple):
         self, particles: Particle, evidence: Array, is_discrete: bool, from_model: bool
     ) -> tuple[Particle, Array]:
         """The same values, with the derivatives of the better form."""
-        frozen = lax.stop_gradient(particles)
         if is_discrete:
+            frozen = lax.stop_gradient(particles)
             slope = self._slope(frozen, from_model)[0]
             return frozen, lax.stop_gradient(evidence) + zero_with_slope(slope)
         if self.survivors is None:
             return particles, evidence
+        return _only_for_slopes(lambda own: self._either(*own, from_model), (particles, evidence))
+
+    def _either(
+        self, particles: Particle, evidence: Array, from_model: bool
+    ) -> tuple[Particle, Array]:
+        frozen = lax.stop_gradient(particles)
         usable = self._each(self.dynamics.has_density, frozen, self.survivors)
         if usable is False:
             return particles, evidence
@@ -98,6 +104,20 @@ class Move(NamedTuple):
 
     def _origin(self, x: Particle | None) -> Origin | None:
         return None if x is None else Origin(x, self.before)
+
+
+def _only_for_slopes(fn: Callable[[Out], Out], values: Out) -> Out:
+    """`fn(values)`, which equals `values`. A program that takes no derivative holds none of its work."""
+    flat, structure = jax.tree.flatten(values)
+    program = Program.of(jax.make_jaxpr(fn)(values))
+    if program.jaxpr.outvars == program.jaxpr.invars:
+        return values
+    out = unless_differentiated(
+        lambda given: given[1],
+        lambda given: program._replace(consts=given[0])(*given[1]),
+        (list(program.consts), flat),
+    )
+    return structure.unflatten(out)
 
 
 @jax.custom_jvp

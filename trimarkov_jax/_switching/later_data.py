@@ -2,8 +2,7 @@
 
 Kim's smoother gives every way the same smoothed Gaussian and its prior weight. For a target that
 moves almost without noise, that is worse than no smoothing. Here the smoothed Gaussian is divided by
-its prediction, and the quotient is taken as a measurement of each branch. See Lopez and Danès, IEEE
-Journal of Selected Topics in Signal Processing 11 (2017), for that quotient.
+its prediction, and the quotient is taken as a measurement of each branch.
 """
 
 import jax.numpy as jnp

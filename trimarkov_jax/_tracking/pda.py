@@ -1,4 +1,4 @@
-"""Probabilistic data association. See Bar-Shalom, Daum and Huang, IEEE Control Systems 29 (2009)."""
+"""Probabilistic data association."""
 
 import math
 from typing import ClassVar

@@ -49,7 +49,8 @@ def has_network(batch: Batch) -> bool:
     units = {size for eqn in large for size in spec_of(eqn.outvars[0]).shape if size >= 16}
     if not any(
         eqn.primitive.name in _ACTIVATIONS and units & set(spec_of(eqn.outvars[0]).shape)
-        for eqn, _ in steps
+        for eqn, laned in steps
+        if any(laned)
     ):
         return False
     rest = (eqn for eqn, laned in steps if any(laned) and not is_layer(eqn, laned))

@@ -97,11 +97,8 @@ def chosen_by(
         is_choice = eqn.primitive.name == "select_n" and spec_of(eqn.invars[0]).dtype == bool
         if is_choice and sum(flags) == 1 and not flags[0] and not spec_of(eqn.invars[0]).shape:
             found.append((eqn.invars[0], flags.index(True) - 1))
-        elif eqn.primitive.name in (
-            "scan",
-            "cond",
-        ):  # a loop in it might never end on such a result
-            return None
+        elif eqn.primitive.name in ("scan", "cond"):
+            return None  # a loop in it might never end on a result that was cut short
         else:
             reached.update(eqn.outvars)
     return found[0] if len(found) == 1 and not any(x in outputs for x in reached) else None

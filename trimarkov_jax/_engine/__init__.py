@@ -1,7 +1,7 @@
 """The batch engine: `jax.vmap`, tuned for long loops over small matrices.
 
 Methods are written for one series in plain `jax.numpy`. The engine traces them, and runs the trace
-on the CPU's fast path if it knows every operation in it, or else through `jax.vmap`.
+on the fast path of a CPU or a GPU if it knows every operation in it, or else through `jax.vmap`.
 docs/architecture.md gives the reasons.
 """
 
@@ -11,12 +11,13 @@ from .mapping import map_draws, map_flat
 from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
 from .steady import steady
-from .support import fast_path, is_on_cpu, skips_branches
+from .support import fast_path, has_gpu_kernels, is_on_cpu, skips_branches
 
 __all__ = [
     "Flat",
     "Program",
     "fast_path",
+    "has_gpu_kernels",
     "is_on_cpu",
     "jumps_of",
     "map_draws",

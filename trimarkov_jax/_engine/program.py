@@ -1,6 +1,7 @@
 """A function traced for one series, and the batch that it is mapped over."""
 
 import contextlib
+import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,13 @@ from .selections import mapping_rules
 
 Flat = Callable[..., Sequence[Array]]
 """A function from arrays to a list of arrays."""
+
+
+def wants_gpu_kernels() -> bool:
+    """They are off unless asked for, until `make gpu` has passed on a card."""
+    if (setting := os.environ.get("TRIMARKOV_GPU_KERNELS") or "0") not in ("0", "1"):
+        raise ValueError(f"TRIMARKOV_GPU_KERNELS must be 0 or 1, not {setting!r}")
+    return setting == "1"
 
 
 @contextlib.contextmanager
@@ -69,6 +77,8 @@ class Batch(NamedTuple):
     mapped: tuple[bool, ...]
     size: int
     x64: bool
+    gpu_kernels: bool
+    """Whether they were wanted when it was traced."""
     checked: bool = False
     """Whether the last output is False for a series that failed, which the derivative must spare."""
 
@@ -84,7 +94,7 @@ class Batch(NamedTuple):
         jaxpr, consts = Program.of(jax.make_jaxpr(fn)(*one))
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         flags = (*[False] * len(consts), *mapped)
-        batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"))
+        batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"), wants_gpu_kernels())
         return batch, [*map(as_array, consts), *args]
 
     @property

@@ -10,11 +10,11 @@ from typing import Protocol, cast
 import jax
 from jax import Array
 
-from .program import Batch
+from .program import Batch, wants_gpu_kernels
 
 
 class FastPath(Protocol):
-    """What `cpu/primitive.py` offers."""
+    """What `primitive.py` offers."""
 
     def pruned(self, batch: Batch) -> Batch: ...
 
@@ -36,6 +36,15 @@ def is_on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def has_gpu_kernels() -> bool:
+    """Whether a loop over small steps becomes one kernel on the default device."""
+    if not wants_gpu_kernels() or jax.default_backend() != "gpu" or fast_path() is None:
+        return False
+    from .cuda.toolkit import is_installed  # a job on a CPU need not load it
+
+    return is_installed()
+
+
 def skips_branches() -> bool:
     """Whether a branch that no series of a batch takes is free. Under `jax.vmap` it is a selection."""
     return fast_path() is not None and is_on_cpu()
@@ -44,10 +53,10 @@ def skips_branches() -> bool:
 @functools.cache
 def _imported() -> FastPath | None:
     try:
-        return cast(FastPath, importlib.import_module(".cpu.primitive", __package__))
+        return cast(FastPath, importlib.import_module(".primitive", __package__))
     except Exception as error:  # a name is gone, or is no longer what it was
         warnings.warn(
-            f"JAX {jax.__version__} lacks a name that the CPU kernels of trimarkov-jax use ({error}). "
+            f"JAX {jax.__version__} lacks a name that the kernels of trimarkov-jax use ({error}). "
             "Batches run through jax.vmap, with the same results but more slowly. Upgrade "
             "trimarkov-jax, or set TRIMARKOV_KERNELS=0 to choose this path without a warning",
             RuntimeWarning,

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._engine import fast_path, is_on_cpu, package_settings, with_float64
+from .._engine import fast_path, has_gpu_kernels, is_on_cpu, package_settings, with_float64
 from .._io.progress import notice
 from .._pytrees import checks
 from .._pytrees.module import Definition
@@ -198,7 +198,7 @@ class Compiled(Generic[Arguments, Out]):
     def _with_program(self, parts: Split, use: Callable[[Executable], Result]) -> Result:
         fast = fast_path()
         outermost = fast is not None and fast.is_outermost()
-        key = (parts.layout, fast is None, jax.config.read("jax_enable_x64"))
+        key = (parts.layout, fast is None, has_gpu_kernels(), jax.config.read("jax_enable_x64"))
         with self._lock:
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)

@@ -24,6 +24,7 @@ from .._linear.steady_state import SteadyState
 from .._linear.system import LinearModel
 from .._runtime.batching import batch_shape, map_batch, vmap_batch
 from .._runtime.devices import AnyMesh
+from .work import runs_as_kernel
 
 Out = TypeVar("Out")
 Task = Callable[[Method, Model, Series], tuple[Out, Outcome]]
@@ -100,7 +101,7 @@ def _gains_without_gaps(method: Method, model: Model, size: int) -> bool:
         return isinstance(method, SteadyState)  # its gain is then constant
     # With one linear model, the covariances are those of any one series.
     linear = isinstance(method, LinearMethod) and isinstance(model, LinearModel)
-    return linear and model.batch_shape == () and size > 1
+    return linear and model.batch_shape == () and size > 1 and not runs_as_kernel(model)
 
 
 def _loops_by_itself(method: Method, complete: bool) -> bool:

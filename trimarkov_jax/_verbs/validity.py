@@ -13,13 +13,14 @@ from jaxtyping import Bool
 
 from .._contracts.estimates import Outcome
 from .._contracts.model import Model
-from .._engine import package_settings
+from .._engine import has_gpu_kernels, package_settings
 from .._linear.cross_cov import has_cross_cov, joint_noise
 from .._numerics.algebra import pivots
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered, was_checked
 from .._pytrees.parameters import Kind, leaves, parts
+from .._runtime.batching import Batched, map_batch
 
 _VALID = np.ones((), bool)
 _SLACK = 1e-3
@@ -88,4 +89,7 @@ _compiled = jax.jit(_holds, static_argnums=1)
 
 
 def _traced(values: AnyArray, kind: Kind) -> Array:
-    return _compiled(lax.stop_gradient(values), kind)
+    values = lax.stop_gradient(values)
+    if kind == "cov" and values.shape[-1] > 1 and has_gpu_kernels():  # else 20 launches
+        return map_batch(lambda one: _compiled(one, kind), Batched(values, values.ndim - 2))
+    return _compiled(values, kind)

@@ -4,14 +4,22 @@ A unit is about 10 ns on a CPU: the time that a small filter takes for each valu
 """
 
 from .._contracts.model import Model
+from .._engine import has_gpu_kernels
 
 WORK_OF_COMPILING = 2**26
 """Of one filter."""
+
+_MAX_KERNEL_STATES = 8
 
 
 def width(model: Model, observations: int) -> int:
     """The values of a step."""
     return getattr(model, "state_dim", 1) + observations
+
+
+def runs_as_kernel(model: Model) -> bool:
+    """Whether its loops are likely to be GPU kernels, where a branch is cheap and nothing is shared."""
+    return has_gpu_kernels() and getattr(model, "state_dim", 1) <= _MAX_KERNEL_STATES
 
 
 def work_of_a_step(model: Model, observations: int, shares_covariances: bool = False) -> int:

@@ -16,8 +16,9 @@ from jax import Array, lax
 from jax.core import Atom
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from .. import graph
 from ..program import Program, scan_arity, spec_of
-from . import graph, lane_rules
+from . import lane_rules
 from .block import Block
 from .kernel import fence, one_kernel
 from .loops import Loop, Output, Places, Run

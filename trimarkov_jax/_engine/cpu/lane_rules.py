@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from .. import graph
 from ..program import is_rejection_loop, spec_of
-from . import graph
 from .kernel import fence
 
 _MAX_ENTRIES = 600

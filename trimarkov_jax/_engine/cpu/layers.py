@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Var
 
+from .. import graph
 from ..program import Batch, Program, scan_arity, spec_of
-from . import graph, lane_rules
+from . import lane_rules
 
 _LEAST_WEIGHTS = 128
 """In a step that has a network, a shared matrix of this size goes to the library."""

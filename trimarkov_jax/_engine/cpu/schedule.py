@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Var
 
+from .. import graph
 from ..program import Batch, Program, is_rejection_loop, scan_arity, spec_of
-from . import evaluate, graph, kernel, lane_rules, layers
+from . import evaluate, kernel, lane_rules, layers
 from .block import Block
 from .stages import hoist
 from .values import Window

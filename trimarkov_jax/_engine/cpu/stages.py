@@ -7,8 +7,8 @@ from typing import NamedTuple
 from jax.core import Atom
 from jax.extend.core import JaxprEqn, Var
 
+from .. import graph
 from ..program import spec_of
-from . import graph
 from .lane_rules import VIEWS, terms
 
 _SUMS = ("add", "add_any", "sub")

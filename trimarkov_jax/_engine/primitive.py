@@ -1,7 +1,10 @@
 """The fast path as one JAX primitive, and how that composes with JAX's transformations.
 
-A transformation rewrites only that equation. The blocks are laid out once, when the program is
-lowered and its device is known.
+A transformation rewrites only that equation. The blocks of a CPU or the kernels of a GPU are laid out
+once, when the program is lowered and its device is known.
+
+All use of JAX's experimental and unstable names is in this module and those that it imports. If it
+fails to import, every batch runs through `jax.vmap`.
 """
 
 import dataclasses
@@ -20,12 +23,12 @@ from jax.interpreters import ad, mlir
 from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
-from ..float64 import Moving, evaluate, float64_call, with_float64
-from ..program import Batch, package_settings, spec_of
-from ..tangents import is_inexact, replaced, sparse_jvp, through_vmap
 from .coverage import PRIMITIVE, is_covered
-from .layers import has_network as has_network
-from .schedule import run_blocks
+from .cpu.layers import has_network as has_network
+from .cpu.schedule import run_blocks
+from .float64 import Moving, evaluate, float64_call, with_float64
+from .program import Batch, package_settings, spec_of
+from .tangents import is_inexact, replaced, sparse_jvp, through_vmap
 
 with eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -64,11 +67,19 @@ def _shapes(*_: ShapedArray, **params: Any) -> list[ShapedArray]:
     return [ShapedArray((batch.size, *x.shape), x.dtype) for x in outputs]
 
 
-def _lower(context: mlir.LoweringRuleContext, *args: Any, cpu: bool = False, **params: Any) -> Any:
+def _lower(
+    platform: str | None, context: mlir.LoweringRuleContext, *args: Any, **params: Any
+) -> Any:
     # XLA cannot split a kernel between devices, which it would do for sharded arguments.
     partitioned = getattr(context.module_context.axis_context, "num_devices", 1) > 1
     batch = Batch(**params).without_checkpoints()
-    fn = functools.partial(run_blocks, batch) if cpu and not partitioned else batch.by_vmap
+    fn = batch.by_vmap
+    if platform == "cpu" and not partitioned:
+        fn = functools.partial(run_blocks, batch)
+    elif platform == "cuda" and batch.gpu_kernels and not partitioned:
+        from .cuda.schedule import run_kernels  # a job on a CPU need not load it
+
+        fn = functools.partial(run_kernels, batch)
     with package_settings(batch.x64):
         return mlir.lower_fun(fn)(context, *args)
 
@@ -183,8 +194,8 @@ _map.multiple_results = True
 _map.is_high = lambda *_, **__: False
 _map.def_impl(_eagerly)
 _map.def_abstract_eval(_shapes)
-mlir.register_lowering(_map, _lower)
-mlir.register_lowering(_map, functools.partial(_lower, cpu=True), platform="cpu")
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(_map, functools.partial(_lower, _platform), platform=_platform)
 primitive_batchers[_map] = _merge
 ad.primitive_jvps[_map] = _derivative
 dce_rules[_map] = _without_unused

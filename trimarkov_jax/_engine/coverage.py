@@ -10,8 +10,9 @@ from numbers import Integral
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from ..program import Program, is_rejection_loop, spec_of
-from . import graph, lane_rules
+from . import graph
+from .cpu import lane_rules
+from .program import Program, is_rejection_loop, spec_of
 
 PRIMITIVE = "map_series"
 

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Container, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jax.core import Atom
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from ..program import Program, scan_arity, spec_of
-from ..steady import is_steady
-from .values import Value
+from .program import Program, scan_arity, spec_of
+from .steady import is_steady
 
 CALLS = {
     "jit",
@@ -27,7 +27,7 @@ Marks = dict[Atom, list[Atom]]
 
 
 def callee(eqn: JaxprEqn) -> Program | None:
-    """The program that an equation merely calls on the CPU, if that is all it does."""
+    """The program that an equation merely calls, if that is all it does."""
     if eqn.primitive.name in CALLS:
         return Program.of(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"])
     return None
@@ -36,7 +36,7 @@ def callee(eqn: JaxprEqn) -> Program | None:
 def inline(
     program: Program,
     inputs: Sequence[Atom],
-    constants: dict[Var, Value],
+    constants: dict[Var, Any],
     marks: Marks | None = None,
 ) -> tuple[list[JaxprEqn], list[Atom]]:
     """The program's equations, with calls expanded and none repeated, and its outputs.
@@ -97,7 +97,7 @@ def needed(
 
 
 def branches(eqn: JaxprEqn) -> list[Program]:
-    """The branches of a `cond` that can run on the CPU."""
+    """The branches of a `cond`; or of a choice by platform, just the CPU's, which is plain arithmetic."""
     programs = [Program.of(branch) for branch in eqn.params["branches"]]
     platforms = eqn.params.get("branches_platforms")
     if platforms is None:

@@ -2,16 +2,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench notebooks docs wheel
+.PHONY: demo test test-slow test-cuda gpu lint bench notebooks docs wheel
 
 demo: $(VENV)/.plot
 	$(BIN)/trimarkov demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m "not slow and not cuda"
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m slow
+
+# The proof of the GPU kernels that needs no card. JAX's CUDA plugin gets an environment of its own,
+# since without a card it logs an error in every process.
+test-cuda:
+	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/.cuda-compilers
+	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python -m pytest -n 2 --dist worksteal -q -m cuda tests/cuda
+
+# The proof on a card. It installs nothing, so give it an environment that has JAX for CUDA.
+gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m benchmarks.gpu
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ import functools
 import os
 import subprocess
 import tempfile
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -47,6 +48,7 @@ template <class T> static T erfinv(T y) {
 # Results start as NaN, so an entry that no thread writes, or reads too early, shows.
 TAIL = """
 }
+int calls;
 extern "C" XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
   if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
     auto* version = &((XLA_FFI_Metadata_Extension*) frame->extension_start)->metadata->api_version;
@@ -54,6 +56,7 @@ extern "C" XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
     version->minor_version = XLA_FFI_API_MINOR;
     return nullptr;
   }
+  ++calls;
   const size_t bytes[] = {%(bytes)s};
   void* a[512];
   int count = 0;
@@ -83,13 +86,21 @@ def _registered(source, name):
             library,
         ]
         subprocess.run(["g++", "-xc++", "-", *flags], input=source, text=True, check=True)
-        handler = ctypes.CDLL(library).handler
+        built = ctypes.CDLL(library)
     target = f"{name}_{hash(source)}"
-    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
-    return target
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(built.handler), platform="cpu")
+    return target, ctypes.c_int.in_dll(built, "calls")
 
 
-def _launch(kernel, arrays):
+class Built(NamedTuple):
+    source: str
+    calls: ctypes.c_int
+
+    def loops_over(self, steps):
+        return f" < {steps};" in self.source or f" = {steps - 1};" in self.source
+
+
+def _launch(built, kernel, arrays):
     count = len(arrays) + len(kernel.results)
     assert count == kernel.source.count("__restrict__")
     tail = TAIL % {
@@ -100,7 +111,9 @@ def _launch(kernel, arrays):
         "pointers": ", ".join(["void*"] * count),
         "arrays": ", ".join(f"a[{i}]" for i in range(count)),
     }
-    target = _registered(HEAD + kernel.source + tail, kernel.name)
+    target, calls = _registered(HEAD + kernel.source + tail, kernel.name)
+    calls.value = 0
+    built.append(Built(kernel.source, calls))
     return jax.ffi.ffi_call(target, kernel.results)(*arrays)
 
 
@@ -118,14 +131,15 @@ def with_kernels():
 @contextlib.contextmanager
 def on_the_host():
     """What is lowered for the CPU within it runs the kernels, which it lists."""
-    launched = []
-
-    def launch(kernel, arrays):
-        launched.append(kernel)
-        return _launch(kernel, arrays)
-
+    built = []
     with (
         mock.patch.object(primitive, "run_blocks", schedule.run_kernels),
-        mock.patch.object(schedule, "launch", launch),
+        mock.patch.object(schedule, "launch", functools.partial(_launch, built)),
     ):
-        yield launched
+        yield built
+
+
+@contextlib.contextmanager
+def by_vmap():
+    with mock.patch.dict(os.environ, TRIMARKOV_KERNELS="0"):
+        yield

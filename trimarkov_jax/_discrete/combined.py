@@ -20,6 +20,7 @@ from .._numerics.weights import normalise, pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Parameter, changed, parameter, parts, values_of
+from .._pytrees.residence import is_on_accelerator
 from .._runtime.user_code import invoke
 from .emissions import Emission, Emitted
 
@@ -151,7 +152,7 @@ class ProductEmission(Emission):
 
     def _check_data(self, y: AnyArray) -> None:
         for part, own in zip(self.parts, self._entries(), strict=True):
-            part._check_data(np.asarray(y)[..., own])
+            part._check_data((y if is_on_accelerator(y) else np.asarray(y))[..., own])
 
 
 class RegressionEmission(Emission):

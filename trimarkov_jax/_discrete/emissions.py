@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from types import ModuleType
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -20,6 +21,7 @@ from .._numerics.weights import pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Leaf, Parameter, changed, map_leaves, parameter, values_of
+from .._pytrees.residence import first_flagged
 from .._runtime.user_code import invoke
 
 Out = TypeVar("Out")
@@ -280,9 +282,10 @@ def check_invertible(name: str, cov: Array) -> None:
 
 
 def check_symbols(y: AnyArray, count: int | None, name: str = "y") -> None:
-    y = np.asarray(y, float)
-    if (bad := (y < 0) | (y >= (count or np.inf)) | (y > np.floor(y))).any():
+    if found := first_flagged(_is_no_symbol, y, count or np.inf):
         domain = f"whole symbols from 0 to {count - 1}" if count else "whole counts of 0 or more"
-        raise ValueError(
-            f"{name} must hold {domain}, but holds {y[bad][0]:g}{checks.first_index(bad)}"
-        )
+        raise ValueError(f"{name} must hold {domain}, but holds {found}")
+
+
+def _is_no_symbol(xp: ModuleType, y: AnyArray, count: float) -> AnyArray:
+    return (y < 0) | (y >= count) | (y > xp.floor(y))

@@ -1,6 +1,7 @@
 """Further laws of an observation. Parameters have shape (K, ny) unless they say otherwise."""
 
 import abc
+from types import ModuleType
 from typing import Self
 
 import jax
@@ -18,6 +19,7 @@ from .._numerics.weights import row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Parameter, TimeVarying, changed, map_leaves, parameter, values_of
+from .._pytrees.residence import first_flagged
 from .emissions import Emission, check_invertible, check_symbols, distances
 
 
@@ -150,9 +152,8 @@ class ZeroGammaEmission(Entrywise):
         return changed(self, mean=self.mean * jnp.exp(effect))
 
     def _check_data(self, y: AnyArray) -> None:
-        if (bad := (y := np.asarray(y)) < 0).any():
-            where = checks.first_index(bad)
-            raise ValueError(f"y must not be negative, but holds {y[bad][0]:g}{where}")
+        if found := first_flagged(_compared, y, "less", 0):
+            raise ValueError(f"y must not be negative, but holds {found}")
 
 
 class NegativeBinomialEmission(Entrywise):
@@ -286,17 +287,18 @@ class StudentEmission(Emission):
 
 
 def check_positive(y: AnyArray) -> None:
-    if (bad := (y := np.asarray(y)) <= 0).any():
-        raise ValueError(f"y must be positive, but holds {y[bad][0]:g}{checks.first_index(bad)}")
+    if found := first_flagged(_compared, y, "less_equal", 0):
+        raise ValueError(f"y must be positive, but holds {found}")
 
 
 def check_successes(y: AnyArray, trials: Array | TimeVarying) -> None:
     """A count over the trials of its own step, but not over the most, is impossible under the model."""
     check_symbols(y, None)
-    if (
-        checks.is_concrete(trials)
-        and (bad := (y := np.asarray(y)) > (most := np.max(np.asarray(values_of(trials))))).any()
-    ):
-        raise ValueError(
-            f"y holds {y[bad][0]:g}{checks.first_index(bad)}, over the {most:g} trials"
-        )
+    if checks.is_concrete(trials):
+        most = float(np.max(np.asarray(values_of(trials))))
+        if found := first_flagged(_compared, y, "greater", most):
+            raise ValueError(f"y holds {found}, over the {most:g} trials")
+
+
+def _compared(xp: ModuleType, y: AnyArray, comparison: str, bound: float) -> AnyArray:
+    return getattr(xp, comparison)(y, bound)

@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import Atom, eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .selections import mapping_rules
 
 Flat = Callable[..., Sequence[Array]]
 """A function from arrays to a list of arrays."""
+
+_MAX_LITERAL_ENTRIES = 256
 
 
 def wants_gpu_kernels() -> bool:
@@ -61,6 +64,27 @@ class Program(NamedTuple):
     def __call__(self, *args: Array) -> list[Array]:
         return eval_jaxpr(self.jaxpr, self.consts, *args)
 
+    def with_literals(self) -> "Program":
+        """Its small NumPy constants, such as masks, written into the equations that read them.
+
+        A GPU kernel folds a literal away, but would hold an argument in registers.
+        """
+        pairs = list(zip(self.jaxpr.constvars, self.consts, strict=True))
+        literals = {
+            var: Literal(np.asarray(x, spec_of(var).dtype), var.aval)
+            for var, x in pairs
+            if not isinstance(x, Array) and np.size(x) <= _MAX_LITERAL_ENTRIES
+        }
+
+        def written(atoms: Sequence[Atom]) -> list[Atom]:
+            return [literals.get(x, x) if isinstance(x, Var) else x for x in atoms]
+
+        others = {var: x for var, x in pairs if var not in literals}
+        eqns = [eqn.replace(invars=written(eqn.invars)) for eqn in self.jaxpr.eqns]
+        outvars = written(self.jaxpr.outvars)
+        jaxpr = self.jaxpr.replace(constvars=list(others), eqns=eqns, outvars=outvars)
+        return Program(jaxpr, list(others.values()))
+
     def equations(self, closed: Sequence[str] = ()) -> Iterator[JaxprEqn]:
         """Every equation at any depth, except within the primitives named in `closed`."""
         for eqn in self.jaxpr.eqns:
@@ -91,10 +115,12 @@ class Batch(NamedTuple):
             jax.ShapeDtypeStruct(arg.shape[1:] if flag else arg.shape, arg.dtype)
             for arg, flag in zip(args, mapped, strict=True)
         ]
-        jaxpr, consts = Program.of(jax.make_jaxpr(fn)(*one))
+        program, gpu_kernels = Program.of(jax.make_jaxpr(fn)(*one)), wants_gpu_kernels()
+        is_fused = gpu_kernels and jax.default_backend() == "gpu"
+        jaxpr, consts = program.with_literals() if is_fused else program
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         flags = (*[False] * len(consts), *mapped)
-        batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"), wants_gpu_kernels())
+        batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"), gpu_kernels)
         return batch, [*map(as_array, consts), *args]
 
     @property

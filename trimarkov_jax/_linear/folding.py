@@ -6,12 +6,12 @@ C N C', where C is the covariance of the two states given the head alone.
 """
 
 import math
+from types import ModuleType
 from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, PRNGKeyArray
 
@@ -22,6 +22,7 @@ from .._numerics.algebra import diagonal, symmetric
 from .._numerics.gaussian import Gaussian
 from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, changed
+from .._pytrees.residence import reduced
 from . import diffuse
 from .classical import LinearGaussian
 from .kalman import CovarianceForm, Kalman
@@ -43,13 +44,18 @@ def folding_for(model: LinearModel, series: Series) -> "Folding | None":
         return None
     needed = 2 * count + 2
     if checks.is_concrete(series.y):
-        seen = ~np.isnan(np.asarray(series.y)[..., : series.steps // 2, :]).all(axis=-1)
-        needed = int((seen.cumsum(axis=-1) < needed).sum(axis=-1).max()) + 1
+        needed = int(reduced(_steps_to_see, series.y, needed)) + 1
     grain = 2 ** max(
         needed.bit_length() - 3, 0
     )  # few sizes, so that other data seldom compile again
     head = -(-needed // grain) * grain
     return Folding(head) if 2 * head <= series.steps else None
+
+
+def _steps_to_see(xp: ModuleType, y: checks.AnyArray, count: int) -> checks.AnyArray:
+    """The most steps before any series is seen for the `count`-th time, up to half of them."""
+    seen = ~xp.isnan(y[..., : y.shape[-2] // 2, :]).all(axis=-1)
+    return (seen.cumsum(axis=-1) < count).sum(axis=-1).max()
 
 
 class _Tail(CovarianceForm):

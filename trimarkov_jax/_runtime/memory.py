@@ -1,12 +1,15 @@
-"""Refuse a program that cannot fit in memory. XLA would fail obscurely, or wait for ever."""
+"""What a program needs of memory. XLA fails obscurely on one that cannot fit, so that is refused."""
 
 import contextlib
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax.extend.core import Jaxpr, Var
 
+from .._engine import Program, spec_of
 from .quotas import memory_quota
 
 _SMALL = 2**27
@@ -15,6 +18,25 @@ _SMALL = 2**27
 def bytes_of(program: jax.stages.Compiled) -> int:
     sizes = program.memory_analysis()
     return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+
+
+def peak_bytes(jaxpr: Jaxpr) -> int:
+    """The most that its values take at once if none is fused away, without compiling it."""
+
+    def size(var: Var) -> int:
+        return math.prod(spec_of(var).shape) * spec_of(var).dtype.itemsize
+
+    live = {var for var in jaxpr.outvars if isinstance(var, Var)}
+    given, peak = {*jaxpr.invars, *jaxpr.constvars}, 0
+    for eqn in reversed(jaxpr.eqns):
+        live.update(var for var in (*eqn.invars, *eqn.outvars) if isinstance(var, Var))
+        inner = [peak_bytes(x.jaxpr) for x in Program.held_in(tuple(eqn.params.values()))]
+        own = live - given
+        if inner and eqn.primitive.name not in ("scan", "while"):  # its results are counted within
+            own -= set(eqn.outvars)
+        peak = max(peak, sum(map(size, own)) + max(inner, default=0))
+        live -= set(eqn.outvars)
+    return peak
 
 
 def check_bytes(needed: int) -> None:
@@ -28,6 +50,11 @@ def check_bytes(needed: int) -> None:
         )
 
 
+def accelerator_bytes() -> int | None:
+    """What JAX may take of the first device's own memory. A CPU has none."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
 def share_of_maps() -> float:
     """How much of Linux's `vm.max_map_count` is used. Kernels take maps, and XLA aborts without."""
     try:
@@ -39,9 +66,8 @@ def share_of_maps() -> float:
 
 def _limits() -> Iterator[tuple[int, str]]:
     """Those that this system states, in bytes."""
-    device = jax.local_devices()[0]
-    if device.platform != "cpu":
-        if limit := (device.memory_stats() or {}).get("bytes_limit"):
+    if jax.local_devices()[0].platform != "cpu":
+        if limit := accelerator_bytes():
             yield limit, "that the device has"
         return
     with contextlib.suppress(AttributeError, ValueError, OSError):

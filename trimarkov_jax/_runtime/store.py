@@ -16,6 +16,7 @@ import jaxlib
 import numpy as np
 import optax
 
+from .._engine import has_gpu_kernels
 from .._io.files import atomic, remove_abandoned_drafts
 from .blueprint import Json
 
@@ -110,6 +111,7 @@ def key_of(*parts: Json) -> str:
     """With all that the program depends on beside its own parts."""
     settings = {name: repr(value) for name, value in jax.config.values.items()}
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "TRIMARKOV_KERNELS")]
+    flags.append(str(has_gpu_kernels()))
     return hashlib.sha256(
         json.dumps([_machine(), settings, flags, parts], sort_keys=True).encode()
     ).hexdigest()

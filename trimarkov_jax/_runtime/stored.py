@@ -4,12 +4,12 @@ A call that holds only the package's own types is known by its blueprint, and is
 with the user's code is known by its lowered text, which saves the compilation alone.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
 import jax
-import numpy as np
 from jax import Array
 from jax.extend.backend import get_compile_options
 from jaxtyping import PyTree
@@ -36,11 +36,11 @@ def has_custom_call(text: str) -> bool:
 
 
 def can_store(arrays: Sequence[Array]) -> bool:
-    """Whether the call is an ordinary one, on the first device, and that a CPU."""
+    """Whether the call is an ordinary one, on the first device, and that a CPU or a GPU."""
     first = {jax.local_devices()[0]}
     unusual = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
     return (
-        jax.default_backend() == "cpu"
+        jax.default_backend() in ("cpu", "gpu")
         and not any(getattr(jax.config, name) for name in unusual)
         and all(x.devices() == first for x in arrays if isinstance(x, Array))
     )
@@ -80,7 +80,7 @@ def stored(
         header["result"] = _blueprint(layout, parts.functions)
     except Foreign:
         key = None
-    if key is None or "lapack" in text:  # JAX loads LAPACK as it lowers a call of it
+    if key is None or "lapack" in text or "cusolver" in text:  # JAX loads these as it lowers a call
         key = key_of(text, options)
         if (entry := store.read(key)) is not None and (loaded := _load(*entry)):
             return Executable(
@@ -95,7 +95,8 @@ def stored(
         len(executable.get_parameter_layouts()) == len(shapes)
         and executable.local_devices() == jax.local_devices()[:1]
     ):
-        store.write(key, header, jax.local_devices()[0].client.serialize_executable(executable))
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA cannot write every GPU program
+            store.write(key, header, jax.local_devices()[0].client.serialize_executable(executable))
 
     def run(arrays: list[Array], functions: Sequence[Held]) -> PyTree:
         out = compiled([_as_words(x) for x in arrays])
@@ -124,8 +125,8 @@ def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | N
     def run(arrays: list[Array]) -> list[Array]:
         given = [x if isinstance(x, Array) else jax.device_put(x) for x in map(_as_words, arrays)]
         out = executable.execute_sharded(given).disassemble_into_single_device_arrays()
-        # Through NumPy, which copies nothing here, the results are not committed to the device.
-        results = (jax.device_put(np.asarray(x)) for (x,) in out)
+        # The same buffers, but like the results of a `jit`, not committed to the device.
+        results = (type(x)(x.aval, x.sharding, [x], committed=False) for (x,) in out)
         return list(map(_as_key, results, header["keys"]))
 
     return run

@@ -1,7 +1,9 @@
 """One chunk of runs: simulate, estimate, score, reduce."""
 
+import contextlib
 import functools
 import itertools
+from collections.abc import Generator
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from .._pytrees.parameters import TimeVarying, changed
 from .._runtime.batching import Batched, series_keys, vmap_batch
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, everywhere, spans_processes
+from .._runtime.memory import peak_bytes
 from .._runtime.threads import Turns
 from .._runtime.user_code import invoke
 from .._verbs.attempts import succeeded
@@ -68,12 +71,10 @@ class Runner:
             seen = timed(observed, case.observe, runs, self._key, start, settings.mesh)[0]
         scored, times = [], {}
         for i, (name, estimator) in enumerate(case.estimators.items()):
-            try:
+            with _blaming(name):
                 estimate, seconds = self._estimated(estimator, seen, start)
                 times[f"{i}/time"] = Moments(1, seconds / len(self._blank.y), np.float64(0))
                 scored.append(timed(_score, runs, estimate, self._scoring, settings.mesh)[0])
-            except ValueError as error:
-                raise ValueError(f"estimators[{name!r}]: {error}") from error
         drops_lost = self._scoring.limits is not None
         reduced = timed(_reduce, scored, np.asarray(count), drops_lost, settings.mesh)[0]
         tally, probe = jax.device_get(reduced)
@@ -100,6 +101,33 @@ class Runner:
             return run(estimator), sum(spent)
         out = stably(lambda job: run(changed(estimator, job=job)), estimator.job, succeeded)
         return out, sum(spent)
+
+
+def bytes_of_a_run(case: Case, settings: Settings, key: PRNGKeyArray) -> int:
+    """From the trace of a chunk of one, so that particles and the user's own estimators count too."""
+    blank, first = changed(case.blank, y=np.zeros((1, *case.blank.y.shape), bool)), np.uint32(0)
+
+    def one() -> list[object]:
+        seen = runs = draw_batch(case.truth, blank, key, None, first)
+        if case.observe is not None:
+            seen = observed(case.observe, runs, key, first, None)
+        held: list[object] = [runs, seen]
+        for name, estimator in case.estimators.items():
+            if isinstance(estimator, Estimator):
+                estimator = changed(estimator, job=changed(estimator.job, mesh=None))
+            with _blaming(name):
+                held.append(_estimate(estimator, seen, key, first, settings._replace(mesh=None)))
+        return held
+
+    return peak_bytes(jax.make_jaxpr(one)().jaxpr)
+
+
+@contextlib.contextmanager
+def _blaming(name: str) -> Generator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"estimators[{name!r}]: {error}") from error
 
 
 @Compiled

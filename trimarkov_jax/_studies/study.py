@@ -17,6 +17,7 @@ from .._pytrees import checks
 from .._pytrees.parameters import Numbers
 from .._pytrees.precision import cast_floats, is_x64
 from .._runtime.devices import Devices, as_mesh, spans_processes
+from .._runtime.memory import accelerator_bytes
 from .._runtime.threads import Turns, in_order, usable_threads
 from .._runtime.user_code import as_module
 from .._switching.bound import has_bound
@@ -25,7 +26,7 @@ from .._tables.arrays import Observations
 from .._verbs.bounds import cramer_rao
 from .._verbs.keep import as_names
 from . import checkpoint as stored
-from .chunk import Runner, Settings
+from .chunk import Runner, Settings, bytes_of_a_run
 from .plan import Case, Custom, Estimator, Observe, cases, lay_out
 from .result import Study
 from .scores import BUILT_IN, REPLACEABLE, ROOTED, Metrics, Scoring
@@ -33,6 +34,9 @@ from .scores import BUILT_IN, REPLACEABLE, ROOTED, Metrics, Scoring
 Tree = TypeVar("Tree")
 
 _CHUNK_RUNS, _CHUNK_ENTRIES = 2048, 2**23
+_SHARE_OF_MEMORY, _ACCELERATOR_RUNS = 0.25, 2**20
+"""Of a chunk on an accelerator. The rest is for scores, XLA's copies and the caller's own arrays."""
+
 _MIN_RUNS_A_THREAD = 64
 _MAX_FULL_CHUNKS = 8
 """More threads than this share the memory of so many chunks."""
@@ -107,9 +111,11 @@ def study(
     planned = cases(points, estimators, steps, inputs, observe, verb, devices)
     chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
     threads = 1 if devices is not None else _threads(min(runs, chunk_size or runs))
-    size = _chunk_size(
-        planned[0], runs, chunk_size, 1 if devices is None else devices.size, threads
-    )
+    count = 1 if devices is None else devices.size
+    if chunk_size is None and (memory := accelerator_bytes()):
+        fitting = int(_SHARE_OF_MEMORY * memory) // bytes_of_a_run(planned[0], settings, key)
+        chunk_size = count * max(1, min(fitting, _ACCELERATOR_RUNS))
+    size = _chunk_size(planned[0], runs, chunk_size, count, threads)
 
     definitions = [*map(_definition, planned), *points.axes.items()]
     definitions += [x for x in (observe, limits) if x is not None]

@@ -1,6 +1,7 @@
 """Observations and inputs as users hold them, turned into arrays of shape (*batch, T, n)."""
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import NamedTuple, TypeAlias, TypeGuard, cast
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Numbers
+from .._pytrees.residence import reduced
 from .frames import Column, Frame, columns_of, is_table, library_of
 from .labels import IndexLabels, Labels
 from .panel import Panel
@@ -33,12 +35,10 @@ class Data(NamedTuple):
         """The most missing steps of one series that a later observation or a forecast depends on."""
         if self.complete is None or self.complete:
             return horizon
-        missing = np.asarray(np.isnan(self.values).any(axis=-1))
-        if not horizon:
-            missing &= np.logical_or.accumulate(~missing[..., ::-1], axis=-1)[..., ::-1]
-        elif self.length is not None:
-            missing &= np.arange(missing.shape[-1]) < self.length[:, None]
-        return int(missing.sum(axis=-1).max()) + horizon
+        if horizon and self.length is not None:  # the padding of a list is missing throughout
+            padding = self.values.shape[-2] - self.length
+            return int((reduced(_missing_steps, self.values, False) - padding).max()) + horizon
+        return int(reduced(_missing_steps, self.values, not horizon).max()) + horizon
 
     def needs(self, horizon: int) -> Needs:
         def find() -> np.ndarray:
@@ -48,20 +48,33 @@ class Data(NamedTuple):
             if horizon or self.complete is None:
                 return np.array(steps + horizon)
             # An array that is padded with NaN ends at its last observation.
-            seen = ~np.isnan(np.asarray(self.values)).all(axis=-1)
-            return (seen * np.arange(1, steps + 1)).max(axis=-1)
+            return reduced(_ends, self.values)
 
         return find
 
 
+def _missing_steps(xp: ModuleType, y: AnyArray, before_the_last: bool) -> AnyArray:
+    missing = xp.isnan(y).any(axis=-1)
+    if not before_the_last:
+        return missing.sum(axis=-1)
+    last = (~missing * xp.arange(1, y.shape[-2] + 1)).max(axis=-1)
+    return last - (~missing).sum(axis=-1)
+
+
+def _ends(xp: ModuleType, y: AnyArray) -> AnyArray:
+    return (~xp.isnan(y).all(axis=-1) * xp.arange(1, y.shape[-2] + 1)).max(axis=-1)
+
+
 def is_unbroken(y: AnyArray) -> bool:
     """Whether each series is known to be whole observations in a row, with gaps only before and after."""
-    if not checks.is_concrete(y):
-        return False
-    missing = np.isnan(np.asarray(y))
-    seen = np.asarray(~missing.any(axis=-1))
+    return checks.is_concrete(y) and bool(reduced(_is_unbroken, y))
+
+
+def _is_unbroken(xp: ModuleType, y: AnyArray) -> AnyArray:
+    missing = xp.isnan(y)
+    seen = ~missing.any(axis=-1)
     runs = seen[..., 0] + (seen[..., 1:] > seen[..., :-1]).sum(axis=-1)
-    return bool((runs <= 1).all() and (seen | missing.all(axis=-1)).all())
+    return (runs <= 1).all() & (seen | missing.all(axis=-1)).all()
 
 
 def check_lengths(name: str, lengths: np.ndarray, needed: np.ndarray) -> None:
@@ -112,11 +125,19 @@ def labels_of(y: object, width: int | None, listed: bool, horizon: int = 0) -> L
 def as_data(values: AnyArray, length: np.ndarray | None = None) -> Data:
     if not checks.is_concrete(values):
         return Data(values, length, None)
-    host = np.asarray(values)
-    complete = bool(np.isfinite(host).all())
-    if not complete and (bad := np.isinf(host)).any():
-        raise ValueError(f"y is infinite{checks.first_index(bad)}; mark a missing value with NaN")
+    complete = reduced(_all_finite, values)
+    if not complete and reduced(_has_infinity, values):
+        where = checks.first_index(np.isinf(np.asarray(values)))
+        raise ValueError(f"y is infinite{where}; mark a missing value with NaN")
     return Data(values, length, np.bool_(complete))
+
+
+def _all_finite(xp: ModuleType, values: AnyArray) -> AnyArray:
+    return xp.isfinite(values).all()
+
+
+def _has_infinity(xp: ModuleType, values: AnyArray) -> AnyArray:
+    return xp.isinf(values).any()
 
 
 def read_inputs(
@@ -142,7 +163,7 @@ def read_inputs(
             f"{name} has {values.shape[-2]} steps, but {steps} are needed: "
             "one for each observation and for each forecast step"
         )
-    if checks.is_concrete(values):
+    if checks.is_concrete(values) and not reduced(_all_finite, values):
         checks.check_values(name.partition("[")[0], np.asarray(values), "real")
     return values
 

@@ -1,7 +1,8 @@
-"""Pad a call on the host to a size that is compiled, and cut its result back."""
+"""Pad a call to a size that is compiled, and cut its result back. An accelerator does both itself."""
 
 import math
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -13,11 +14,13 @@ from .._contracts.method import Method
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._discrete.long_memory import LongMemoryEmission
+from .._engine import is_on_cpu
 from .._linear.steady_state import SteadyState
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered
 from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parts
+from .._pytrees.residence import by_device, is_on_accelerator
 from .._pytrees.transfer import on_device
 from .._runtime.compiled import is_eager
 from .dispatch import METHODS
@@ -72,15 +75,17 @@ class Padding(NamedTuple):
     def of_series(self, series: Series, dtype: np.dtype) -> Series:
         """`dtype` is that of the computation."""
 
-        def longer(x: Array | None, fill: float) -> np.ndarray | None:
+        def longer(x: Array | None, missing: bool) -> AnyArray | None:
             if x is None:
                 return None
-            widths = [(0, 0)] * (x.ndim - 2) + [(0, self.steps), (0, 0)]
-            return np.pad(np.asarray(x, dtype), widths, constant_values=fill)
+            more = self.series * (x.shape[:-2] == self.batch)
+            if is_on_cpu():
+                return _longer(np, np.asarray(x), more, self.steps, missing, dtype)
+            return by_device(_longer, x, more, self.steps, missing, dtype)
 
-        series = self.of_batch(series)
-        length = np.int32(series.steps) if series.length is None else series.length
-        y, inputs = longer(series.y, np.nan), longer(series.inputs, 0)
+        y, inputs = longer(series.y, True), longer(series.inputs, False)
+        steps, series = series.steps, self.of_batch(changed(series, y=None, inputs=None))
+        length = np.int32(steps) if series.length is None else series.length
         return changed(series, y=y, inputs=inputs, length=length, padded=True)
 
     def of_parameters(self, tree: Tree, steps: int) -> Tree:
@@ -89,11 +94,7 @@ class Padding(NamedTuple):
         def longer(leaf: Leaf) -> Array | np.ndarray:
             if not leaf.varying or leaf.steps < steps:
                 return leaf.value
-            return np.take(
-                np.asarray(leaf.value),
-                np.arange(steps + self.steps).clip(0, steps - 1),
-                leaf.time_axis,
-            )
+            return _extended(leaf.value, leaf.time_axis, steps, self.steps)
 
         return self.of_batch(map_leaves(longer, tree))
 
@@ -108,17 +109,41 @@ class Padding(NamedTuple):
         """An array whose first axis is the batch."""
         if not self.series or not x.ndim or len(x) != self.batch[0]:
             return x
-        return np.asarray(x)[np.arange(len(x) + self.series).clip(0, len(x) - 1)]
+        return _extended(x, 0, len(x), self.series)
 
     def cut(self, tree: Tree, by_step: bool) -> Tree:
         """Of arrays that start with the batch axes. With `by_step`, any next axis is time."""
 
         def cut(x: Array) -> Array:
-            index = [slice(None, -self.series or None)] * len(self.batch)
-            index += [slice(None, -self.steps or None)] * (by_step and x.ndim > len(self.batch))
-            return on_device(np.asarray(x)[tuple(index)])
+            extra = (self.series,) * len(self.batch)
+            extra += (self.steps,) * (by_step and x.ndim > len(self.batch))
+            if is_on_accelerator(x):
+                return by_device(_without_last, x, extra)
+            return on_device(_without_last(np, np.asarray(x), extra))
 
         return jax.tree.map(lambda x: cut(x) if isinstance(x, Array) else x, tree)
+
+
+def _longer(
+    xp: ModuleType, x: AnyArray, series: int, steps: int, missing: bool, dtype: np.dtype
+) -> AnyArray:
+    x = _repeat_last(xp, x, 0, len(x), series) if series else x
+    widths = [(0, 0)] * (x.ndim - 2) + [(0, steps), (0, 0)]
+    return xp.pad(xp.asarray(x, dtype), widths, constant_values=np.nan if missing else 0)
+
+
+def _extended(x: AnyArray, axis: int, kept: int, more: int) -> AnyArray:
+    if is_on_accelerator(x):
+        return by_device(_repeat_last, x, axis, kept, more)
+    return _repeat_last(np, np.asarray(x), axis, kept, more)
+
+
+def _repeat_last(xp: ModuleType, x: AnyArray, axis: int, kept: int, more: int) -> AnyArray:
+    return xp.take(x, xp.arange(kept + more).clip(0, kept - 1), axis)
+
+
+def _without_last(xp: ModuleType, x: AnyArray, counts: tuple[int, ...]) -> AnyArray:
+    return x[tuple(slice(None, -count or None) for count in counts)]
 
 
 def at_a_compiled_size(

@@ -21,6 +21,7 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered
 from .._pytrees.parameters import leaves, parts
+from .._pytrees.residence import is_on_accelerator, reduced
 from .._runtime.batching import batch_shape
 from .._runtime.compiled import Compiled
 
@@ -71,7 +72,8 @@ def is_resolved(model: Model, y: AnyArray, share: float = OF_A_DEVIATION) -> Any
     if not checks.is_concrete((model, y)):
         return _traced(model, y, share)
     with np.errstate(all="ignore"):
-        return _is_resolved(model, np.asarray(y, None if y.dtype.kind == "f" else float), share, np)
+        y = y if is_on_accelerator(y) else np.asarray(y, None if y.dtype.kind == "f" else float)
+        return _is_resolved(model, y, share, np)
 
 
 @Compiled
@@ -84,18 +86,29 @@ def _traced(model: Model, y: AnyArray, share: float) -> AnyArray | np.bool_:
 
 def _is_resolved(model: Model, y: AnyArray, share: float, xp: ModuleType) -> AnyArray | np.bool_:
     if (noise := _noise(model)) is None:
-        limit, near = share * _roughness(y, xp), np.True_
+        limit, near = share * reduced(_roughness, y), np.True_
     else:
         # A filter that averages many steps stalls once its corrections round to nothing.
         stalls = 10 * xp.maximum(noise.moved, noise.measured / y.shape[-2])
         limit = xp.minimum(share * noise.finest, stalls)
         near = ~(noise.state * _EPSILON > share).any(axis=-1)
     limit = xp.where(limit > 0, limit, np.inf) / _EPSILON
-    if xp is np and not max(np.fmax.reduce(y, None), -np.fmin.reduce(y, None)) > limit.min():
+    if xp is np and not reduced(_largest_of_all, y) > limit.min():
         return near
-    largest = xp.where(y == y, abs(y), 0).max(tuple(range(-len(model._varying.grid) - 1, -1)))
+    largest = reduced(_largest, y, len(model._varying.grid))
     batch_shape(model=model, y=model._series(cast(Array, y)))
     return near & ~(largest > limit).any(axis=-1)
+
+
+def _largest_of_all(xp: ModuleType, y: AnyArray) -> AnyArray:
+    if xp is np:  # with no temporary array
+        return max(np.fmax.reduce(y, None), -np.fmin.reduce(y, None))
+    return xp.nanmax(abs(y))
+
+
+def _largest(xp: ModuleType, y: AnyArray, rank: int) -> AnyArray:
+    """Over the `rank` axes of time or space."""
+    return xp.where(y == y, abs(y), 0).max(tuple(range(-rank - 1, -1)))
 
 
 @remembered
@@ -162,7 +175,7 @@ def variances(matrix: np.ndarray) -> np.ndarray:
     return matrix.diagonal(0, -2, -1)
 
 
-def _roughness(y: AnyArray, xp: ModuleType) -> AnyArray:
+def _roughness(xp: ModuleType, y: AnyArray) -> AnyArray:
     """The noise that the second differences of its first steps suggest, for each series and entry.
 
     Steps at which the data stand still, as counts often do, are left out.

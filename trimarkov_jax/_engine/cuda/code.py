@@ -28,8 +28,8 @@ C_TYPES = {
     KEY: "unsigned long long",  # its two words, as they lie in memory
 }
 
-MAX_OPERATIONS = 40_000
-"""Past this, ptxas would take over a minute, only to report more spills than a kernel may have."""
+MAX_OPERATIONS = 30_000
+"""Past this, ptxas would take many seconds, only to report more spills than a kernel may have."""
 
 _NAME = re.compile(r"\bv\d+")
 

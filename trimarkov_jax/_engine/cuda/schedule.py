@@ -63,9 +63,10 @@ def _run(program: Program, args: Sequence[_Value], size: int) -> list[Array]:
     known = {var: _Value(value, False) for var, value in constants.items()}
     known.update(zip(program.jaxpr.invars, args, strict=True))
     for part in partition(graph.needed(eqns, outputs), outputs):
-        if not part.is_kernel:
-            for eqn in filter(has_loop, part.eqns):
-                _log.debug("a %s is no kernel: a step has no scalar form", eqn.primitive.name)
+        if not part.is_kernel and any(eqn.primitive.name == "scan" for eqn in part.eqns):
+            _log.debug(
+                "a loop is no kernel: it has a large array, or an operation with no scalar form"
+            )
         known |= (_by_kernel if part.is_kernel else _by_xla)(part, known, size)
     return [value.for_each(size) for value in _read(known, outputs)]
 

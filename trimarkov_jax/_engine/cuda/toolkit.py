@@ -57,6 +57,7 @@ def _toolkit() -> _Toolkit:
     raise ToolkitError('NVRTC or ptxas is missing; pip install "jax[cuda13]" brings both')
 
 
+@functools.cache
 def is_installed() -> bool:
     try:
         _toolkit()

@@ -50,7 +50,7 @@ def launch(kernel: Kernel, arrays: Sequence[Array]) -> Sequence[Array]:
     built = assemble(kernel.source)
     if built.spilled > MAX_SPILLED:
         raise NoKernel(f"it spills {built.spilled:,} bytes")
-    _log.debug("%s: %d registers, %d bytes spilled", kernel.name, built.registers, built.spilled)
+    _log.debug("%s has %d registers, and spills %d bytes", kernel.name, *built[1:])
     grid = {"grid_x": kernel.blocks, "grid_y": 1, "grid_z": 1}
     block = {"block_x": BLOCK, "block_y": 1, "block_z": 1, "shared_mem_bytes": 0}
     code = {"name": kernel.name, "kernel_type": "ptx", "kernel_data": built.ptx}
@@ -88,6 +88,7 @@ def _by_kernel(part: Part, known: _Known, size: int) -> _Known:
     try:
         kernel = kernel_of(part, mapped, count)
         results = iter(launch(kernel, arrays) if kernel.results else ())
+        _log.debug("a loop is the kernel %s", kernel.name)
     except NoKernel as reason:
         _log.debug("a loop is no kernel: %s", reason)
         return _by_xla(part, known, size)

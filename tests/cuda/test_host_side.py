@@ -143,6 +143,40 @@ def test_the_disk_cache_holds_a_program_with_kernels_apart_from_one_without(tmp_
         assert jobs.difference(actual, expected) < 1e-12 and not actual.mean.committed
 
 
+@needs_compiler
+def test_the_guarded_kernel_takes_the_series_that_the_first_leaves_and_no_other():
+    """A constant level, whose law after n values is known. The last prior is no covariance."""
+    prior, y = np.array([1, 1e17, -1]), np.array([1.0, 2, 6])
+    variance = 1 / (1 / prior[:2] + 3)
+
+    def smoothed(prior):
+        return tm.smooth(tm.LinearGaussian(1, 0, 1, 1, 0, prior[:, None, None]), y)
+
+    with with_kernels(), on_the_host() as built:
+        out = jax.block_until_ready(jax.jit(smoothed)(prior))
+    assert [x.calls.value for x in built] == [1, 1] and out.ok.tolist() == [True, True, False]
+    close(out.cov[:2, :, 0, 0], np.tile(variance[:, None], 3))
+    close(out.mean[:2, :, 0], np.tile(9 * variance[:, None], 3))
+
+
+@needs_compiler
+def test_kernels_under_a_mesh_and_a_callers_vmap():
+    model, y = linear.problem(6, 20, False, 2, 1)
+    expected = tm.loglik(model, y)
+    with with_kernels(), on_the_host() as built:
+        close(tm.loglik(model, y, mesh=jax.devices()[:1]), expected)
+        close(jax.jit(jax.vmap(lambda y: tm.loglik(model, y)))(y), expected)
+    assert sum(x.calls.value for x in built) == 2
+
+
+@needs_compiler
+def test_one_long_series_stores_no_more_than_its_own_steps():
+    model, y = linear.problem(1, 1, False, 2, 1)[0], jax.ShapeDtypeStruct((10**6, 1), float)
+    with with_kernels(), on_the_host():
+        program = jax.jit(lambda y: tm.smooth(model, y).mean).lower(y).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 10**6 * 8 * 40
+
+
 def for_cuda(fn, *args):
     return jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
 

@@ -84,7 +84,7 @@ def test_functions_at_their_edges(dtype, tolerance):
             *(x.astype(kind) for kind in (bool, np.int8, np.int32, np.uint32, np.int64)),
             *(fn(jnp.stack([y, x, y])) for fn in (jnp.argmax, jnp.argmin, jnp.max, lax.cummin)),
             *(fn(abs(tame) + 0.01) for fn in (lax.lgamma, lax.digamma)),
-            special.digamma(tame - 0.25),
+            special.digamma(tame - 0.5 + (tame == 0.5)),  # releases of JAX differ at zero
             lax.clamp(-tame, x, y),
             lax.pow(x, jnp.isnan(y) + 2),
             jnp.round(x),
@@ -143,10 +143,7 @@ def test_random_bits_are_those_of_every_device(x64):
             key, *own = jax.random.split(key, 4)
             words = jax.random.key_data(jax.random.fold_in(own[0], seed))
             return key, [
-                *(
-                    jax.random.bits(own[1], (2, 3), kind)
-                    for kind in (np.uint8, np.uint32, jnp.uint)
-                ),
+                *(jax.random.bits(own[1], (2, 3), kind) for kind in (np.uint8, np.uint32, None)),
                 jax.random.bits(jax.random.key(seed)),
                 jax.random.wrap_key_data(words[::-1]),
                 jax.random.normal(own[2], (3,)),
@@ -187,7 +184,8 @@ def swapping(x, y):
         inner = lax.fori_loop(0, 9, lambda _, own: (own[1], jnp.cos(own[0]) + row), pair)
         return (pair[1], pair[0]), (inner[0], row[:0])
 
-    return jax.tree.leaves(lax.scan(step, (x, 2 * x), y))
+    last, (path, nothing) = lax.scan(step, (x, 2 * x), y)
+    return [*last, path, nothing, lax.slice_in_dim(total(x, y)[1], 3, 3)]
 
 
 def shared_loop(x, y):

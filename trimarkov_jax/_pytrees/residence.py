@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import eval_context
 
 from .._engine import is_on_cpu, package_settings
 from . import checks
@@ -27,7 +28,7 @@ def is_on_accelerator(x: object) -> bool:
 
 def by_device(fn: Callable[..., Out], x: AnyArray, *options: Hashable) -> Out:
     """`fn(jnp, x, *options)` as one program. It runs now, even inside a caller's `jit`."""
-    with jax.core.eval_context(), package_settings():
+    with eval_context(), package_settings():
         return _compiled(fn, options, x)
 
 

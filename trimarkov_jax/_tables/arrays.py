@@ -48,7 +48,7 @@ class Data(NamedTuple):
             if horizon or self.complete is None:
                 return np.array(steps + horizon)
             # An array that is padded with NaN ends at its last observation.
-            return reduced(_ends, self.values)
+            return np.asarray(reduced(_ends, self.values))
 
         return find
 

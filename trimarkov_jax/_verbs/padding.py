@@ -114,7 +114,7 @@ class Padding(NamedTuple):
     def cut(self, tree: Tree, by_step: bool) -> Tree:
         """Of arrays that start with the batch axes. With `by_step`, any next axis is time."""
 
-        def cut(x: Array) -> Array:
+        def cut(x: Array) -> AnyArray:
             extra = (self.series,) * len(self.batch)
             extra += (self.steps,) * (by_step and x.ndim > len(self.batch))
             if is_on_accelerator(x):

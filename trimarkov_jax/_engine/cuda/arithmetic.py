@@ -24,7 +24,7 @@ template <class To, class From> __device__ To bit_cast(From x) {
 template <class T> __device__ T digamma(T x) {
   const T pi = 3.141592653589793;
   T out = 0;
-  if (x <= 0) {
+  if (x < 0) {
     out = x == floor(x) ? (T) bit_cast<float>(0x7FC00000U) : -pi / tan(pi * (x - floor(x)));
     x = 1 - x;
   }
@@ -70,6 +70,10 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any] | None]] = {
 """The C of each, and its value for literals. Folding those keeps the indices of a step constant."""
 
 _FOR_INTEGERS = {
+    # Unsigned, they wrap as XLA's do. C leaves a signed overflow undefined.
+    "add": "({unsigned}) {0} + {1}",
+    "sub": "({unsigned}) {0} - {1}",
+    "mul": "({unsigned}) {0} * {1}",
     "abs": "{0} < 0 ? -{0} : {0}",
     "div": "{1} == 0 ? -1 : {0} / {1}",
     "rem": "{1} == 0 ? {0} : {0} % {1}",

@@ -98,9 +98,10 @@ class _Writer:
         return self._array(spec_of(var), f"series * {graph.entries(var)}")
 
     def scratch(self, spec: jax.ShapeDtypeStruct) -> Stored:
-        self._allocate(spec, (self._blocks, *spec.shape, BLOCK))
-        offset = f"blockIdx.x * {math.prod(spec.shape) * BLOCK}LL + threadIdx.x"
-        return self._array(spec, offset, spacing=BLOCK)
+        width = min(self._size, BLOCK)
+        self._allocate(spec, (self._blocks, *spec.shape, width))
+        offset = f"blockIdx.x * {math.prod(spec.shape) * width}LL + threadIdx.x"
+        return self._array(spec, offset, spacing=width)
 
     def finished(self) -> Kernel:
         if len(self._parameters) > _MAX_ARRAYS:

@@ -87,7 +87,7 @@ def _assign(code: Code, cells: Sequence[np.ndarray], values: Sequence[np.ndarray
 
 
 def _cond(code: Code, eqn: JaxprEqn, values: Sequence[Value]) -> list[np.ndarray]:
-    programs, index = graph.branches(eqn), loaded(code, values[0])[()]
+    programs, index = graph.branches(eqn), loaded(code, values[0]).item()
     if len(programs) == 1 or index.value is not None:
         return run(code, programs[0 if len(programs) == 1 else index.value], values[1:])
     cells = _cells(code, eqn.outvars)
@@ -107,14 +107,14 @@ def _while(code: Code, eqn: JaxprEqn, values: Sequence[Value]) -> list[np.ndarra
     cells = _cells(code, eqn.outvars, values[fixed:])
     with code.block("for (;;)"):
         state = [code.read(x) for x in cells]
-        code.write(f"if (!{run(code, test, [*values[:tested], *state])[0][()].text}) break;")
+        code.write(f"if (!{run(code, test, [*values[:tested], *state])[0].item().text}) break;")
         _assign(code, cells, run(code, body, [*values[tested:fixed], *state]))
     return [code.read(x) for x in cells]
 
 
 @contextlib.contextmanager
 def _turns(code: Code, length: int, reverse: bool) -> Generator[Scalar]:
-    t = code.declare("int32")[()]
+    t = code.declare("int32").item()
     ends = (length - 1, ">= 0", "--") if reverse else (0, f"< {length}", "++")
     code.write("#pragma unroll 1")
     with code.block(f"for ({t.text} = {ends[0]}; {t.text} {ends[1]}; {ends[2]}{t.text})"):
@@ -136,11 +136,11 @@ def loop(
         carry = [code.read(x) for x in cells]
         out = run(code, Program.of(eqn.params["jaxpr"]), [*constants, *carry, *rows])
         for (target, first), row in zip(targets, out[carried:], strict=True):
-            if target.shape[0] == length:
+            if (count := target.shape[0]) == length:
                 target.store(code, row, t)
-                continue
-            with code.block(f"if ({t.text} >= {first} && {t.text} < {first + target.shape[0]})"):
-                target.store(code, row, Scalar(f"({t.text} - {first})", t.dtype))
+            elif count:
+                with code.block(f"if ({t.text} >= {first} && {t.text} < {first + count})"):
+                    target.store(code, row, Scalar(f"({t.text} - {first})", t.dtype))
         _assign(code, cells, out[:carried])
     return [code.read(x) for x in cells]
 

@@ -13,6 +13,7 @@ from benchmarks.gpu import deviceless, jobs
 from tests.cuda.host import by_vmap, on_the_host, with_kernels
 from tests.cuda.programs import recorded
 from trimarkov_jax._engine.cuda import schedule, toolkit
+from trimarkov_jax._verbs import safeguards
 
 # A compiler that refuses a kernel gives a warning.
 pytestmark = [pytest.mark.cuda, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -23,12 +24,21 @@ def on_an_h100(programs):
     return [deviceless.launches(program(deviceless.lowered)) for program in list(programs)]
 
 
+@pytest.fixture
+def no_second_chance(monkeypatch):
+    """Second attempts are compiled, but give NaN: one would hide a first kernel that fails."""
+    merged = safeguards.merged
+
+    def spoilt(ok, first, second):
+        return merged(ok, first, jax.tree.map(lambda x: x * np.nan, second))
+
+    monkeypatch.setattr(safeguards, "merged", spoilt)
+
+
 @pytest.mark.parametrize("verb", jobs.VERBS)
 @pytest.mark.parametrize("family", jobs.FAMILIES)
-def test_inside_jit(family, verb):
-    expected, is_switching = None, isinstance(jobs.FAMILIES[family]()[0], tm.Switching)
-    has_two_passes = is_switching and verb in ("smooth", "simulate")
-    has_two_passes |= (family, verb) == ("diffuse", "gradient")
+def test_inside_jit(family, verb, no_second_chance):
+    expected = None
     for dtype, tolerance in jobs.TOLERANCES.items():
         job = jobs.job(family, verb, dtype)
         with jax.enable_x64(dtype == "float64"):
@@ -41,9 +51,7 @@ def test_inside_jit(family, verb):
                     actual = jax.device_get(run(*job.args))
                 found = deviceless.launches(deviceless.lowered(run, *job.args))
         assert jobs.difference(actual, expected) < tolerance
-        # A second attempt would hide a first that gave NaN.
-        passes = sum(x.calls.value for x in built if x.loops_over(jobs.STEPS))
-        assert 1 <= passes <= 1 + has_two_passes
+        assert any(x.calls.value and x.loops_over(jobs.STEPS) for x in built)
         assert found.kernels and found.longest_loop < jobs.STEPS // 2
         assert verb != "filter" or found.total <= MOST_LAUNCHES
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -31,7 +32,8 @@ class AutoregressiveField(Field):
         mean: the mean of X.
         boundary: as for `MarkovField`.
 
-    `innovation_cov`, `observation` and `observation_cov` may be `SiteVarying`.
+    Any parameter may be `SiteVarying`. The product is then Fh[i](m,n) Fv[j](m-i,n), which must equal
+    Fv[j](m,n) Fh[i](m,n-j).
     """
 
     horizontal: Float[Array, "*batch p nx nx"] = parameter("p", "nx", "nx")
@@ -58,15 +60,12 @@ class AutoregressiveField(Field):
             "vertical": vertical,
             "mean": mean,
         }
-        for name, value in given.items():
-            if isinstance(value, SiteVarying):
-                raise ValueError(f"{name} can vary by site only in a MarkovField")
-            if (
-                name != "mean"
-                and value is not None
-                and (lags := checks.as_numbers(name, values_of(value))).ndim == 1
-            ):
-                given[name] = lags[:, None, None]
+        for name, own in (("horizontal", horizontal), ("vertical", vertical)):
+            varies = isinstance(own, SiteVarying)
+            if (lags := checks.as_numbers(name, values_of(own))).ndim == 1 + 2 * varies:
+                given[name] = (
+                    SiteVarying(lags[..., None, None]) if varies else lags[..., None, None]
+                )
         if not isinstance(observation, SiteVarying):
             matrix = checks.as_numbers("observation", values_of(observation))
             observation = matrix[None, None] if matrix.ndim == 2 else observation
@@ -81,19 +80,34 @@ class AutoregressiveField(Field):
     @property
     def _reach(self) -> tuple[int, int]:
         a, b = values_of(self.observation).shape[-4:-2]
-        return max(self.horizontal.shape[-3], a) - 1, max(self.vertical.shape[-3], b) - 1
+        p, q = (values_of(lags).shape[-3] for lags in (self.horizontal, self.vertical))
+        return max(p, a) - 1, max(q, b) - 1
 
     @in_own_type
     @package_settings()
     def markov_form(self) -> MarkovField:
         """The first-order field of the stacked values X[m-i, n-j], with i running fastest."""
         p, q, size = *(reach + 1 for reach in self._reach), self.state_dim
-        dtype, whole = self.horizontal.dtype, p * q * size
+        dtype, whole = values_of(self.horizontal).dtype, p * q * size
+        by_site = self._by_site()
 
-        def spread(pattern: str, lags: Array, order: int, copies: int) -> Array:
-            blocks = _companion(lags, order)
+        def spread(pattern: str, lags: Array, axis: int) -> Array | SiteVarying:
+            """A copy for each line of the stack, with the coefficients of that line."""
+            order, copies = ((p, q), (q, p))[axis]
+            lags = lags if by_site is None else by_site[axis]
+            lines = [
+                lags if by_site is None else _earlier(lags, k, -4 - axis) for k in range(copies)
+            ]
+            blocks = _companion(jnp.stack(lines, axis=-4), order)
             full = jnp.einsum(pattern, blocks, jnp.eye(copies, dtype=dtype), precision="highest")
-            return full.reshape(*lags.shape[:-3], whole, whole)
+            full = full.reshape(*lags.shape[:-3], whole, whole)
+            return full if by_site is None else SiteVarying(full)
+
+        def stacked(mean: Array) -> Array:
+            if not isinstance(self.mean, SiteVarying):
+                return jnp.tile(mean, p * q)
+            lags = ((i, j) for j in range(q) for i in range(p))
+            return jnp.concatenate([_earlier(_earlier(mean, i, -3), j, -2) for i, j in lags], -1)
 
         def window(h: Array) -> Array:
             h = _padded(h, p, q, h.shape[-2], size)
@@ -101,12 +115,12 @@ class AutoregressiveField(Field):
 
         return unchecked(
             MarkovField,
-            horizontal=spread("...iakb,jl->...jialkb", self.horizontal, p, q),
-            vertical=spread("...jalb,ik->...jialkb", self.vertical, q, p),
+            horizontal=spread("...jiakb,jl->...jialkb", self.horizontal, 0),
+            vertical=spread("...ijalb,ik->...jialkb", self.vertical, 1),
             innovation_cov=_inside(lambda x: _padded(x, whole, whole), self.innovation_cov),
             observation=_inside(window, self.observation),
             observation_cov=self.observation_cov,
-            mean=None if self.mean is None else jnp.tile(self.mean, p * q),
+            mean=None if self.mean is None else _inside(stacked, self.mean),
             boundary=self.boundary,
         )
 
@@ -116,9 +130,37 @@ class AutoregressiveField(Field):
             [shifted(shifted(x, 0, i), 1, j) for j in range(q) for i in range(p)], -1
         )
 
+    def _by_site(self) -> tuple[Array, Array] | None:
+        """If either varies, both on one grid, with zero for a lag that reaches outside it."""
+        given = (self.horizontal, self.vertical)
+        if not (grids := [x.values.shape[-5:-3] for x in given if isinstance(x, SiteVarying)]):
+            return None
+        grid = np.min(grids, axis=0)
+
+        def on_grid(x: Array | SiteVarying, index: np.ndarray) -> Array:
+            own = (
+                x.values[..., : grid[0], : grid[1], :, :, :]
+                if isinstance(x, SiteVarying)
+                else x[..., None, None, :, :, :]
+            )
+            return own * (np.arange(own.shape[-3]) < index[..., None])[..., None, None]
+
+        rows, columns = np.indices(grid)
+        return on_grid(self.horizontal, rows), on_grid(self.vertical, columns)
+
     def _commutes(self) -> Array:
-        h, v = self.horizontal[..., None, :, :], self.vertical[..., None, :, :, :]
-        return same_product(h, v, v, h)
+        if (by_site := self._by_site()) is None:
+            h, v = self.horizontal[..., None, :, :], self.vertical[..., None, :, :, :]
+            return same_product(h, v, v, h)
+        h, v = by_site
+        above = jnp.stack([_earlier(v, i + 1, -5) for i in range(h.shape[-3])], axis=-4)
+        before = jnp.stack([_earlier(h, j + 1, -4) for j in range(v.shape[-3])], axis=-3)
+        return same_product(h[..., None, :, :], above, v[..., None, :, :, :], before)
+
+
+def _earlier(x: Array, by: int, axis: int) -> Array:
+    """The value so many sites before along a grid axis, or that of the first."""
+    return jnp.take(x, np.maximum(np.arange(x.shape[axis]) - by, 0), axis)
 
 
 def _companion(

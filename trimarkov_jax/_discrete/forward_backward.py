@@ -17,13 +17,13 @@ from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import safe_log
 from .._numerics.control import rarely
 from .._numerics.gaussian import collapse
+from .._numerics.trellis import extend_best, trace_back
 from .._numerics.weights import log_normalise, normalise, pick, row
 from .._pytrees.parameters import at_time
 from . import structured
 from .filtered import Bridge, Evidence, Filtered
 from .hidden import DiscreteModel
 from .kernels import Kernel
-from .paths import extend_best, trace_back
 
 Pairs = TypeVar("Pairs", bound=Array | Kernel)
 
@@ -142,7 +142,32 @@ class ForwardBackward(
         result, _, (last, _) = forward(self, model, series)
         filtered = result.steps.detail.filtered
         _, smoothed = sweep(step, jnp.exp(last.logs()), model, series, filtered, reverse=True)
+        if model._emitter._hides_gaps:
+            smoothed |= self._through_gaps(model, series)
         return with_smoothed(result, smoothed)
+
+    def _through_gaps(self, model: DiscreteModel, series: Series) -> Estimates[None]:
+        """For a chain on pairs of regimes, which is not Markov across a gap.
+
+        A state's smoothed probability is the slope of the likelihood in a weight on that state.
+        """
+
+        def step(
+            model: DiscreteModel, belief: Belief, y: Observation, tilt: Array
+        ) -> tuple[Belief, Array]:
+            assert isinstance(law := belief.law, Law)
+            tilted = Belief(Law(law.scaled, law.log_scale + tilt), belief.memory)
+            belief, estimates = ForwardBackward.step(self, model, tilted, y)
+            return belief, present(estimates.step_loglik)
+
+        def loglik(tilts: Array) -> Array:
+            first = ForwardBackward.init(self, at_time(model, 0), None)
+            return sweep(step, first, model, series, tilts)[1].sum()
+
+        _, regimes, labels, _ = axes = model._axes
+        probs = jax.grad(loglik)(jnp.zeros((series.steps, axes.size), series.y.dtype)).clip(0)
+        pairs = jnp.roll(probs, -1, axis=0).reshape(-1, regimes, labels, regimes, labels)
+        return jax.vmap(model._marginals)(probs) | Estimates(pair_probs=pairs.sum(axis=(2, 4)))
 
     def _sample(self, model: DiscreteModel, series: Series) -> Draw:
         def step(

@@ -1,4 +1,4 @@
-"""Decisions about the regimes."""
+"""Decisions about the hidden path."""
 
 from typing import Literal, NamedTuple, cast
 
@@ -20,6 +20,7 @@ from .attempts import with_structure
 from .entry import takes_data
 from .inference import filter
 from .job import Job
+from .modes import has_mode, modes
 from .padding import at_a_compiled_size
 from .safeguards import safeguarded
 
@@ -41,14 +42,19 @@ def decode(
     inputs: Observations | None = None,
     key: PRNGKeyArray | None = None,
     mesh: Devices = None,
-) -> Int[Array, "*batch T"]:
-    """The regimes of each series, given all of it.
+) -> Int[Array, "*batch T"] | Float[Array, "*batch T nx"]:
+    """The regimes of each series, given all of it; or for a model with none, the path of its state.
 
     `criterion="map"` gives the most probable path. `"mpm"` gives the most probable regime of each
     step, which makes the fewest errors but may not be a possible path. The result is -1 past the
     end of a series, and throughout one that is not `ok`. The other arguments are those of `filter`.
+
+    A path of states has NaN for that. It is exact for a linear model. With additive noise it is the
+    local maximum that the smoother of `method` leads to; with `Bootstrap`, the best through its particles.
     """
     verb = "decode" if checks.as_choice("criterion", criterion, "map", "mpm") == "map" else "smooth"
+    if has_mode(model):
+        return modes(Job.of("smooth", model, y, method, inputs, key, mesh), criterion)
     job = Job.of(verb, model, y, method, inputs, key, mesh)
 
     def succeeded(regimes: Array) -> AnyArray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._numerics.weights import pick, row
+from .weights import pick, row
 
 Step = TypeVar("Step")
 

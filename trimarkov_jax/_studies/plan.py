@@ -18,7 +18,7 @@ from .._contracts.model import Extent, Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Series
 from .._particle.state_space import UserModel
-from .._pytrees.parameters import Leaf, changed, map_leaves
+from .._pytrees.parameters import changed, member
 from .._runtime.batching import Batched, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh
@@ -93,7 +93,7 @@ def lay_out(model: Model | Callable[..., Model], grid: object) -> Grid:
             raise ValueError("grid needs a function that builds the model from its keywords")
         batch = check_model(model).batch_shape
         axes = {f"axis{i}": list(range(size)) for i, size in enumerate(batch)}
-        return Grid(axes, [_member(model, batch, index) for index in np.ndindex(batch)])
+        return Grid(axes, [member(model, batch, index) for index in np.ndindex(batch)])
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError("grid is required with a function: a dict of the values of each keyword")
     axes = {}
@@ -153,7 +153,7 @@ def cases(
         )
         for name, given in named.items():
             try:
-                own = _member(given, shape, index)
+                own = member(given, shape, index)
                 ready[name] = _estimator(own, truth, data, blank.inputs, verb, mesh)
             except (TypeError, ValueError) as error:
                 raise type(error)(f"estimators[{name!r}]: {error}") from None
@@ -201,18 +201,3 @@ def _estimator(
     )
     job = changed(job, series=changed(job.series, y=None), key=None, complete=data.complete)
     return Estimator(job, told)
-
-
-def _member(tree: Tree, batch: tuple[int, ...], index: tuple[int, ...]) -> Tree:
-    """The part of a batched tree at one point of the grid."""
-
-    def take(leaf: Leaf) -> Array:
-        if not (own := leaf.batch_shape):
-            return leaf.value
-        if len(own) > len(batch) or any(
-            a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
-        ):
-            raise ValueError(f"{leaf.name} has batch axes {own}, but the grid has shape {batch}")
-        return leaf.value[tuple(i % size for i, size in zip(index[-len(own) :], own, strict=True))]
-
-    return map_leaves(take, tree)

@@ -108,7 +108,7 @@ def matching_emission(model: JumpModel, long_memory: bool) -> Emission:
 def _check_linear(model: JumpModel, asker: str) -> None:
     if not model._is_linear:
         raise ValueError(f"{asker} needs linear regimes")
-    depends = model.switch is not None or model.recurrence is not None
+    depends = any(x is not None for x in (model.switch, model.recurrence, model.coefficients))
     if (
         not isinstance(model.chain, MarkovChain)
         or depends
@@ -116,8 +116,8 @@ def _check_linear(model: JumpModel, asker: str) -> None:
         or model._diffuse_states
     ):
         raise ValueError(
-            f"{asker} matches moments under a MarkovChain alone, with no switch, recurrence, diffuse "
-            "state, cross_cov or lagged regime"
+            f"{asker} matches moments under a MarkovChain alone, with no switch, recurrence, "
+            "coefficients, diffuse state, cross_cov or lagged regime"
         )
 
 

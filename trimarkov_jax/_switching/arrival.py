@@ -81,7 +81,7 @@ class Arrival(NamedTuple):
         model: JumpModel, mixture: Mixture, y: Observation, columns: Array | None
     ) -> "Arrival":
         """Into the next step."""
-        moves = model._systems(y.input).move
+        moves = model._after(y)._systems(y.input).move
         if model.recurrence is None:
             return Arrival(moves, safe_log(model._transition(y)), None, columns)
         transition, tilt = tilted(model._transition_given, mixture.parts)

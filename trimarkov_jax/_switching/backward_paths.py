@@ -56,7 +56,7 @@ def smooth_by_paths(method: Exploring, model: JumpModel, series: Series, count: 
     states = sweep(step, start, model, series, (after, keys), reverse=True)[1].T
     along = each(
         lambda path: smooth_series(
-            method._linear, Along.of(model, model._axes.regime(path)), series
+            method._linear, Along.of(model, model._axes.regime(path), series.y), series
         )
     )(states)
     ok = filtered.outcome.ok & along.outcome.ok.all()

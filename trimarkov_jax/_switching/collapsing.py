@@ -14,7 +14,6 @@ from .._contracts.method import Method, Smoother, Verb, with_smoothed
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series, sweep
 from .._discrete.forward_backward import PairProbs
-from .._discrete.paths import draw_back
 from .._linear.method import PairMoments
 from .._nonlinear.filter import Approximate, as_rule
 from .._nonlinear.taylor import Extended
@@ -22,6 +21,7 @@ from .._numerics.algebra import diagonal, safe_log
 from .._numerics.control import choose, each, rarely
 from .._numerics.factored import factored
 from .._numerics.gaussian import Gaussian, collapse, predict
+from .._numerics.trellis import draw_back
 from .._numerics.weights import normalise, row
 from .._pytrees.parameters import changed
 from .arrival import Arrival, Mixture

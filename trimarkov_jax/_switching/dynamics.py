@@ -71,7 +71,7 @@ class JumpDynamics(Dynamics):
                 own = (
                     model._between(self.axes.regime(origin.particle[0]), jnp.int32(j), y.input)
                     if model._is_correlated
-                    else model._table[i][j]
+                    else model._after(y)._table[i][j]
                 )
                 inner = Origin(origin.particle[1], Moment(own, y))
             return fn(first, inner, Moment(now.model._table[i][j], now.y))

@@ -13,10 +13,10 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from .._contracts.estimates import Decoded, Draw
 from .._contracts.method import forward
 from .._contracts.series import Observation, Series
-from .._discrete.paths import trace_back
 from .._numerics.algebra import inverse_where, safe_log
 from .._numerics.control import choose, each
 from .._numerics.gaussian import collapse
+from .._numerics.trellis import trace_back
 from .._numerics.weights import one_hot, pick
 from .._particle.method import over_paths
 from .arrival import Arrival, Mixture, Path

@@ -15,7 +15,6 @@ from .._contracts.estimates import Decoded, Estimates, Pass
 from .._contracts.method import Decoder, Method, Smoother, Verb, with_smoothed
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series, sweep
-from .._discrete.paths import extend_best, trace_back
 from .._linear.system import GaussianModel
 from .._nonlinear.conditional import Conditional
 from .._nonlinear.rule import Rule
@@ -24,6 +23,7 @@ from .._numerics.angles import wrap
 from .._numerics.control import choose, each
 from .._numerics.factored import factored
 from .._numerics.gaussian import Affine, Gaussian, invert, log_density, predict
+from .._numerics.trellis import extend_best, trace_back
 from .._pytrees.parameters import changed
 from .arrival import Mixture
 from .later_data import by_branch

@@ -216,7 +216,7 @@ def sample_along(
     ok: Array,
 ) -> Draw:
     """The hidden vectors, drawn given the chain's states and the series."""
-    along = Along.of(model, model._axes.regime(states))
+    along = Along.of(model, model._axes.regime(states), series.y)
     draw = linear._sample(along, changed(series, key=series.spare_key(2)))
     return Draw(with_chain(draw.paths, model._axes.paths(states)), ok & draw.ok, draw.hidden)
 

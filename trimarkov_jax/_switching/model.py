@@ -10,6 +10,7 @@ from .._contracts.model import Model
 from .._discrete.chain import check_chain
 from .._discrete.hidden import HiddenMarkov
 from .._discrete.states import Chain
+from .._linear.pairwise import JointModel
 from .._linear.system import GaussianModel, LinearModel
 from .._pytrees import checks
 from .._pytrees.precision import in_own_type
@@ -31,6 +32,8 @@ class Switching(JumpModel):
         switch: a function or module that maps y[t] to the K×K transition of that step. Where y[t]
             has a gap, the chain's own transition serves.
         recurrence: one that maps x[t] to it. The chain then gives only the law of r[0].
+        coefficients: one that maps y[t] to K regimes like the given ones, whose transitions, offsets
+            and noises serve the move out of step t. Where y[t] has a gap, the given regimes serve.
     """
 
     def __init__(
@@ -40,7 +43,11 @@ class Switching(JumpModel):
         *,
         switch: Callable[[Array], Array] | None = None,
         recurrence: Callable[[Array], Array] | None = None,
+        coefficients: Callable[[Array], Sequence[Model]] | None = None,
     ) -> None:
+        self.coefficients = (
+            None if coefficients is None else as_module("coefficients", coefficients)
+        )
         self.chain = check_chain(chain)
         self.switch = None if switch is None else as_module("switch", switch)
         self.recurrence = None if recurrence is None else as_module("recurrence", recurrence)
@@ -77,6 +84,12 @@ class Switching(JumpModel):
             raise ValueError(
                 "regimes with cross_cov or the lagged timing must be linear, and one list of K "
                 "of one size; use aligned ones, such as to_pairwise() gives"
+            )
+        is_joint = all(isinstance(x, JointModel) and x._contains_y for x in named.values())
+        if coefficients is not None and (len(self._given) > 1 or not is_joint):
+            raise ValueError(
+                "coefficients needs one list of aligned Pairwise or Triplet regimes, such as "
+                "to_pairwise() gives"
             )
         if recurrence is not None and self._diffuse_states:
             raise ValueError(

@@ -95,7 +95,7 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
 
     def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:
         probs, pairs = along(self._path, model.regime_count, series.y.dtype)
-        steps, outcome = smooth_series(self._linear, Along.of(model, self._path), series)
+        steps, outcome = smooth_series(self._linear, Along.of(model, self._path, series.y), series)
         steps |= Estimates(regime_probs=probs, pair_probs=pairs)
         return Pass(steps, outcome._replace(ok=outcome.ok & probs.any(axis=1).all()))
 
@@ -162,7 +162,7 @@ class RegimesFirst(SwitchingMethod[tuple[Path, PyTree]], Smoother):
     def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:
         chain = smooth_series(self._able("smooth"), self.hidden_markov, series).steps
         path = jnp.argmax(present(chain.regime_probs), axis=1).astype(jnp.int32)
-        steps, outcome = smooth_series(self._linear, Along.of(model, path), series)
+        steps, outcome = smooth_series(self._linear, Along.of(model, path, series.y), series)
         filtered = self._filter(model, series)
         steps |= Estimates(regime_probs=chain.regime_probs, pair_probs=chain.pair_probs)
         outcome = filtered.outcome._replace(ok=filtered.outcome.ok & outcome.ok)

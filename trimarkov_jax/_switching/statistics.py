@@ -57,11 +57,11 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
                 f"a {type(model).__name__} with nonlinear regimes has no closed-form estimate; use "
                 "LBFGS or an Optax optimiser"
             )
-        depends = model.switch is not None or model.recurrence is not None
+        depends = any(x is not None for x in (model.switch, model.recurrence, model.coefficients))
         if depends or model._is_correlated or not model._axes.is_plain:
             raise ValueError(
-                "a switching model with a switch, a recurrence, cross_cov, lagged regimes or a chain of "
-                "larger states has no closed-form estimate; use LBFGS"
+                "a switching model with a switch, a recurrence, coefficients, cross_cov, lagged regimes "
+                "or a chain of larger states has no closed-form estimate; use LBFGS"
             )
         super().__init__(masks)
         self._by_pair = len(model._table) > 1
@@ -125,7 +125,7 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
         return OnPath.of(model.regime_count, present(draw.paths.regimes), moments, 0)
 
     def guessed(self, model: JumpModel, series: Series, regimes: Array, doubt: float) -> OnPath:
-        moments = Kalman()._smooth(Along.of(model, regimes), series).steps.detail
+        moments = Kalman()._smooth(Along.of(model, regimes, series.y), series).steps.detail
         return OnPath.of(model.regime_count, regimes, moments, doubt)
 
     def path_shapes(self, model: JumpModel) -> dict[str, tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """The regimes of a switching model side by side, and the linear model along one path of them."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self, TypeVar, cast
 
 import jax
@@ -45,6 +45,7 @@ class JumpModel(Model):
     regimes: tuple[GaussianModel, ...] | tuple[tuple[GaussianModel, ...], ...]
     switch: Callable[[Array], Array] | None = None
     recurrence: Callable[[Array], Array] | None = None
+    coefficients: Callable[[Array], Sequence[Model]] | None = None
 
     @property
     def regime_count(self) -> int:
@@ -109,6 +110,34 @@ class JumpModel(Model):
             return matrix
         own = shaped("switch", invoke(self.switch, y.value), matrix.shape, matrix.dtype)
         return jnp.where(y.observed.all(), own, matrix)
+
+    def _after(self, y: Observation) -> Self:
+        """With the regimes of the move that leaves y."""
+        if self.coefficients is None:
+            return self
+        given, usual = invoke(self.coefficients, y.value), self._given[0]
+        if not isinstance(given, list | tuple) or [type(x) for x in given] != list(
+            map(type, usual)
+        ):
+            raise ValueError(
+                f"coefficients must return a list of {len(usual)} {type(usual[0]).__name__} models"
+            )
+
+        def chosen(new: LinearModel, old: LinearModel) -> LinearModel:
+            fields = ("transition", "transition_offset", "transition_cov")
+            moves = zip(fields, new._system(None).move, old._system(None).move, strict=True)
+            return changed(
+                old,
+                **{
+                    name: jnp.where(
+                        y.observed.all(), shaped("coefficients", a, b.shape, b.dtype), b
+                    )
+                    for name, a, b in moves
+                },
+            )
+
+        both = cast(tuple[Sequence[LinearModel], Sequence[LinearModel]], (given, usual))
+        return changed(self, regimes=tuple(map(chosen, *both)), coefficients=None)
 
     def _transition_given(self, hidden: Float[Array, " n"]) -> Float[Array, "K K"]:
         matrix = invoke(present(self.recurrence), hidden[self._table[0][0]._state])
@@ -175,7 +204,8 @@ class JumpModel(Model):
         return stack([_with_white(x, count) for x in priors] if self._is_correlated else priors)
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
-        if not self._is_linear or self.switch is not None or self.recurrence is not None:
+        functions = (self.switch, self.recurrence, self.coefficients)
+        if not self._is_linear or any(fn is not None for fn in functions):
             return simulate(self, key, steps, inputs)
         for_chain, for_rest = jax.random.split(key)
         path = self.chain._simulate(for_chain, steps, inputs)
@@ -226,11 +256,23 @@ class Along(LinearModel):
     first: Int[Array, ""]
     around: TimeVarying | Array
     """r[t-1], r[t] and r[t+1]."""
+    y: TimeVarying | Array | None = None
+    """For a model whose coefficients depend on it."""
 
     @classmethod
-    def of(cls, model: JumpModel, path: Int[Array, " T"]) -> Self:
+    def of(cls, model: JumpModel, path: Int[Array, " T"], y: Array | None = None) -> Self:
         padded = jnp.pad(path, 1, mode="edge")
-        return cls(model, path[0], TimeVarying(jnp.stack([padded[:-2], path, padded[2:]], axis=1)))
+        around = TimeVarying(jnp.stack([padded[:-2], path, padded[2:]], axis=1))
+        return cls(
+            model, path[0], around, None if model.coefficients is None else TimeVarying(present(y))
+        )
+
+    @property
+    def _now(self) -> JumpModel:
+        if self.y is None:
+            return self.model
+        y = values_of(self.y)
+        return self.model._after(Observation(jnp.nan_to_num(y), y == y, None, jnp.int32(0)))
 
     @property
     def observation_dim(self) -> int | None:
@@ -252,11 +294,11 @@ class Along(LinearModel):
         return entry(self.model._priors(), self.first)
 
     def _system(self, u: Float[Array, " nu"] | None) -> System:
-        return System(*self._choose(*self.model._systems(u)[:2]))
+        return System(*self._choose(*self._now._systems(u)[:2]))
 
     def _noise_root(self, u: Float[Array, " nu"] | None) -> Array:
         # The roots of the whole table do not change from step to step.
-        roots = (jax.vmap(jax.vmap(root))(law.cov) for law in self.model._systems(u)[:2])
+        roots = (jax.vmap(jax.vmap(root))(law.cov) for law in self._now._systems(u)[:2])
         move, measure = self._choose(*roots)
         return block_diag(measure, move)
 

@@ -23,6 +23,7 @@ from .._switching.collapsing import GPB2, IMM, MarginalMixing
 from .._switching.exact import ExactSwitching
 from .._switching.rao_blackwell import RaoBlackwell
 from .._switching.single_path import KnownRegimes, RegimesFirst
+from .._switching.surrogate import Surrogate
 from .._switching.trees import Beam, GreedyPath, RegimeThreshold
 from .._tracking.gated import Gated
 from .._tracking.pda import PDA
@@ -55,6 +56,8 @@ def choose_method(model: object, method: object, verb: Verb = "filter") -> Metho
     model = check_model(model)
     name = type(model).__name__
     suitable = (cls for cls in METHODS if serves(cls, model, verb))
+    if method is None and isinstance(model, Surrogate):
+        return _default(ExactSwitching)
     if method is None:
         if (first := next(suitable, None)) is None:
             raise ValueError(f"model: no method can {verb} a {name}")

@@ -15,6 +15,7 @@ from ._contracts.series import Observation
 from ._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
 from ._discrete.chain import MarkovChain
 from ._discrete.combined import MixtureEmission, ProductEmission, RegressionEmission
+from ._discrete.copula import CopulaEmission
 from ._discrete.emissions import CategoricalEmission, Emission, GaussianEmission, PoissonEmission
 from ._discrete.families import (
     BinomialEmission,
@@ -42,6 +43,7 @@ from ._estimation.fit import fit
 from ._estimation.iterated import IF2
 from ._estimation.lbfgs import LBFGS
 from ._estimation.result import Fit
+from ._estimation.surrogate import surrogate
 from ._field.autoregressive import AutoregressiveField
 from ._field.iterative import ConjugateGradient
 from ._field.methods import Causal, HorizontalFilter, VerticalFilter
@@ -103,6 +105,7 @@ __all__ = [
     "CategoricalEmission",
     "Causal",
     "ConjugateGradient",
+    "CopulaEmission",
     "Covariance",
     "Cubature",
     "Diagonal",
@@ -220,4 +223,5 @@ __all__ = [
     "smooth",
     "step",
     "study",
+    "surrogate",
 ]

@@ -39,6 +39,10 @@ class Extent(NamedTuple):
     gaps: Callable[[], int] = lambda: 0
     """The most missing steps in one series. Counting them takes a pass over the data."""
     needs: Needs | None = None
+    counts_gaps: bool = False
+    """Whether `gaps` sees the data. It cannot if they are traced, or still to come."""
+    is_fit: bool = False
+    """Whether nothing is predicted."""
 
 
 class Parameterised(Record, Definition):

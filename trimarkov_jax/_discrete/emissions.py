@@ -75,6 +75,11 @@ class Emission(Parameterised):
     def _has_memory(self) -> bool:
         return type(self)._start is not Emission._start
 
+    @property
+    def _hides_gaps(self) -> bool:
+        """Whether its memory holds the whole law of a missing y, so that the likelihood stays exact."""
+        return False
+
     def _taken(self, regimes: np.ndarray) -> Self:
         """With a component for each of these regimes, and nothing shared."""
 

@@ -21,6 +21,7 @@ from .._pytrees.parameters import at_time, changed
 from .._runtime.user_code import invoke
 from .autoregressive import HamiltonEmission
 from .chain import check_chain
+from .copula import CopulaEmission
 from .emissions import CategoricalEmission, Emission, Emitted
 from .kernels import Kernel, Shift
 from .predictive import predictive_of
@@ -120,6 +121,8 @@ class WithEmission(DiscreteModel):
             raise ValueError(
                 "emission: a HamiltonEmission needs a HiddenMarkov with a MarkovChain or a LogisticChain"
             )
+        if isinstance(emission, CopulaEmission) and power == 1:
+            raise ValueError("emission: a CopulaEmission needs a PairwiseChain")
         needed = self.chain.regime_count**power
         if (given := emission._sizes.get("K", needed)) != needed:
             raise ValueError(f"emission has {given} components, but the chain needs {needed}")

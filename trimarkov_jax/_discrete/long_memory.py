@@ -91,7 +91,7 @@ class LongMemoryEmission(Emission):
         return super()._sizes | {"ny": 1}
 
     def _sized(self, extent: Extent) -> Self:
-        steps, gaps, _ = extent
+        steps, gaps = extent.steps, extent.gaps
         if steps is None and self.truncation is None:
             raise ValueError("truncation is required in a stream: the exact memory has no bound")
         window = min(size for size in (steps, self.truncation) if size is not None)

@@ -25,7 +25,7 @@ M = TypeVar("M", bound=Model)
 
 _BY_SERIES = (
     *("params", "loglik", "converged", "history", "steps", "observation_count"),
-    *("_status", "_at_floor", "_edges", "_findings", "loglik_stderr", "traces"),
+    *("_status", "_at_floor", "_edges", "_findings", "loglik_stderr", "traces", "classical"),
 )
 
 

@@ -94,7 +94,9 @@ class Problem(eqx.Module):
 
     @property
     def extent(self) -> Extent:
-        return Extent(self.series.steps, lambda: self.gaps)
+        return Extent(
+            self.series.steps, lambda: self.gaps, counts_gaps=self.complete is not None, is_fit=True
+        )
 
     def loglik(self, params: Params, key: PRNGKeyArray | None) -> Float[Array, ""]:
         ok, loglik, _ = self.job(params, key if self.inference.random else None).likelihood()

@@ -6,6 +6,8 @@ from jax import Array
 from .._numerics import polynomials
 from .constraints import Constraint
 
+_STRONGEST = 0.95
+
 
 class Rate(Constraint):
     """Positive, and in units of its own, so the common scale of the variances leaves it alone."""
@@ -33,6 +35,18 @@ class Fraction(Constraint):
 
     def _at_edge(self, value: Array) -> Array:
         return (abs(value - 0.5) > 0.5 - 1e-3) & self._is_free()
+
+
+class Correlation(Constraint):
+    """Within 0.95 of zero, where a copula's density is still bounded away from its corners."""
+
+    def _decode(self, theta: Array, scale: Array) -> Array:
+        angle = jnp.arcsin((self.value / _STRONGEST).clip(-1, 1))
+        moved = _STRONGEST * jnp.sin(angle + 0.25 * self._placed(theta))
+        return jnp.where(self._is_free(), moved, self.value)
+
+    def _at_edge(self, value: Array) -> Array:
+        return (abs(value) > _STRONGEST - 1e-3) & self._is_free()
 
 
 class Autoregressive(Constraint):
@@ -70,6 +84,7 @@ BY_KIND: dict[str, type[Constraint]] = {
     "rate": Rate,
     "period": Period,
     "fraction": Fraction,
+    "correlation": Correlation,
     "autoregressive": Autoregressive,
     "moving-average": MovingAverage,
 }

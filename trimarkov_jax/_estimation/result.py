@@ -69,6 +69,26 @@ class Findings(NamedTuple):
     seasons: Int[np.ndarray, " series"]
 
 
+class LikelihoodRatio(NamedTuple):
+    """A test of a smaller model, whose log-likelihood is `loglik`, within the fitted one."""
+
+    loglik: Float[AnyArray, "*batch"]
+    statistic: Float[AnyArray, "*batch"]
+    dof: Int[AnyArray, "*batch"]
+    p_value: Float[AnyArray, "*batch"]
+
+    @staticmethod
+    def of(larger: AnyArray, smaller: AnyArray, dof: int) -> "LikelihoodRatio":
+        """By the χ² law."""
+        from scipy.special import chdtrc  # slow to import
+
+        smaller = np.asarray(smaller)
+        with np.errstate(invalid="ignore"):
+            statistic = np.asarray(np.maximum(2 * (np.asarray(larger) - smaller), 0))
+        p_value = np.asarray(chdtrc(dof, statistic), smaller.dtype)
+        return LikelihoodRatio(smaller, statistic, np.full(smaller.shape, dof, np.int32), p_value)
+
+
 class _Memo:
     """How the fit was run, and its errors once computed. All are equal, so none causes a recompilation."""
 
@@ -102,6 +122,8 @@ class Fit(Labelled[TableNames]):
         observation_count: the number of steps at which something was observed.
         loglik_stderr: after `IF2`, the Monte Carlo error of `loglik`.
         traces: after `IF2`, the `params` and the `loglik` of each start and iteration.
+        classical: after the presets `pairwise` and `triplet`, the likelihood-ratio test of the
+            classical model: its `loglik`, and the `statistic`, `dof` and `p_value`.
     """
 
     model: Model
@@ -126,6 +148,7 @@ class Fit(Labelled[TableNames]):
     traces: Traces | None = None
     _theta: Float[Array, "*batch d"] | None = None
     """Where `IF2` ended, in its own coordinates."""
+    classical: LikelihoodRatio | None = None
 
     def profile(
         self, name: str, level: float = 0.95, *, points: int = 16, progress: bool | None = None

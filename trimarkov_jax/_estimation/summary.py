@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._discrete.chain import MarkovChain
+from .._discrete.copula import CopulaEmission
 from .._discrete.semi_markov import SemiMarkovChain
 from .._pytrees.parameters import leaves, varying_values
 from .._tables.names import listed
@@ -81,6 +82,8 @@ def summary_of(fit: "Fit", causes: Sequence[str]) -> str:
         *_of_data(fit),
         "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*scores),
         *_of_noise(fit),
+        *_of_classical(fit),
+        *_of_copula(fit),
         *_of_estimates(own),
         *_of_regimes(fit),
         *(_of_series(fit, own, causes) if is_batch else ()),
@@ -103,6 +106,24 @@ def _of_noise(fit: "Fit") -> list[str]:
     if fit.loglik_stderr is None:
         return []
     return [f"Monte Carlo error of the log-likelihood {np.median(fit.loglik_stderr):.2g}"]
+
+
+def _of_classical(fit: "Fit") -> list[str]:
+    if fit.classical is None:
+        return []
+    loglik, statistic, dof, p_value = (np.median(np.asarray(x)) for x in fit.classical)
+    rejected = np.asarray(fit.classical.p_value) < 0.05
+    verdict = f"rejected at 5% in {rejected.sum()} of {rejected.size} series"
+    return [
+        f"classical model: log-likelihood {loglik:.4f}   likelihood ratio {statistic:.2f} on "
+        f"{dof:.0f} dof, " + (verdict if rejected.ndim else f"p = {p_value:.2g}")
+    ]
+
+
+def _of_copula(fit: "Fit") -> list[str]:
+    if not isinstance(emission := getattr(fit.model, "emission", None), CopulaEmission):
+        return []
+    return [f"margins: {type(emission.margins).__name__}   copula: {emission.copula}"]
 
 
 def _of_estimates(own: list[Entry]) -> list[str]:

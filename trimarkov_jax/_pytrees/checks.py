@@ -30,6 +30,7 @@ RANGES: dict[Kind, tuple[Callable[[AnyArray], AnyArray], str]] = {
     "rate": (lambda x: x > 0, "positive"),
     "variance": (lambda x: x >= 0, "at least zero"),
     "fraction": (lambda x: (x >= 0) & (x <= 1), "from 0 to 1"),
+    "correlation": (lambda x: abs(x) < 1, "between -1 and 1"),
     "period": (lambda x: x >= 2, "at least 2 steps"),
 }
 """For the kinds that restrict each entry by itself: the test, and its words."""

@@ -21,6 +21,7 @@ Kind = Literal[
     "variance",
     "rate",
     "fraction",
+    "correlation",
     "period",
     "autoregressive",
     "moving-average",
@@ -143,6 +144,21 @@ def parts(tree: PyTree, prefix: str = "") -> Iterator[tuple[str, eqx.Module]]:
 
 def map_leaves(fn: Callable[[Leaf], object], tree: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(tree), [fn(leaf) for leaf in leaves(tree)])
+
+
+def member(tree: Tree, batch: tuple[int, ...], index: tuple[int, ...]) -> Tree:
+    """The part of a batched tree at one point of a grid of shape `batch`."""
+
+    def take(leaf: Leaf) -> Array:
+        if not (own := leaf.batch_shape):
+            return leaf.value
+        if len(own) > len(batch) or any(
+            a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
+        ):
+            raise ValueError(f"{leaf.name} has batch axes {own}, but the grid has shape {batch}")
+        return leaf.value[tuple(i % size for i, size in zip(index[-len(own) :], own, strict=True))]
+
+    return map_leaves(take, tree)
 
 
 def changed(module: Tree, **fields: object) -> Tree:

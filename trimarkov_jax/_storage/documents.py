@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._estimation.iterated_search import Traces
-from .._estimation.result import Findings, Fit
+from .._estimation.result import Findings, Fit, LikelihoodRatio
 from .._pytrees.precision import is_key
 from .._runtime.blueprint import Foreign, Slot, blueprint, built
 from .._tables.names import TableNames
@@ -101,6 +101,7 @@ def of_fit(fit: Fit) -> Json:
             "library": names.library,
         }
         | _of_iterated(fit)
+        | ({} if fit.classical is None else {"classical": encode(fit.classical)})
     )
 
 
@@ -138,6 +139,7 @@ def to_fit(document: Json, like: Fit | Model | None) -> Fit:
         params=params,
         **fields,
         **_to_iterated(document, params),
+        classical=_to_ratio(document.get("classical"), batch),
         _edges=edges,
         parameter_count=int(document["parameter_count"]),
         _series_count=int(document["series_count"]),
@@ -149,6 +151,15 @@ def to_fit(document: Json, like: Fit | Model | None) -> Fit:
     ids = {name: _as_ids(x) for name, x in document["ids"].items()}
     own = dataclasses.replace(model._labels, id_columns=ids, library=document["library"])
     return fit._labelled(own)
+
+
+def _to_ratio(items: Json, batch: tuple[int, ...]) -> LikelihoodRatio | None:
+    if items is None:
+        return None
+    ratio = LikelihoodRatio._make(array_from(x, "classical") for x in items)
+    if any(x.shape != batch for x in ratio):
+        raise ValueError("it is damaged: its entries differ in their number of fits")
+    return ratio
 
 
 def _as_ids(ids: list[Json]) -> np.ndarray:

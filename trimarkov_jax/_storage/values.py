@@ -20,6 +20,7 @@ from .._contracts.model import Parameterised
 from .._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
 from .._discrete.chain import MarkovChain
 from .._discrete.combined import MixtureEmission, ProductEmission, RegressionEmission
+from .._discrete.copula import CopulaEmission
 from .._discrete.emissions import CategoricalEmission, GaussianEmission, PoissonEmission
 from .._discrete.families import (
     BinomialEmission,
@@ -50,6 +51,7 @@ from .._pytrees.precision import as_stored
 from .._pytrees.transfer import on_device
 from .._runtime.user_code import Function
 from .._switching.model import Switching
+from .._switching.surrogate import Surrogate
 
 Json: TypeAlias = Any
 """Whatever a file holds; `read` turns any error that it causes into one that names the file."""
@@ -57,14 +59,14 @@ Json: TypeAlias = Any
 _CLASSES: dict[str, type[Parameterised]] = {
     cls.__name__: cls
     for cls in (
-        *(LinearGaussian, Pairwise, Triplet, Switching),
+        *(LinearGaussian, Pairwise, Triplet, Switching, Surrogate),
         *(NonlinearGaussian, NonlinearPairwise, StateSpace, PairwiseStateSpace),
         *(ManifoldGaussian, NonlinearSDE),
         *(MarkovField, AutoregressiveField, Generalized, Diagonal),
         *(SemiMarkovChain, Stays, ModulatedChain, HigherOrderChain, LogisticChain),
         *(DiagonalGaussianEmission, StudentEmission, GammaEmission, VonMisesEmission),
         *(NegativeBinomialEmission, BinomialEmission, HamiltonEmission, ZeroGammaEmission),
-        *(MixtureEmission, ProductEmission, RegressionEmission),
+        *(MixtureEmission, ProductEmission, RegressionEmission, CopulaEmission),
         *(Sum, Level, Trend, Seasonal, Cycle, ARIMA, Regression, Noise),
         *(LinearSDE, IntegratedWiener, OrnsteinUhlenbeck, Matern),
         *(MarkovChain, HiddenMarkov, DiscretePairwise, DiscreteTriplet, PairwiseChain),

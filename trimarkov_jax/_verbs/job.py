@@ -83,7 +83,10 @@ class Job(Module):
         series = unchecked(model._series, y=data.values, inputs=u, length=data.length, **options)
         valid = validity(model)
         extent = Extent(
-            series.steps + horizon, lambda: data.gaps(horizon) + blind, data.needs(horizon)
+            series.steps + horizon,
+            lambda: data.gaps(horizon) + blind,
+            data.needs(horizon),
+            data.complete is not None,
         )
         method, model = prepared(method, model, extent)
         complete = schedule.completeness(method, model, series, data.complete, verb)

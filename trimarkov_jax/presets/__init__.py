@@ -8,7 +8,9 @@ coefficients. The notes of a scalar series' fit say if its residuals show a seas
 
 from ._chains import hamilton, hidden_markov, switching_autoregression
 from ._components import arima, structural
+from ._copulas import pairwise_chain
 from ._factors import dynamic_factor
+from ._joint import pairwise, triplet
 from ._linear import autoregression, constant_velocity, local_level, local_trend
 
 __all__ = [
@@ -20,6 +22,9 @@ __all__ = [
     "hidden_markov",
     "local_level",
     "local_trend",
+    "pairwise",
+    "pairwise_chain",
     "structural",
     "switching_autoregression",
+    "triplet",
 ]

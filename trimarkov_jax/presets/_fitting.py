@@ -1,7 +1,9 @@
 """What the presets share."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +14,7 @@ from .._contracts.model import Model
 from .._estimation.fit import fit
 from .._estimation.result import Fit
 from .._linear.classical import LinearGaussian
-from .._pytrees.parameters import changed
+from .._pytrees.parameters import changed, map_leaves
 from .._tables.arrays import Observations, inputs_of, read_inputs, read_observations
 
 
@@ -28,6 +30,47 @@ def fitted(
     if not isinstance(start, Continuous):
         out._memo.seasons = seasons
     return out
+
+
+def best_fit(
+    starts: Sequence[Model],
+    y: Observations,
+    options: dict[str, Any],
+    seasons: tuple[int, ...] | None = None,
+    **defaults: Any,
+) -> Fit:
+    """From the start that ends highest, series by series. The starts must have one form."""
+    fits = [fit(start, y, **defaults | options) for start in starts]
+    heights = np.nan_to_num([np.asarray(x.history)[..., -1] for x in fits], nan=-np.inf)
+    best = heights.argmax(axis=0)
+    out = fits[best.flat[0]]
+    if np.ptp(best):
+
+        def chosen(*each: np.ndarray) -> np.ndarray:
+            index = best.reshape(1, *best.shape, *[1] * (each[0].ndim - best.ndim))
+            return np.take_along_axis(np.stack(each), index, axis=0)[0]
+
+        params = jax.tree.map(chosen, *(x.params for x in fits))
+        start = map_leaves(lambda leaf: params.get(leaf.name, leaf.value), starts[0])
+        out = fit(start, y, **defaults | options)
+    out._memo.seasons = seasons
+    return out
+
+
+def for_trials(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that also suit the fits which only give a start or a comparison."""
+    return {name: x for name, x in options.items() if name in ("per_series", "mesh", "progress")}
+
+
+def refuse_choices(y: Observations, options: dict[str, Any]) -> None:
+    """For a preset that fits several models, and so has no one set of fields."""
+    if inputs_of(y, options.get("inputs"), None) is not None:
+        raise ValueError("inputs: this preset takes no regressors; fit their residuals instead")
+    for name in ("free", "params"):
+        if options.get(name) is not None:
+            raise ValueError(
+                f"{name} does not apply to this preset; give it to tm.fit, with fit.model"
+            )
 
 
 def fitted_with_inputs(

@@ -186,6 +186,17 @@ def test_adaptive_estimates_approach_the_truth():
     close(params["emission.mean"][-1, :, 0], [-1, 1], 0.04)
 
 
+@pytest.mark.slow
+def test_adaptive_ice_with_long_memory_is_em_on_the_past():
+    emission = tm.LongMemoryEmission([-2, 2], [0.3, 0.5], [1.5, 2])
+    y = tm.simulate(tm.HiddenMarkov(CHAIN, emission), KEY, 40).observations
+    start = tm.HiddenMarkov(VAGUE, emission)
+    method = tm.Adaptive(tm.ICE(), recursive=False, iterations=30)
+    params = tm.filter(start, y, method=method, key=KEY, keep="params").extras["params"]
+    batch = tm.fit(start, y, free="transition", method=tm.EM())
+    close(params["chain.transition"][-1], batch.model.chain.transition, 1e-4)
+
+
 def test_the_adaptive_em_of_the_thesis_is_em_on_the_past():
     start = gaussian(VAGUE, -1, 1, 0.25)
     y = tm.simulate(gaussian(CHAIN, -1, 1, 0.25), KEY, 40).observations

@@ -8,12 +8,12 @@ from jax import Array
 import trimarkov_jax as tm
 
 from .._contracts.estimates import present
-from .findings import Findings, Row, key, mesh
+from .findings import Findings, Row, key, mesh, stacked
 
 _STEPS, _RHOS = 200, (0.1, 0.2, 0.3, 0.4)
 
 
-def _chain(rho: np.ndarray | float, long_memory: bool = False) -> tm.HiddenMarkov:
+def noisy_chain(rho: np.ndarray | float, long_memory: bool = False) -> tm.HiddenMarkov:
     means = np.array([-0.5, 0.5])
     variances = np.array([1 / 9, 1 / 4])
     rho = np.array(rho)[..., None, None]
@@ -34,9 +34,9 @@ def _fitted(
     rhos: tuple[float, ...], runs: int, method: tm.EM | tm.ICE, long_memory: bool = False
 ) -> tuple[np.ndarray, ...]:
     """The estimates of ρ, the percentages of wrong regimes with them, and those with the true ρ."""
-    true = _chain(np.array(rhos)[:, None], long_memory)
+    true = noisy_chain(np.array(rhos)[:, None], long_memory)
     draws = tm.simulate(true, key(), _STEPS, (len(rhos), runs))
-    start, free = _chain(0.5, long_memory), "chain.transition"
+    start, free = noisy_chain(0.5, long_memory), "chain.transition"
     fit = tm.fit(
         start, draws.observations, free=free, method=method, per_series=True, key=key(), mesh=mesh()
     )
@@ -71,16 +71,38 @@ def table_2_3(runs: int = 300) -> Findings:
     return Findings("regime errors with long memory, %", "ρ", rhos, rows)
 
 
-def figure_2_1(runs: int = 200) -> Findings:
-    y = tm.simulate(_chain(0.2), key(), _STEPS, runs).observations
-    times = (5, 10, 25, 50, 100, 150, 200)
-    rows = []
-    for name, estimator in (("adaptive EM", tm.EM()), ("adaptive ICE", tm.ICE())):
+def _adaptive(title: str, runs: int, long_memory: bool, **estimators: tm.EM | tm.ICE) -> Findings:
+    y = tm.simulate(noisy_chain(0.2, long_memory), key(), _STEPS, runs).observations
+    start, times, rows = noisy_chain(0.5, long_memory), (5, 10, 25, 50, 100, 150, 200), []
+    for name, estimator in estimators.items():
         method = tm.Adaptive(estimator, recursive=False, iterations=3, warmup=10)
-        out = tm.filter(_chain(0.5), y, method=method, key=key(), keep=("params",), mesh=mesh())
-        rows.append(
-            Row.over_runs(
-                name, _rho(present(out.extras)["params"]["chain.transition"]).T[np.array(times) - 1]
-            )
-        )
-    return Findings("the running estimate of ρ = 0.2", "t", times, rows)
+        out = tm.filter(start, y, method=method, key=key(), keep=("params",), mesh=mesh())
+        rho = _rho(present(out.extras)["params"]["chain.transition"])
+        rows.append(Row.over_runs(f"adaptive {name}", rho.T[np.array(times) - 1]))
+    return Findings(title, "t", times, rows)
+
+
+def figure_2_1(runs: int = 200) -> Findings:
+    return _adaptive("the running estimate of ρ = 0.2", runs, False, EM=tm.EM(), ICE=tm.ICE())
+
+
+def section_2_6(runs: int = 200) -> Findings:
+    return _adaptive("the running estimate of ρ = 0.2 with long memory", runs, True, ICE=tm.ICE())
+
+
+def figure_2_2(runs: int = 200) -> Findings:
+    true = noisy_chain(0.1, long_memory=True)
+    draws = tm.simulate(true, key(), _STEPS, runs)
+    y = np.asarray(draws.observations)
+    means, variance = np.quantile(y[..., 0], (0.25, 0.75), axis=1).T, y.var(axis=1) * np.ones(2)
+    start = tm.HiddenMarkov(true.chain, tm.LongMemoryEmission(means, variance, np.ones(2)))
+    fit = tm.fit(start, y, free="emission", method=tm.ICE(1, 20), per_series=True, key=key())
+    models = {"known": true, "estimated": fit.model}
+    paths = {name: np.asarray(tm.decode(x, y, criterion="mpm")) for name, x in models.items()}
+    regimes = np.asarray(draws.regimes)
+    rows = [
+        Row.over_runs(f"emission {name}, %", 100 * np.mean(x != regimes, axis=-1)[None])
+        for name, x in paths.items()
+    ]
+    panels = {name: {"": x[0]} for name, x in {"y": y, "truth": regimes, **paths}.items()}
+    return Findings("regimes under long memory", "ρ", (0.1,), rows, stacked(panels))

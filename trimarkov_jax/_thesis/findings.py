@@ -1,11 +1,15 @@
 """What an experiment gives, and how it is shown."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
+from .._contracts.estimates import present
+from .._contracts.results import Trajectories
 from .._runtime.devices import Devices
 from .._studies.result import Measure, aligned
 
@@ -30,11 +34,12 @@ class Row(NamedTuple):
     @staticmethod
     def over_runs(
         label: str,
-        values: np.ndarray | Sequence[np.ndarray],
+        values: np.ndarray | Sequence[np.ndarray | Sequence[float]],
         printed: Sequence[float] | None = None,
     ) -> "Row":
         """From an array of shape (settings, runs)."""
-        return Row(label, np.mean(values, axis=1), np.std(values, axis=1), printed)
+        table = np.asarray(values)
+        return Row(label, table.mean(axis=1), table.std(axis=1), printed)
 
 
 class Findings(NamedTuple):
@@ -82,7 +87,28 @@ class Findings(NamedTuple):
                 if printed is not None:
                     ax.plot(self.settings, printed, "x", color=line.get_color())
             ax.set_xlabel(self.axis)
-        ax.legend(fontsize="x-small")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="x-small")
+
+
+def stacked(panels: Mapping[str, Mapping[str, ArrayLike]]) -> Callable[["Axes"], None]:
+    """A picture of groups of curves, one under another, each scaled to its own range."""
+
+    def draw(ax: "Axes") -> None:
+        for i, curves in enumerate(panels.values()):
+            values = np.array([np.ravel(x) for x in curves.values()], float)
+            values = 0.8 * (values - values.min()) / (np.ptp(values) or 1) - 0.4 - i
+            for j, (name, own) in enumerate(zip(curves, values, strict=True)):
+                ax.plot(own, color=f"C{j}", linewidth=0.7, label="" if i else name)
+        ax.set_yticks(-np.arange(len(panels)), list(panels))
+        ax.set_xlabel("t")
+
+    return draw
+
+
+def restoration(run: Trajectories, estimate: Array | None) -> dict[str, ArrayLike]:
+    """A group for `stacked`."""
+    return {"y": run.observations, "x": present(run.states), "filter": present(estimate)}
 
 
 def key() -> jax.Array:

@@ -1,8 +1,8 @@
-"""§4.5, §4.6 and §5.3: filters of switching models."""
+"""§4.5, §4.6, §5.2 and §5.3: filters of switching models."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ import trimarkov_jax as tm
 
 from .._contracts.estimates import present
 from .._contracts.model import Model
-from .findings import Findings, Row, key
+from .findings import Findings, Row, key, stacked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,17 +109,53 @@ def _one_run(
 
 
 def figure_4_6(runs: int = 300) -> Findings:
+    """Each run's hidden chain is estimated from its own y. Regime 0 is the one of less variance."""
     model = tm.scenarios.jump_variances()
-    estimators = {
-        "particles": (model, tm.RaoBlackwell(500)),
-        "long memory": (model, tm.RegimesFirst(model.hidden_markov(long_memory=True))),
-        "independent": (model, tm.RegimesFirst(model.hidden_markov())),
+    draws = tm.simulate(model, key(), 100, runs)
+    y, x = np.asarray(draws.observations), np.asarray(draws.states)
+    chain, variances = tm.MarkovChain([[0.8, 0.2], [0.2, 0.8]]), y.var(axis=1) * [0.5, 1.5]
+    starts = {
+        "long memory": tm.LongMemoryEmission(np.zeros(2), variances, np.full(2, 2.0)),
+        "independent": tm.GaussianEmission(np.zeros((2, 1)), variances[..., None, None]),
     }
-    table = tm.study(model, estimators, key=key(), runs=runs, steps=100)
-    rows = _rows(table, "err2", ", Err1") + _rows(table, "regime_error", ", %")
-    return Findings(
-        "three filters on one model", "θ", (0.1,), rows, _one_run(model, estimators, 100, "mean")
-    )
+    methods: dict[str, tm.Method] = {"particles": tm.RaoBlackwell(500)}
+    for name, emission in starts.items():
+        start, free = tm.HiddenMarkov(chain, emission), ("chain.transition", "emission")
+        fit = tm.fit(start, y, free=free, method=tm.ICE(1, 20), per_series=True, key=key())
+        methods[name] = tm.RegimesFirst(fit.model)
+    methods["derived"] = tm.RegimesFirst(model.hidden_markov())
+    errors, rates, curves = [], [], {}
+    for name, method in methods.items():
+        out = tm.filter(model, y, method=method, key=key(), keep=("mean", "regime_probs"))
+        mean, wrong = (
+            np.asarray(out.mean),
+            np.argmax(present(out.regime_probs), -1) != draws.regimes,
+        )
+        error = np.linalg.norm(mean - x, axis=(1, 2)) / 100
+        errors.append(Row.over_runs(f"{name}, Err1", error[None]))
+        rates.append(Row.over_runs(f"{name}, %", 100 * np.mean(wrong, axis=1)[None]))
+        curves[name] = {"x": x[0], "filter": mean[0]}
+    return Findings("filters of one model", "θ", (0.1,), errors + rates, stacked(curves))
+
+
+def section_5_2(runs: int = 1000) -> Findings:
+    """Each simpler model changes one covariance of the true one: d to c b, or e to a b."""
+
+    def without_beta(regime: tm.Pairwise) -> tm.Pairwise:
+        cov = np.asarray(regime.initial_cov)
+        lagged = np.asarray(regime.transition) @ cov
+        lagged[0, 1] = lagged[0, 0] * cov[0, 1] / cov[0, 0]
+        return tm.Pairwise.stationary(cov, lagged, 1)
+
+    def models(true: tm.Switching) -> dict[str, tuple[Model, tm.Method]]:
+        other = tm.Switching(true.chain, [without_beta(cast(tm.Pairwise, x)) for x in true.regimes])
+        each = {"(5.20)": true, "(5.21)": true.decoupled(), "(5.22)": other}
+        return {name: (model, tm.KnownRegimes()) for name, model in each.items()}
+
+    grid = {"gamma": (0, 0.1, 0.2, 0.3, 0.4)}
+    table = tm.study(tm.scenarios.jump_pairwise, models, grid=grid, key=key(), runs=runs, steps=200)
+    rows = _rows(table, "epsilon", " ε")
+    return Findings("three models with known regimes", "γ", grid["gamma"], rows)
 
 
 def _three(model: tm.Switching) -> dict[str, tuple[Model, tm.Method]]:

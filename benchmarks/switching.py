@@ -63,6 +63,27 @@ def exact() -> Race:
     return Race(1024 * 200, ours, peers, peer_units={name: 64 * 200}, agree=same_error)
 
 
+def surrogate() -> Race:
+    model, key = tm.scenarios.stochastic_volatility(0.5, 0.9, 0.19**0.5), jax.random.key(1)
+    runs: Any = tm.simulate(model, jax.random.key(0), 500, 1024)
+    fitted: list[Any] = []
+
+    def ours() -> Any:
+        fitted[:] = fitted or [tm.surrogate(model, key)]  # the first call includes the fit
+        return tm.filter(fitted[0], runs.observations, keep=("mean",)).mean
+
+    def particles() -> Any:
+        y = runs.observations[:64]
+        return tm.filter(model, y, method=tm.Bootstrap(500), key=key, keep=("mean",)).mean
+
+    def same_error(*means: Any) -> None:
+        errors = (np.mean((m[:64].ravel() - runs.states[:64].ravel()) ** 2) for m in means)
+        np.testing.assert_allclose(*errors, rtol=0.02)
+
+    name = "our Bootstrap(500)"
+    return Race(1024 * 500, ours, {name: particles}, peer_units={name: 64 * 500}, agree=same_error)
+
+
 def rao_blackwell() -> Race:
     (model, (y,)), key = problem(1), jax.random.key(1)
 
@@ -110,6 +131,10 @@ def rao_blackwell() -> Race:
 ROWS = {
     "imm": ("IMM, 3 regimes, 1,024 × 200", imm),
     "exact": ("ExactSwitching, 2 scalar regimes, 1,024 × 200, at the same error within 1%", exact),
+    "surrogate": (
+        "A surrogate of stochastic volatility, 1,024 × 500, at the same error within 2%",
+        surrogate,
+    ),
     "rb-slow": (
         "RaoBlackwell, 500 particles, 3 regimes, 200 steps; for each particle",
         rao_blackwell,

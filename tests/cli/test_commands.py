@@ -153,6 +153,51 @@ def test_reproduce_agrees_with_an_independent_implementation(capsys, tmp_path):
         assert abs(float(mean) - value) < 3 * float(spread) / 40**0.5
 
 
+@pytest.mark.slow
+def test_reproduce_draws_scans_and_agrees_with_closed_forms(capsys, tmp_path):
+    names = ["figure1.2", "figure1.4", "figure1.6", "example5.3", "section5.2"]
+    assert main(["reproduce", *names, "--runs", "100", "--plot", str(tmp_path / "t.png")]) == 0
+    lines = capsys.readouterr().out.splitlines()
+
+    def means(label):
+        line = next(line for line in lines if line.startswith(label))
+        return np.array(line.removeprefix(label).split()[::3], float)
+
+    close(means("switches"), np.arange(1, 10) / 10, 0.025)
+    assert next(line for line in lines if "longest move" in line).split()[-2:] == ["1", "1"]
+    # In Example 3 the past tells next to nothing, so the error is that of x given y alone.
+    close(means("RMSE"), np.sqrt(4 - np.array([0.1, 0.3, 0.5, 0.7, 0.9]) ** 2 / 4), 0.02)
+    true, decoupled, other = (means(f"({name}) ε") for name in ("5.20", "5.21", "5.22"))
+    assert true[0] == decoupled[0] and true[-1] < decoupled[-1] and (decoupled < other).all()
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "name, preset",
+    [("triplet:1:1", tm.presets.triplet), ("pairwise-chain", tm.presets.pairwise_chain)],
+)
+def test_pairwise_presets_forecast_as_in_python(tmp_path, name, preset):
+    y = tm.datasets.us_macro().values[:, tm.datasets.us_macro().columns.index("unemp")]
+    pd.DataFrame({"y": y}).to_csv(tmp_path / "y.csv", index=False)
+    assert (
+        main(
+            [
+                "forecast",
+                name,
+                str(tmp_path / "y.csv"),
+                "--steps",
+                "3",
+                "-o",
+                str(tmp_path / "f.csv"),
+            ]
+        )
+        == 0
+    )
+    expected = tm.forecast(preset(y).model, y, 3).observation_mean
+    close(pd.read_csv(tmp_path / "f.csv")["observation_mean"], expected[:, 0], 1e-3)
+
+
 def test_a_command_says_what_it_read(run, capsys):
     Path("gaps.csv").write_text(
         "id,date,y\na,2024-01-10,1\na,2024-01-11,-999\na,2024-01-13,2\nb,2024-01-10,***\n"

@@ -12,7 +12,7 @@ from typing import NoReturn
 _MODELS = (
     "a saved model, or a preset that is fitted to DATA first: local-level, local-trend, "
     "constant-velocity, structural:PERIOD, arima:p,d,q:P,D,Q,s, factor:K, ar:P, hmm:K, "
-    "switching-ar:K:P, hamilton:K:P"
+    "switching-ar:K:P, hamilton:K:P, pairwise:N, triplet:N:M, pairwise-chain:K"
 )
 _DATA = "a text, Excel, Parquet or NumPy file, or - for standard input"
 _COMMANDS = {

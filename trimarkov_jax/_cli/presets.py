@@ -40,6 +40,9 @@ FORMS = {
     "hmm": Form(tm.presets.hidden_markov, ":N", rf":{_N}", MAX_SIZE),
     "hamilton": Form(tm.presets.hamilton, ":K:P", rf"(:{_N}){{0,2}}"),
     "switching-ar": Form(tm.presets.switching_autoregression, ":N", rf"(:{_N}){{1,2}}", MAX_SIZE),
+    "pairwise": Form(tm.presets.pairwise, ":N", rf"(:{_N})?", MAX_SIZE),
+    "triplet": Form(tm.presets.triplet, ":N:M", rf"(:{_N}){{0,2}}", MAX_SIZE),
+    "pairwise-chain": Form(tm.presets.pairwise_chain, ":K", rf"(:{_N})?"),
 }
 
 
@@ -88,6 +91,10 @@ class Preset(NamedTuple):
         if self.name == "hamilton":
             regimes, order = (*numbers, *(2, 4)[len(numbers) :])
             return math.isqrt(min(regimes ** (order + 1), 4096) * order**2)
+        if self.name in ("pairwise", "triplet"):
+            return width + max(sum(numbers), 2)
+        if self.name == "pairwise-chain":
+            return max([2, *numbers]) ** 2
         if self.name == "arima":
             p, d, q, seasonal_p, seasonal_d, seasonal_q, period = (*numbers, 0, 0, 0, 0)[:7]
             return (

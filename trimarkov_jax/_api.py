@@ -43,6 +43,7 @@ from ._estimation.fit import fit
 from ._estimation.iterated import IF2
 from ._estimation.lbfgs import LBFGS
 from ._estimation.result import Fit
+from ._estimation.selection import Selection
 from ._estimation.surrogate import surrogate
 from ._field.autoregressive import AutoregressiveField
 from ._field.iterative import ConjugateGradient
@@ -119,6 +120,7 @@ __all__ = [
     "ExactSwitching",
     "Extended",
     "Fit",
+    "Selection",
     "FixedLag",
     "ForwardBackward",
     "GPB2",

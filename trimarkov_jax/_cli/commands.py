@@ -30,7 +30,7 @@ def fit(arguments: Namespace) -> None:
     with picture(arguments.plot, min(len(stack.lengths), _PANELS), tall=is_track(stack)) as axes:
         fits = choice.fit(stack, arguments)
         fitted = joined(stack, fits)
-        draw_estimates(axes, "smooth", fitted, stack, {})
+        draw_estimates(axes, "filter" if fitted.chooses else "smooth", fitted, stack, {})
         saves = (
             arguments.output not in (None, "-")
             and Path(arguments.output).suffix.lower() not in output.SUFFIXES

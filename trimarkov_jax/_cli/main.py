@@ -10,7 +10,8 @@ from types import ModuleType
 from typing import NoReturn
 
 _MODELS = (
-    "a saved model, or a preset that is fitted to DATA first: local-level, local-trend, "
+    "a saved model, or a preset that is fitted to DATA first: auto, ets, theta, auto-arima, "
+    "local-level, local-trend, "
     "constant-velocity, structural:PERIOD, arima:p,d,q:P,D,Q,s, factor:K, ar:P, hmm:K, "
     "switching-ar:K:P, hamilton:K:P, pairwise:N, triplet:N:M, pairwise-chain:K"
 )

@@ -17,13 +17,15 @@ from .._continuous.times import times_of_stack
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._estimation.batches import joined_models
+from .._estimation.selection import extended
 from .._field.model import Field
+from .._forecasting.model import Forecaster
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described
 from .._linear.method import LinearMethod
 from .._pytrees.parameters import changed, leaves
 from .._tables.names import TableNames, order_of
-from .._tables.options import Options
+from .._tables.options import Options, Reading
 from .._tables.panel import read_table
 from .._tables.regressors import columns_of_inputs
 from .._tables.stack import MAX_CELLS, Stack
@@ -167,6 +169,8 @@ class Choice(NamedTuple):
 
     def fit(self, stack: Stack, arguments: Namespace) -> list[tuple[np.ndarray, tm.Fit]]:
         """A fit for each group of series."""
+        if self.chooses:
+            return [(stack.everything, self._selection(stack, arguments))]
         each, fits = len(stack.lengths) > 1 and not arguments.pooled, []
         for group in stack.groups() if each else [np.arange(len(stack.lengths))]:
             y, inputs = stack.padded(group), stack.padded_inputs(group)
@@ -183,14 +187,34 @@ class Choice(NamedTuple):
 
     def fitted(self, stack: Stack, arguments: Namespace) -> tuple["Choice", list[str]]:
         """A preset with its fitted model, and the notes of the fit."""
-        if self.saved is not None:
+        has_new = self.labels is not None and not set(stack.labels) <= set(self.labels)
+        if self.saved is not None and not (self.chooses and has_new):
             return self, []
         fits = self.fit(stack, arguments)
         return joined(stack, fits), notes_of(stack, fits)
 
+    @property
+    def chooses(self) -> bool:
+        return self.preset.form.chooses if self.preset else isinstance(self.saved, Forecaster)
+
+    def _selection(self, stack: Stack, arguments: Namespace) -> tm.Fit:
+        """A saved model keeps its forms, and only the command `fit` estimates their values again."""
+        if arguments.pooled or getattr(arguments, "free", None):
+            raise ValueError(
+                "MODEL chooses a model for each series, and takes no --pooled or --free"
+            )
+        if np.isnan(stack.values).all():
+            raise ValueError("DATA has no value to fit")
+        panel = tm.Panel(Reading(stack, True, None, []))
+        if self.preset:
+            return self.preset.fit(panel)
+        return extended(panel, cast(Forecaster, self.saved), arguments.command == "fit")
+
     def _size(self, width: int) -> int:
         if self.preset:
             return self.preset.size(width)
+        if self.chooses:
+            return 1
         if isinstance(self.model, Described):
             return self.model.state_dim
         return max(

@@ -26,10 +26,16 @@ class Form(NamedTuple):
     """The most that it takes as one vector."""
     joint: bool = False
     in_continuous_time: bool = False
+    chooses: bool = False
+    """Whether it chooses a model for each series, and so takes the whole panel."""
 
 
 _N, _PERIOD = r"\d{1,9}", r"\d{1,9}(\.\d+)?"
 FORMS = {
+    **{
+        fit.__name__.replace("_", "-"): Form(fit, ":PERIOD", rf"(:{_N})?", chooses=True)
+        for fit in (tm.presets.auto, tm.presets.ets, tm.presets.theta, tm.presets.auto_arima)
+    },
     "local-level": Form(tm.presets.local_level, in_continuous_time=True),
     "local-trend": Form(tm.presets.local_trend, in_continuous_time=True),
     "constant-velocity": Form(tm.presets.constant_velocity, "", "", MAX_SIZE, True, True),
@@ -65,7 +71,7 @@ class Preset(NamedTuple):
         )
         numbers = [x for group in preset.groups for x in group]
         least, most = {"structural": (0, _MAX_PERIOD), "arima": (0, 4 * MAX_SIZE)}.get(
-            name, (1, MAX_SIZE)
+            name, (1, _MAX_PERIOD if FORMS[name].chooses else MAX_SIZE)
         )
         if not all(least <= x <= most for x in numbers):
             raise ValueError(
@@ -77,7 +83,7 @@ class Preset(NamedTuple):
     def form(self) -> Form:
         return FORMS[self.name]
 
-    def fit(self, y: np.ndarray, **options: object) -> tm.Fit:
+    def fit(self, y: np.ndarray | tm.Panel, **options: object) -> tm.Fit:
         listed = self.name in ("structural", "arima")
         return self.form.fit(
             y, *(group if listed else group[0] for group in self.groups), **options
@@ -86,6 +92,8 @@ class Preset(NamedTuple):
     def size(self, width: int) -> int:
         """About the largest side of a matrix of its model."""
         numbers = [int(x) for group in self.groups for x in group]
+        if self.form.chooses:  # it stores no matrix by step
+            return 1
         if self.name == "structural":
             return 2 + sum(period if period <= 60 else 20 for period in numbers)
         if self.name == "hamilton":

@@ -40,6 +40,8 @@ def parameters(stack: Stack, fits: list[tuple[np.ndarray, tm.Fit]]) -> pl.DataFr
         each = bool(result.loglik.ndim)
         owners = group if each else group[:1]
         ids = {unused(name, header): x for name, x in _ids(stack, owners).items() if each}
+        if isinstance(result, tm.Selection):
+            ids[unused("model", ids)] = pl.Series(np.ravel(result.chosen).tolist())
         for name, *numbers in (*criteria(result), *entries(result)):
             cells = (name, *(np.broadcast_to(np.asarray(x, float), owners.shape) for x in numbers))
             frames.append(

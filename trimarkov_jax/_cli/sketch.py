@@ -63,6 +63,8 @@ def draw_estimates(
             signal = tm.Estimate(out.signal_mean, out.signal_cov, ok=out.ok)
             tm.plot.estimate(signal, seen, series=i, time=times, level=level, ax=ax)
             ax.set_ylabel(str(stack.transform) if stack.transform else "")
+        elif choice.chooses:
+            tm.plot.estimate(out, seen, series=i, time=times, level=level, ax=ax)
         elif out.mean is None:
             tm.plot.regimes(out, series=i, time=times, ax=ax)
             values = ax.twinx()

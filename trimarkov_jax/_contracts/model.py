@@ -184,6 +184,9 @@ class Model(Parameterised, Labelled[TableNames]):
     def _check_data(self, y: AnyArray) -> None:
         """Refuse concrete observations that are outside the model's domain."""
 
+    def _check_history(self, y: AnyArray) -> None:
+        """Refuse concrete series, each given from its start, that the model's initial state is not of."""
+
     def _sized(self, extent: Extent) -> Self:
         """The model with buffers for such data."""
         return self

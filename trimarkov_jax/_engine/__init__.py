@@ -11,11 +11,12 @@ from .mapping import map_draws, map_flat
 from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
 from .steady import steady
-from .support import fast_path, has_gpu_kernels, is_on_cpu, skips_branches
+from .support import as_one_kernel, fast_path, has_gpu_kernels, is_on_cpu, skips_branches
 
 __all__ = [
     "Flat",
     "Program",
+    "as_one_kernel",
     "fast_path",
     "has_gpu_kernels",
     "is_on_cpu",

@@ -4,8 +4,8 @@ import functools
 import importlib
 import os
 import warnings
-from collections.abc import Sequence
-from typing import Protocol, cast
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar, cast
 
 import jax
 from jax import Array
@@ -50,6 +50,9 @@ def skips_branches() -> bool:
     return fast_path() is not None and is_on_cpu()
 
 
+Out = TypeVar("Out")
+
+
 @functools.cache
 def _imported() -> FastPath | None:
     try:
@@ -63,3 +66,10 @@ def _imported() -> FastPath | None:
             stacklevel=2,
         )
         return None
+
+
+def as_one_kernel(fn: Callable[..., Out]) -> Callable[..., Out]:
+    """For a function that is written over a row of series, and calls no library: one loop nest on a CPU."""
+    if fast_path() is None or not is_on_cpu():
+        return fn
+    return importlib.import_module(".cpu.kernel", __package__).one_kernel(fn)

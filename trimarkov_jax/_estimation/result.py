@@ -207,10 +207,13 @@ class Fit(Labelled[TableNames]):
         """The Bayesian information criterion."""
         return self._criterion(lambda xp, count: xp.log(xp.maximum(count, 1)))
 
+    def _parameter_counts(self) -> int | np.ndarray:
+        return self.parameter_count
+
     def _criterion(self, penalty: Callable[[ModuleType, AnyArray], AnyArray | int]) -> Array:
         """On the host if it can be, where it compiles nothing."""
         xp = checks.array_module((self.loglik, self.observation_count))
-        cost = self.parameter_count * penalty(xp, xp.asarray(self.observation_count))
+        cost = self._parameter_counts() * penalty(xp, xp.asarray(self.observation_count))
         value = cost - 2 * xp.asarray(self.loglik)
         if isinstance(self.loglik, Array):
             return on_device(value, self.loglik.dtype)
@@ -341,11 +344,11 @@ class Fit(Labelled[TableNames]):
         private = (end.status, end.at_floor, end.edges, problem, key, search.per_series)
         return Fit(model, *public, *private, _Memo(search, end.relative), count)
 
-    @staticmethod
-    def _stored(**fields: object) -> "Fit":
+    @classmethod
+    def _stored(cls, **fields: object) -> Self:
         """One that is apart from its data, from all its other fields."""
         apart = {"_problem": None, "_key": None, "_theta": None, "_memo": _Memo(None, ())}
-        return unchecked(Fit, **fields | apart)
+        return unchecked(cls, **fields | apart)
 
     def _curvature(self) -> Curvature:
         """By differences if they prove accurate, since that compiles nothing after `LBFGS`."""

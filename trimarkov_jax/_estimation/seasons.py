@@ -47,6 +47,14 @@ def left_out_seasons(
     return periods
 
 
+def common_period(y: Float[np.ndarray, "series T"]) -> int:
+    """The period that the most series of a sample show, if a tenth of them do, or else 1."""
+    some = y[:: max(len(y) // 512, 1), :_MOST_STEPS]
+    periods = _period(np.diff(some, axis=1), _SUSPECT)
+    votes = np.bincount(periods, minlength=2)[1:]
+    return int(votes.argmax()) + 1 if votes.max() >= len(some) / 10 else 1
+
+
 def _period(x: Float[np.ndarray, "series T"], least: float) -> Int[np.ndarray, " series"]:
     """The first high peak of the autocorrelations that follows a dip, and comes again at twice its lag."""
     x = x[:, :_MOST_STEPS]

@@ -79,7 +79,7 @@ def summary_of(fit: "Fit", causes: Sequence[str]) -> str:
     own = list(entries(fit, True)) if fit.parameter_count <= MAX_PARAMETERS else []
     lines = [
         f"{type(fit.model).__name__}: {head}",
-        *_of_data(fit),
+        *lines_of_data(fit),
         "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*scores),
         *_of_noise(fit),
         *_of_classical(fit),
@@ -91,7 +91,7 @@ def summary_of(fit: "Fit", causes: Sequence[str]) -> str:
     return "\n".join(lines + fit.notes)
 
 
-def _of_data(fit: "Fit") -> list[str]:
+def lines_of_data(fit: "Fit") -> list[str]:
     """What a panel says of the series that were fitted."""
     if (names := fit._labels) is None:
         return []

@@ -23,11 +23,13 @@ def partial_autocorrelations(a: Coefficients, limit: float) -> Coefficients:
     return a.__array_namespace__().concatenate(found[::-1], axis=-1)
 
 
-def from_partial_autocorrelations(partials: Coefficients) -> Coefficients:
-    a = partials[..., :1]
-    for k in range(1, partials.shape[-1]):
-        last = partials[..., k : k + 1]
-        a = a.__array_namespace__().concatenate([a - last * a[..., ::-1], last], axis=-1)
+def from_partial_autocorrelations(partials: Coefficients, axis: int = -1) -> Coefficients:
+    """`axis` is the first or the last."""
+    xp, before = partials.__array_namespace__(), (...,) * (axis != 0)
+    a = partials[*before, :1]
+    for k in range(1, partials.shape[axis]):
+        last = partials[*before, k : k + 1]
+        a = xp.concatenate([a - last * a[*before, ::-1], last], axis=axis)
     return cast(Coefficients, a)
 
 

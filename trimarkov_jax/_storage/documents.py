@@ -13,6 +13,8 @@ from .._contracts.method import Method
 from .._contracts.model import Model
 from .._estimation.iterated_search import Traces
 from .._estimation.result import Findings, Fit, LikelihoodRatio
+from .._estimation.selection import Selection
+from .._forecasting.model import Forecaster
 from .._pytrees.precision import is_key
 from .._runtime.blueprint import Foreign, Slot, blueprint, built
 from .._tables.names import TableNames
@@ -134,7 +136,7 @@ def to_fit(document: Json, like: Fit | Model | None) -> Fit:
     if any(x.shape[: x.ndim - (name == "history")] != batch for name, x in fields.items()):
         raise ValueError("it is damaged: its entries differ in their number of fits")
     stderr, edges = (_like(params, document[entry], entry) for entry in ("stderr", "edges"))
-    fit = Fit._stored(
+    fit = (Selection if isinstance(model, Forecaster) else Fit)._stored(
         model=model,
         params=params,
         **fields,

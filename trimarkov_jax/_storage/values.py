@@ -38,6 +38,10 @@ from .._discrete.semi_markov import SemiMarkovChain, Stays
 from .._discrete.triplet_chains import HigherOrderChain, LogisticChain, ModulatedChain
 from .._field.autoregressive import AutoregressiveField
 from .._field.model import MarkovField
+from .._forecasting.arima import SeasonalARIMA
+from .._forecasting.combination import Combination
+from .._forecasting.ets import ETS
+from .._forecasting.theta import Theta
 from .._generalized.model import Generalized
 from .._linear.classical import LinearGaussian
 from .._linear.described import Described
@@ -68,6 +72,7 @@ _CLASSES: dict[str, type[Parameterised]] = {
         *(NegativeBinomialEmission, BinomialEmission, HamiltonEmission, ZeroGammaEmission),
         *(MixtureEmission, ProductEmission, RegressionEmission, CopulaEmission),
         *(Sum, Level, Trend, Seasonal, Cycle, ARIMA, Regression, Noise),
+        *(ETS, Theta, SeasonalARIMA, Combination),
         *(LinearSDE, IntegratedWiener, OrnsteinUhlenbeck, Matern),
         *(MarkovChain, HiddenMarkov, DiscretePairwise, DiscreteTriplet, PairwiseChain),
         *(

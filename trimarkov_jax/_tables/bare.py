@@ -12,7 +12,7 @@ from .calendars import Slots
 from .cells import FIRST_YEAR, ID_NAMES, LAST_YEAR, TIME_NAMES, is_date, normal
 from .frames import Column, Frame, columns_of, frequency_of, is_table, library_of, series_of
 from .panel import Panel, read
-from .spacing import Grid, find_grid
+from .spacing import Grid, Spacing, find_grid
 
 Clock: TypeAlias = Literal["steps", "given", "panel"]
 """A model takes equal steps; or is in continuous time, and is given its times or needs a panel's."""
@@ -52,12 +52,18 @@ def as_steps(
         raise ValueError(f"{name}: {error} (these are options of tm.read)") from None
 
 
-def check_season(name: str, period: float, y: object) -> None:
-    """Refuse a period that counts the times at which the calendar of a panel or a frame is closed."""
+def spacing_of(y: object) -> Spacing | None:
+    """The step of a panel, or of a frame with regular times."""
     spacing = y._table.stack.spacing if isinstance(y, Panel) else None
     time = _time_of(columns_of(y)) if library_of(y) is not None else None
     if time is not None and (times := time.times()) is not None:
         spacing = getattr(find_grid(times, np.diff(times.values) > 0), "spacing", None)
+    return spacing
+
+
+def check_season(name: str, period: float, y: object) -> None:
+    """Refuse a period that counts the times at which the calendar of a panel or a frame is closed."""
+    spacing = spacing_of(y)
     if isinstance(spacing, Slots) and (steps := spacing.steps_of_season(period)) is not None:
         raise ValueError(
             f"{name} is {period:g}, but periods count steps, and a step of y is {spacing}. Use {steps:g}; "

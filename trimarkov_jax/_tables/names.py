@@ -46,16 +46,22 @@ class TableNames:
             library,
         )
 
-    def positions(self, ids: Sequence[str], column: str | None = None) -> np.ndarray:
+    def find(self, ids: Sequence[str], column: str | None = None) -> list[int | None]:
         """In the batch. The series of a table's only `column` may have had its name in their ids."""
         known = {label: i for i, label in enumerate(self.series or ())}
         if self.columns is not None:
             known = {f"{label}/{self.columns[0]}": i for label, i in known.items()} | known
-        found = [known.get(x, known.get(f"{x}/{column}" if x else str(column))) for x in ids]
+        return [known.get(x, known.get(f"{x}/{column}" if x else str(column))) for x in ids]
+
+    def positions(
+        self, ids: Sequence[str], column: str | None = None, advice: str = ""
+    ) -> np.ndarray:
+        """As `find`, for series that must be there."""
+        found = self.find(ids, column)
         if None in found:
             raise ValueError(
                 f"the model was fitted to each of its series, and has none named "
-                f"{ids[found.index(None)] or column!r}; it has {listed(self.series or ())}"
+                f"{ids[found.index(None)] or column!r}; it has {listed(self.series or ())}{advice}"
             )
         return np.array(found, int)
 

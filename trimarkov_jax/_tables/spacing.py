@@ -44,6 +44,20 @@ class Fixed:
 Spacing: TypeAlias = Fixed | Slots
 
 
+def season_of(spacing: Spacing | None) -> int | None:
+    """The steps of the shortest usual season of a calendar: 1 if it has none, and None with no dates."""
+    if isinstance(spacing, Slots):
+        count = max(len(spacing.offsets), 1)
+        if spacing.monthly:
+            return 1 if 12 % spacing.period else 12 // spacing.period * count
+        in_a_day = len({x % DAY for x in spacing.offsets})
+        return 4 * count if spacing.period > WEEK else in_a_day if in_a_day > 1 else count
+    if spacing is None or not spacing.dated:
+        return None
+    spans = (x for x in (DAY, HOUR, 60 * SECOND, WEEK, 52 * WEEK) if x % spacing.size == 0)
+    return next((int(x // spacing.size) for x in spans if 1 < x // spacing.size <= 300), 1)
+
+
 class Grid(NamedTuple):
     """`jumps[i]` steps lead from row i to the next. `nominal` has each row's time, less any jitter."""
 

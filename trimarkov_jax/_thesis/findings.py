@@ -108,7 +108,11 @@ def stacked(panels: Mapping[str, Mapping[str, ArrayLike]]) -> Callable[["Axes"],
 
 def restoration(run: Trajectories, estimate: Array | None) -> dict[str, ArrayLike]:
     """A group for `stacked`."""
-    return {"y": run.observations, "x": present(run.states), "filter": present(estimate)}
+    return {
+        "y": present(run.observations),
+        "x": np.asarray(run.states),
+        "filter": present(estimate),
+    }
 
 
 def key() -> jax.Array:

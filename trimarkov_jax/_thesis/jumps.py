@@ -122,7 +122,7 @@ def figure_4_6(runs: int = 300) -> Findings:
     for name, emission in starts.items():
         start, free = tm.HiddenMarkov(chain, emission), ("chain.transition", "emission")
         fit = tm.fit(start, y, free=free, method=tm.ICE(1, 20), per_series=True, key=key())
-        methods[name] = tm.RegimesFirst(fit.model)
+        methods[name] = tm.RegimesFirst(cast(tm.HiddenMarkov, fit.model))
     methods["derived"] = tm.RegimesFirst(model.hidden_markov())
     errors, rates, curves = [], [], {}
     for name, method in methods.items():

@@ -8,6 +8,7 @@ from .._discrete.forward_backward import ForwardBackward
 from .._ensemble.filter import Ensemble
 from .._field.iterative import ConjugateGradient
 from .._field.methods import Causal, HorizontalFilter, VerticalFilter
+from .._forecasting.model import OneStep
 from .._generalized.laplace import Laplace
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
@@ -36,7 +37,7 @@ METHODS: tuple[type[Method], ...] = (
     *(GreedyPath, RegimeThreshold, Beam, RegimesFirst, MarginalMixing),
     *(Extended, Unscented, Linearized, Cubature, GaussHermite, FixedLag),
     *(Causal, HorizontalFilter, VerticalFilter, ConjugateGradient),
-    Laplace,
+    *(Laplace, OneStep),
     *(Bootstrap, Guided, AuxiliaryParticle, KernelParticle, Ensemble),
     *(Gated, StudentUpdate, PDA),
 )

@@ -14,6 +14,7 @@ import numpy as np
 from .._continuous.timed import timed_parts
 from .._contracts.model import Model
 from .._contracts.series import Series
+from .._forecasting.model import Forecaster
 from .._linear.described import described_parts
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Leaf, map_leaves, varying_values
@@ -174,7 +175,8 @@ def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, o
 
 
 def _of_series(model: Model, names: TableNames, ids: list[str], column: str) -> Model:
-    index = names.positions(ids, column)
+    advice = ". fit.extend(y) fits the new ones" * isinstance(model, Forecaster)
+    index = names.positions(ids, column, advice)
     if np.array_equal(index, np.arange(len(names.series or ()))):
         return model
     return members(model, index if len(index) > 1 else int(index[0]))._labelled(names.take(index))

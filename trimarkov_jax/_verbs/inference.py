@@ -14,6 +14,7 @@ from .._contracts.model import Model
 from .._contracts.results import Estimate, Trajectories
 from .._contracts.series import Series
 from .._discrete.scaled import Scaled
+from .._forecasting.model import Forecaster
 from .._linear.disturbances import DISTURBANCES, disturbances
 from .._linear.lean import SMOOTHED
 from .._pytrees import checks
@@ -25,7 +26,7 @@ from .attempts import attempted, with_structure
 from .entry import takes_data
 from .imputation import IMPUTED, imputed
 from .job import Job
-from .keep import FILTERED, HIDDEN_LAW, Keep, as_estimate, as_names, select, with_laws
+from .keep import FILTERED, HIDDEN_LAW, PREDICTED, Keep, as_estimate, as_names, select, with_laws
 from .safeguards import safeguarded
 
 
@@ -161,7 +162,8 @@ def _wants_disturbances(keep: Keep) -> bool:
 def _filter(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
         result = method._filter(model, series)
-        return with_laws(select(result, series.y, keep, FILTERED), result.steps, model, series)
+        usual = PREDICTED if isinstance(model, Forecaster) else FILTERED
+        return with_laws(select(result, series.y, keep, usual), result.steps, model, series)
 
     return as_estimate(*job.run(task))
 

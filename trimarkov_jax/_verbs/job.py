@@ -67,6 +67,7 @@ class Job(Module):
         check_complete(model, data.values.shape[-2])
         if data.complete is not None:
             model._check_data(data.values)
+            model._check_history(data.values)
         given = inputs_of(y, inputs, model.observation_dim, horizon)
         u = read_inputs(
             given, model._input_dim, data.values.shape[-2] + horizon, data.needs(horizon)

@@ -22,6 +22,8 @@ HIDDEN_LAW = (
 """What every verb gives by default, where the method has it."""
 
 FILTERED = (*HIDDEN_LAW, "delayed_mean", "delayed_cov", "loglik")
+PREDICTED = ("observation_mean", "observation_cov", "loglik")
+"""What a filter gives by default, for a model that shows no hidden state."""
 
 
 def as_names(keep: object) -> Keep:

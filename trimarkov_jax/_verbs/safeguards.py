@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from .._components.component import Additive
 from .._contracts.method import Method
 from .._contracts.model import Model
+from .._forecasting.model import Forecaster
 from .._linear.square_root import SquareRoot
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -70,6 +71,8 @@ def needs_float64(method: Method, model: Model) -> bool:
 
     It cannot always tell diffuse regressors that are nearly collinear from those that are exactly so.
     """
+    if isinstance(model, Forecaster):  # its variances may be tiny beside its level
+        return True
     is_regression = not isinstance(model, Additive) or model._input_dim != 0
     if is_regression and len(getattr(model, "_diffuse_states", ())) > 1:
         return True

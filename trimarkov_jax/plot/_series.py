@@ -11,6 +11,7 @@ import numpy as np
 
 from .._contracts.columns import as_level
 from .._contracts.results import Estimate
+from .._pytrees.parameters import changed
 from .._tables.arrays import Observations
 from .._tables.frames import Frame
 from .._tables.labels import plottable
@@ -45,8 +46,17 @@ def estimate(
     label: str = "estimate",
     ax: Axes | None = None,
 ) -> Axes:
-    """One entry of the state with its band, over the same entry of `y` and of the true states."""
+    """One entry of the state with its band, over the same entry of `y` and of the true states.
+
+    For a model that shows no state, it draws the prediction of each y, once that has a variance.
+    """
     ax, series = axes_or_new(ax), number_of(result, series)
+    if result.mean is None and result.observation_cov is not None:
+        is_open = np.isinf(np.diagonal(result.observation_cov, 0, -2, -1))
+        predicted = np.where(is_open, np.nan, np.asarray(result.observation_mean))
+        result = changed(result, mean=predicted, cov=result.observation_cov)._labelled(
+            result._labels
+        )
     mean = field_of(result, "mean", series)[:, component]
     time = time_of(result, series, time, len(mean))
     if y is not None:

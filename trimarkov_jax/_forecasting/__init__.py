@@ -1,0 +1,1 @@
+"""Models that only predict y, whose form differs from series to series, and the searches that choose it."""

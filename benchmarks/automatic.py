@@ -55,8 +55,8 @@ WRITE = 'np.save(folder + "/found.npy", found)'
 PEERS = {
     "auto": [],
     "auto_arima": [
-        ("statsforecast", STATSFORECAST, "AutoARIMA", 1),
-        ("pyforesight", PYFORESIGHT, "AutoArima", 4),
+        ("statsforecast", STATSFORECAST, "AutoARIMA", 3),
+        ("pyforesight", PYFORESIGHT, "AutoArima", 6),
         ("rustima", RUSTIMA, "", 64),
     ],
     "ets": [
@@ -99,18 +99,19 @@ def collection() -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
 def against_peers(name: str, folder: str, python: str) -> list[str]:
     y, future, scale = collection()
 
-    def mase() -> str:
-        return (
-            f"{np.mean(abs(np.load(Path(folder, 'found.npy'))[0] - future) / scale[:, None]):.3f}"
-        )
+    def mase(forecasts: np.ndarray, every: int = 1) -> str:
+        return f"{np.mean(abs(forecasts - future[::every]) / scale[::every, None]):.3f}"
 
     first, cached = (process(sys.executable, OURS, folder, name, y)[0] for _ in range(2))
-    ends = np.load(Path(folder, "found.npy"))[1:].reshape(2, 2, *future.shape)
+    ours = np.load(Path(folder, "found.npy"))
+    ends = ours[1:].reshape(2, 2, *future.shape)
     coverage = ", ".join(f"{np.mean((low <= future) & (future <= high)):.1%}" for low, high in ends)
-    cells, peers, errors = [mase(), coverage, f"{cached:.1f}", f"{first:.1f}"], {}, []
+    cells, peers, errors = [mase(ours[0]), coverage, f"{cached:.1f}", f"{first:.1f}"], {}, []
     for peer, code, model, every in PEERS[name]:
         peers[peer] = process(python, code + ON_ALL_CORES, folder, model, y[::every])[0] * every
-        errors += [f"{peer} {mase()}"] if every == 1 else []
+        if peer == "statsforecast":
+            errors.append(mase(np.load(Path(folder, "found.npy"))[0], every))
+            errors += [f"ours {mase(ours[0, ::every], every)} on its sample"] * (every > 1)
     times = ", ".join(
         f"{peer} {x:,.{int(x < 20)}f}" for peer, x in sorted(peers.items(), key=lambda x: x[1])
     )
@@ -150,7 +151,7 @@ def main() -> None:
         "s, empty cache",
         "ratio",
         "peers, s",
-        "peers' MASE",
+        "statsforecast's MASE",
     ]
     if arguments.series:
         kind, header = "automatic at scale", ["preset, series", "s", "ms a series", "peak GB"]

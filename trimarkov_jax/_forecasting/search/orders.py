@@ -1,10 +1,10 @@
 """The search of ARIMA: differences by test, and then orders by AICc, one step at a time."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, TypeAlias
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
@@ -65,12 +65,11 @@ def _coefficients(theta: PyTree, slots: PyTree, period: int) -> list[PyTree]:
     return [sign * from_partial_autocorrelations(partials[a:b], axis=0) for sign, (a, b) in ends]  # pyright: ignore[reportIndexIssue]
 
 
-@dataclasses.dataclass(frozen=True)
 class _Differenced(Filter):
     """The parameters after the partial autocorrelations are those of a regression on the later columns."""
 
-    period: int
-    size: int
+    period: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
 
     def begin(self, theta: Array, given: Array) -> tuple[PyTree, Chandrasekhar, None]:
         arma = Polynomials.of(_coefficients(theta, given, self.period), self.period, self.size)
@@ -90,13 +89,12 @@ class _Differenced(Filter):
         return state.advance(ar, error), None, error, state.variance
 
 
-@dataclasses.dataclass(frozen=True)
 class _WithGaps(Filter):
     """The same parameters, for data that are not differenced. The second column is not read."""
 
     row: ClassVar[int] = 8
     fits_a_kernel: ClassVar[bool] = False
-    period: int
+    period: int = eqx.field(static=True)
 
     def begin(self, theta: Array, given: PyTree) -> tuple[PyTree, State, None]:
         slots, orders = given

@@ -1,12 +1,11 @@
 """Maximum likelihood for very many small problems, each a filter whose variance is concentrated out.
 
-A compiled call takes a few Levenberg-Marquardt steps for a row of problems along the last axis. The
-derivatives travel forward with the filter, so nothing is stored by step, and the loop stops at the
-row's longest series. Between calls, the host gathers the problems that still run into new rows.
+A compiled call takes a few Levenberg-Marquardt steps for a few rows of problems, each row along the
+last axis. The derivatives travel forward with the filter, so nothing is stored by step, and the loop
+stops at the row's longest series. Between calls, the host gathers the problems that still run.
 """
 
 import abc
-import dataclasses
 import functools
 from typing import ClassVar, NamedTuple
 
@@ -18,25 +17,25 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from ..._engine import as_one_kernel, is_on_cpu
 from ..._pytrees.checks import AnyArray
+from ..._pytrees.module import Module
 from ..._runtime.compiled import Compiled
 from ..._runtime.threads import Turns
 
 LEAST_VARIANCE = 1e-18
 """Of data of unit size. A series that a model fits exactly then has a maximum, and the simplest wins."""
 
-_TURNS, _MOST_CALLS = 3, 40
+_ROWS, _TURNS, _MOST_CALLS = 8, 3, 40
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e8
 _LEAST_STEPS = 128
 _ROWS_ON_AN_ACCELERATOR = 64
 _turns = Turns()
 
 
-@dataclasses.dataclass(frozen=True)
-class Filter(abc.ABC):
+class Filter(Module):
     """Written for a row of problems. `season` has a row for each phase, of which a step sees one."""
 
     row: ClassVar[int] = 32
-    """The problems of a call on a CPU, few enough for their states to stay in the cache."""
+    """The problems of a row on a CPU, few enough for their states to stay in the cache."""
 
     fits_a_kernel: ClassVar[bool] = True
     """False if it sums over an axis, which XLA hands to a library."""
@@ -114,16 +113,18 @@ def maximise(
     progress, left = jax.tree.map(np.array, progress), np.argsort(ends, kind="stable")
     whole, structure = jax.tree.flatten(progress)
     for _ in range(_MOST_CALLS):
-        for first in range(0, len(left), width):
-            rows = left[np.minimum(first + np.arange(width), len(left) - 1)]
+        for first in range(0, len(left), _ROWS * width):
+            rows = left[np.minimum(first + np.arange(_ROWS * width), len(left) - 1)].reshape(
+                _ROWS, width
+            )
             some = jax.tree.map(
                 lambda x, rows=rows: x.take(rows, -1), (progress, lower, upper, given)
             )
-            y = np.ascontiguousarray(data[series[rows]].transpose(1, 2, 0))
-            end, least = np.asarray(ends[rows].max(), np.int32), np.asarray(tolerance)
-            out = _turns.timed(_improve, own, *some, y, end, least)[0]
+            used = np.asarray(min(-(-(len(left) - first) // width), _ROWS), np.int32)
+            y, end = data[series[rows]], ends[rows].max(axis=1).astype(np.int32)
+            out = _turns.timed(_improve_rows, own, *some, y, end, used, np.asarray(tolerance))[0]
             for target, values in zip(whole, structure.flatten_up_to(out), strict=True):
-                target[..., rows] = values
+                target[..., rows[:used]] = np.asarray(values)[..., :used, :]
         if not len(left := left[_goes_on(progress, tolerance)[left]]):
             break
     theta, cost, variance, *_ = map(np.asarray, progress.point)
@@ -138,6 +139,31 @@ def _goes_on(progress: Progress, tolerance: AnyArray | float) -> Bool[AnyArray, 
 
 
 @Compiled
+def _improve_rows(
+    own: Filter,
+    progress: Progress,
+    lower: Array,
+    upper: Array,
+    given: PyTree,
+    y: Float[Array, "rows L T k"],
+    ends: Int[Array, " rows"],
+    used: Array,
+    tolerance: Array,
+) -> Progress:
+    """The first so many rows, which run along the last axis but one."""
+
+    def one(i: Array, progress: Progress) -> Progress:
+        old, low, high, fixed = jax.tree.map(
+            lambda x: x[..., i, :], (progress, lower, upper, given)
+        )
+        new = _improve(own, old, low, high, fixed, y[i].transpose(1, 2, 0), ends[i], tolerance)
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, a.ndim - 2), progress, new
+        )
+
+    return lax.fori_loop(jnp.int32(0), used, one, progress)
+
+
 def _improve(
     own: Filter,
     progress: Progress,

@@ -1,10 +1,10 @@
 """The searches of exponential smoothing and of the Theta method."""
 
-import dataclasses
 import functools
 import operator
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,12 +41,11 @@ class Found(NamedTuple):
     """The least value of the search's own criterion."""
 
 
-@dataclasses.dataclass(frozen=True)
 class _Smoothing(Filter):
     """The parameters are α, β / α, γ / (1 - α), φ, the level, the slope, and changes to the season."""
 
-    period: int
-    has_gaps: bool
+    period: int = eqx.field(static=True)
+    has_gaps: bool = eqx.field(static=True)
 
     def begin(self, theta: Array, given: PyTree) -> tuple[ETS, Trend, Array]:
         model = _ets(theta, *given)
@@ -154,11 +153,10 @@ def unbiased(variance: np.ndarray, parameters: np.ndarray | int, values: np.ndar
     return variance * values / np.maximum(values - parameters, 1)
 
 
-@dataclasses.dataclass(frozen=True)
 class _Theta(Filter):
     """The parameters are α, the weight and the level."""
 
-    has_gaps: bool
+    has_gaps: bool = eqx.field(static=True)
 
     def begin(self, theta: Array, given: None) -> tuple[Theta, Lines, None]:
         fields = dict.fromkeys(Theta.__dataclass_fields__)

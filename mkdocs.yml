@@ -43,6 +43,7 @@ nav:
       - Files: files.md
   - Models:
       - Which method: methods.md
+      - Choosing a model for each series: forecasting.md
       - Linear models: linear.md
       - Components: components.md
       - Continuous time: continuous.md

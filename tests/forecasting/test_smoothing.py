@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 from statsmodels.tsa.seasonal import seasonal_decompose
 
@@ -121,7 +121,7 @@ def test_a_fit_with_gaps_is_a_maximum_of_the_likelihood():
 
 
 def by_definition(y, alpha, weight, level, steps=0):
-    """The predictions of Fiorucci and others' (2016) model, with a regression from scratch at each step."""
+    """The model's predictions, with a regression from scratch at each step."""
     seen, out = [], []
     for t in range(len(y) + steps):
         slope, intercept = np.polyfit(np.arange(1, t + 1), seen, 1) if t > 1 else (0, sum(seen))
@@ -155,3 +155,8 @@ def test_theta_is_fitted_by_least_squares_after_a_classical_decomposition():
     best = optimize.minimize(squares, [0.5, 0.5, 25], bounds=[(0.1, 0.99), (0, 1), (None, None)])
     ours = [float(x[0]) for x in (fit.model.alpha, fit.model.weight, fit.model.initial_level)]
     assert squares(ours) < best.fun * (1 + 1e-5)
+    errors = (y / season - by_definition(y / season, *ours))[2:] * season[2:]
+    close(
+        fit.loglik[0], stats.norm.logpdf(errors, 0, fit.model.variance[0] ** 0.5 * season[2:]).sum()
+    )
+    close(tm.simulate(fit.select(0).model, KEY, 5).observations[:, 0] / y[0], 1, 0.4)

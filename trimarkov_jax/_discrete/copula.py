@@ -44,14 +44,14 @@ class Last(NamedTuple):
 class CopulaEmission(Emission):
     """The scalar emission of a `PairwiseChain` in which y keeps each regime's margin.
 
-    Given the regimes i and then j, y[t+1] has the density f[j](y[t+1]) c[i, j](F[i](y[t]), F[j](y[t+1])).
-    A missing y is integrated out on a grid.
+    Given the regimes i and then j, y[t+1] has the density
+    `f[j](y[t+1]) c[i, j](F[i](y[t]), F[j](y[t+1]))`. A missing y is integrated out on a grid.
 
     Args:
         margins: f, a Gaussian, Student or gamma emission of K regimes.
         tau: Kendall's τ of each copula c[i, j], of shape (K, K).
         copula: "gaussian", "student", "clayton", "gumbel" or "frank". Under a negative τ, the last
-            three take 1 - F[i](y[t]).
+            three take `1 - F[i](y[t])`.
         dof: the degrees of freedom of Student's copula.
     """
 

@@ -32,8 +32,8 @@ class AutoregressiveField(Field):
         mean: the mean of X.
         boundary: as for `MarkovField`.
 
-    Any parameter may be `SiteVarying`. The product is then Fh[i](m,n) Fv[j](m-i,n), which must equal
-    Fv[j](m,n) Fh[i](m,n-j).
+    Any parameter may be `SiteVarying`. The product is then `Fh[i](m,n) Fv[j](m-i,n)`, which must
+    equal `Fv[j](m,n) Fh[i](m,n-j)`.
     """
 
     horizontal: Float[Array, "*batch p nx nx"] = parameter("p", "nx", "nx")

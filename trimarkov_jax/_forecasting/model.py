@@ -91,10 +91,13 @@ class Forecaster(Model, Generic[State]):
         return names
 
     def _draw(self, state: State, blank: Observation) -> Array:
-        """A value that nothing determines yet is drawn at its mean."""
+        """A value that has no law yet is the first of the fitted series, or else its mean."""
         mean, variance, _ = self._observe(state, blank)[1]
         noise = jax.random.normal(present(blank.key), (), mean.dtype)
-        return mean + jnp.sqrt(jnp.where(variance == jnp.inf, 0, variance)) * noise
+        first = getattr(self, "first_value", None)
+        return jnp.where(
+            variance == jnp.inf, mean if first is None else first, mean + jnp.sqrt(variance) * noise
+        )
 
     def _simulate(self, key: PRNGKeyArray, steps: Any, inputs: Array | None) -> Trajectories:
         def step(

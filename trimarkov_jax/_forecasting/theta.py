@@ -10,7 +10,10 @@ from jaxtyping import Float, Int
 from .._contracts.series import Observation
 from .._numerics.control import choose
 from .._pytrees.parameters import parameter
-from .model import Anchored, Prediction
+from .model import SEARCHED, Anchored, Prediction
+
+SKIPS = 2
+"""The regression has no slope before so many values, and the likelihood is conditional on them."""
 
 
 class Lines(NamedTuple):
@@ -59,6 +62,7 @@ class Theta(Anchored[State]):
         (lines, indices, count), seen, scales = state, y.observed[0], self.season == 2
         factor, shift = jnp.where(scales, indices[0], 1), jnp.where(scales, 0, indices[0])
         lines, mean, spread = self._advance(lines, (y.value[0] - shift) / factor, seen, count)
+        spread = jnp.where((count < SKIPS) & (self.simple == SEARCHED), jnp.inf, spread)
         prediction = Prediction.gaussian(
             mean * factor + shift, self.variance * spread * factor**2, y
         )

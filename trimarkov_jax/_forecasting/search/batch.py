@@ -29,6 +29,8 @@ _SEARCHES: dict[type[Forecaster], Callable[[Sample, Any], Found]] = {
     SeasonalARIMA: search_arima,
 }
 _MOST_SERIES, _MOST_VALUES, _LEAST_SERIES = 768, 2**19, 32
+_MOST_DIGITS = 140
+"""Past this, float64 cannot hold the variance that a model of logarithms gives y."""
 
 
 def search(
@@ -89,7 +91,9 @@ def _or_simple(kind: type[Forecaster], sample: Sample, like: Forecaster | None) 
     is_finite = (
         np.isfinite(x).reshape(len(rows), -1).all(axis=1) for x in jax.tree.leaves(found.model)
     )
-    is_sound = np.logical_and.reduce([found.converged, *is_finite])
+    is_sound = np.logical_and.reduce(
+        [found.converged, vars(found.model)["variance"] > 0, *is_finite]
+    )
     why[rows[~is_sound]] = FAILED
     rest = np.flatnonzero(why != SEARCHED)
     parts = [rows_of(found, is_sound), rows_of(_simple(kind, sample, why), rest)]
@@ -106,7 +110,7 @@ def _simple(kind: type[Forecaster], sample: Sample, why: np.ndarray) -> Found:
 def _combined(sample: Sample, like: Combination | None) -> Found:
     """ARIMA is left out where the season is too long for it."""
     why, y = reasons(sample), sample.y * sample.scale[:, None]
-    may_log = sample.is_positive & (why == SEARCHED)
+    may_log = sample.is_positive & (why == SEARCHED) & (abs(np.log10(sample.scale)) < _MOST_DIGITS)
     logs = Sample.of(
         np.log(np.where(may_log[:, None] | np.isnan(y), y, 1)), sample.inputs, sample.period
     )

@@ -21,7 +21,7 @@ def reasons(sample: Sample) -> Int[np.ndarray, " series"]:
     """Why each series needs one, or `SEARCHED`. Inputs may explain the few values among zeros."""
     y, counts = sample.y, sample.counts
     is_constant = (counts > 1) & ~(abs(y - y[:, :1]) > 0).any(axis=1)
-    is_sparse = (2 * (y == 0).sum(axis=1) > counts) & (not sample.inputs.size)
+    is_sparse = (2 * (y == 0).sum(axis=1) > counts) & ~sample.is_log & (not sample.inputs.size)
     tests = [counts == 0, is_constant, is_sparse, counts < _LEAST_VALUES]
     return np.select(tests, [EMPTY, CONSTANT, SPARSE, SHORT], SEARCHED)
 
@@ -41,8 +41,11 @@ class _Smoothing(NamedTuple):
         )
         spread = np.where(is_sparse, variance(y), np.where(sample.counts > 1, changes, 1))
         level = np.where(is_sparse, mean(y), np.nan_to_num(y[:, 0])) * sample.scale
+        with np.errstate(over="ignore"):
+            spread = (spread + LEAST_VARIANCE) * sample.scale**2
+        limits = np.finfo(float)
         return _Smoothing(
-            np.where(is_sparse, _SLOW, 1), level, (spread + LEAST_VARIANCE) * sample.scale**2
+            np.where(is_sparse, _SLOW, 1), level, spread.clip(limits.tiny, limits.max)
         )
 
 

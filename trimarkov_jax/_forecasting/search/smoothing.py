@@ -13,7 +13,7 @@ from jaxtyping import Int, PyTree
 from ..._pytrees.parameters import unchecked
 from ..ets import ETS, Trend, parameter_count
 from ..model import Forecaster
-from ..theta import Lines, Theta
+from ..theta import SKIPS, Lines, Theta
 from .sample import Sample, correlates_by_season, mean, repeated, seasonal_indices
 from .scoring import Filter, Problems, aicc, maximise
 
@@ -173,12 +173,10 @@ class _Theta(Filter):
         t: Array,
     ) -> tuple[Lines, None, Array, Array]:
         state, predicted, spread = constants._advance(state, row[0], seen, t.astype(row.dtype))
-        return state, None, row[0] - predicted, jnp.where(t < _THETA_SKIPS, jnp.inf, spread)
+        return state, None, row[0] - predicted, jnp.where(t < SKIPS, jnp.inf, spread)
 
 
 _THETA_FIELDS = ("alpha", "weight", "initial_level")
-_THETA_SKIPS = 2
-"""The regression has no slope before so many values."""
 
 
 def search_theta(sample: Sample, like: Theta | None) -> Found:
@@ -203,7 +201,7 @@ def search_theta(sample: Sample, like: Theta | None) -> Found:
         **fields,
         season=season,
         indices=np.where(scales, indices, indices * scale[:, None]),
-        variance=unbiased(found.variance, size, sample.counts - _THETA_SKIPS) * scale**2,
+        variance=unbiased(found.variance, size, sample.counts - SKIPS) * scale**2,
         simple=0 * one,
         first_value=sample.y[:, 0] * scale,
     )

@@ -103,6 +103,7 @@ def test_a_gap_and_a_forecast_are_integrated_over(margins, copula):
     close(ahead.observation_mean[-1], 0.6 * 1 + 0.4 * 2.5, 1e-3)
 
 
+@pytest.mark.slow
 def test_two_gaps_in_one_gaussian_regime_are_those_of_an_autoregression():
     emission = tm.CopulaEmission(tm.GaussianEmission(2, 3), [[2 / np.pi * np.arcsin(0.9)]])
     model, y = (

@@ -38,7 +38,9 @@ def peer(model, y, inputs=None, steps=0):
 @pytest.mark.parametrize(
     "d, seasonal_d, constant", [(0, 0, 1), (1, 0, 1), (0, 1, 1), (1, 1, 0), (2, 0, 0)]
 )
-@pytest.mark.parametrize("gaps", [[], [0, 2, 3, 6, 20, 21, 39]])
+@pytest.mark.parametrize(
+    "gaps", [pytest.param([], marks=pytest.mark.slow), [0, 2, 3, 6, 20, 21, 39]]
+)
 def test_likelihood_and_forecasts(d, seasonal_d, constant, gaps):
     rng = np.random.default_rng(0)
     y, inputs = rng.normal(size=40).cumsum(), rng.normal(size=(46, 2))

@@ -59,6 +59,7 @@ def test_awkward_series_get_simple_models_and_leave_the_rest_alone(name):
     close(tm.forecast(alone.model, y[0].astype("f4"), 4).observation_mean[:, 0], mean[0], 1e-4)
 
 
+@pytest.mark.slow
 @PRESETS
 def test_a_panel_is_fitted_saved_and_extended(name, tmp_path):
     preset, a, b, c = getattr(tm.presets, name), sales(0), sales(1, 50), sales(2)
@@ -175,6 +176,7 @@ def test_the_period_of_series_with_no_dates():
     assert tm.presets.theta(np.random.default_rng(0).normal(size=(3, 60, 1))).period == 1
 
 
+@pytest.mark.slow
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     old, new = table(a=sales(0)[:50], b=sales(1)), table(a=sales(0), c=sales(2))

@@ -77,6 +77,7 @@ def test_a_multiplicative_season_follows_hyndmans_recursion():
     close(tm.filter(ets([2, 2, 2]), y).observation_mean[:, 0], means)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [ets([2, 2, 2]), ets([2, 1, 1]), Theta(2, 0.3, 0.6, 20, SEASONS[2], 2)], ids=range(3)
 )

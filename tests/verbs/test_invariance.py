@@ -12,6 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trimarkov_jax as tm
+from trimarkov_jax._forecasting.arima import SeasonalARIMA
+from trimarkov_jax._forecasting.combination import Combination
+from trimarkov_jax._forecasting.ets import ETS
+from trimarkov_jax._forecasting.model import OneStep
+from trimarkov_jax._forecasting.theta import Theta
 from trimarkov_jax._verbs.dispatch import METHODS
 
 KEY, STEPS = jax.random.key(0), 24
@@ -218,8 +223,35 @@ def method_for(cls, c):
 
 
 def test_the_cases_cover_every_method():
-    covered = {getattr(case, "values", case)[1] for case in CASES}
+    covered = {getattr(case, "values", case)[1] for case in CASES} | {OneStep}  # by the next test
     assert set(METHODS) - covered <= {tm.Guided}  # it is Bootstrap with the user's own proposal
+
+
+def combination(unit, offset):
+    season = unit * np.array([1.0, -1])
+    members = (
+        ETS(1, 2, 1, 0.4, 0.1, 0.2, 0.9, offset, 0.1 * unit, season, unit**2),
+        Theta(1, 0.3, 0.5, offset / 2, season, unit**2),
+        SeasonalARIMA([1, 1, 1, 0, 1, 1, 0], [0.5], [0.3], [0], [-0.4], 0, unit**2, None, 2),
+    )
+    return Combination(members)
+
+
+@pytest.mark.slow
+@settings(max_examples=12)
+@given(change=changes())
+def test_forecasting_models_agree_in_any_units_and_either_type(change):
+    y, unit = np.random.default_rng(0).normal(size=STEPS), change.unit
+    expected = tm.forecast(combination(1, 0), y, 3)
+    for offset, dtype, tolerance in ((change.level, float, 1e-6), (0, np.float32, 1e-4)):
+        data = (unit * y + offset).astype(dtype)
+        out = tm.forecast(combination(unit, offset), [data, data[:9]], 3)
+        assert out.ok.all() and out.observation_mean.dtype == dtype
+        found = (out.observation_mean[0] - offset) / unit, out.observation_cov[0] / unit**2
+        for ours, due in zip(
+            found, (expected.observation_mean, expected.observation_cov), strict=True
+        ):
+            np.testing.assert_allclose(ours, due, tolerance, tolerance)
 
 
 def run(build, cls, c, y, batched=False, types=()):

@@ -32,10 +32,6 @@ class Form(NamedTuple):
 
 _N, _PERIOD = r"\d{1,9}", r"\d{1,9}(\.\d+)?"
 FORMS = {
-    **{
-        fit.__name__.replace("_", "-"): Form(fit, ":PERIOD", rf"(:{_N})?", chooses=True)
-        for fit in (tm.presets.auto, tm.presets.ets, tm.presets.theta, tm.presets.auto_arima)
-    },
     "local-level": Form(tm.presets.local_level, in_continuous_time=True),
     "local-trend": Form(tm.presets.local_trend, in_continuous_time=True),
     "constant-velocity": Form(tm.presets.constant_velocity, "", "", MAX_SIZE, True, True),
@@ -49,6 +45,10 @@ FORMS = {
     "pairwise": Form(tm.presets.pairwise, ":N", rf"(:{_N})?", MAX_SIZE),
     "triplet": Form(tm.presets.triplet, ":N:M", rf"(:{_N}){{0,2}}", MAX_SIZE),
     "pairwise-chain": Form(tm.presets.pairwise_chain, ":K", rf"(:{_N})?"),
+    **{
+        fit.__name__.replace("_", "-"): Form(fit, ":PERIOD", rf"(:{_N})?", chooses=True)
+        for fit in (tm.presets.auto, tm.presets.ets, tm.presets.theta, tm.presets.auto_arima)
+    },
 }
 
 

@@ -10,16 +10,20 @@ from types import ModuleType
 from typing import TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import eval_context
 
 from .._engine import is_on_cpu, package_settings
 from . import checks
 from .checks import AnyArray
 
 Out = TypeVar("Out")
+
+# `eval_context` is an unstable name. Its public relative gives the same values, but also evaluates
+# a program's constants one operation at a time while it is traced.
+_outside_trace = getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)
 
 
 def is_on_accelerator(x: object) -> bool:
@@ -28,7 +32,7 @@ def is_on_accelerator(x: object) -> bool:
 
 def by_device(fn: Callable[..., Out], x: AnyArray, *options: Hashable) -> Out:
     """`fn(jnp, x, *options)` as one program. It runs now, even inside a caller's `jit`."""
-    with eval_context(), package_settings():
+    with _outside_trace(), package_settings():
         return _compiled(fn, options, x)
 
 

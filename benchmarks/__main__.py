@@ -9,6 +9,7 @@ from collections.abc import Generator
 import jax
 
 import trimarkov_jax as tm
+from trimarkov_jax._verbs import planner
 
 from . import (
     components,
@@ -96,6 +97,7 @@ def main() -> None:
         os.environ[INSIDE_JIT] = "1"
     if arguments.plain:
         os.environ["TRIMARKOV_KERNELS"] = "0"
+        planner.is_on_cpu = lambda: False  # for the routes of an accelerator too
     if arguments.devices:
         tm.cpu_mesh(arguments.devices)
     if arguments.child:

@@ -10,6 +10,7 @@ import trimarkov_jax.scenarios as scenarios
 from ._continuous.nonlinear import NonlinearSDE
 from ._continuous.sde import LinearSDE
 from ._contracts.method import Method
+from ._contracts.model import Model
 from ._contracts.results import Estimate, Trajectories
 from ._contracts.series import Observation
 from ._discrete.autoregressive import AutoregressiveEmission, HamiltonEmission
@@ -37,9 +38,11 @@ from ._ensemble.filter import Ensemble
 from ._estimation.adaptive import Adaptive
 from ._estimation.complete import fit_complete, initial_guess
 from ._estimation.constraints import Bounded, Covariance, Positive, Stable, Stochastic
-from ._estimation.diagnostics import diagnose
+from ._estimation.diagnostics import Diagnostics, diagnose
 from ._estimation.em import EM, ICE, StochasticEM
+from ._estimation.explain import explain
 from ._estimation.fit import fit
+from ._estimation.interpolation import interpolate
 from ._estimation.iterated import IF2
 from ._estimation.lbfgs import LBFGS
 from ._estimation.result import Fit
@@ -68,12 +71,14 @@ from ._particle.auxiliary import AuxiliaryParticle
 from ._particle.binomial import binomial
 from ._particle.filter import Bootstrap, Guided
 from ._particle.state_space import PairwiseStateSpace, StateSpace
+from ._posterior.result import Posterior
 from ._posterior.samplers import NUTS, ParticleMH
 from ._posterior.verb import sample_parameters
 from ._pytrees.parameters import SiteVarying, TimeVarying
 from ._runtime.devices import cpu_mesh
 from ._runtime.store import cache_compiled
 from ._storage import load, save
+from ._studies.bounds import cramer_rao
 from ._studies.result import Study
 from ._studies.study import study
 from ._switching.collapsing import GPB2, IMM, MarginalMixing
@@ -86,19 +91,19 @@ from ._tables.panel import Panel, read
 from ._tracking.gated import Gated
 from ._tracking.pda import PDA
 from ._tracking.student import StudentUpdate
-from ._verbs.backtest import backtest
-from ._verbs.bounds import cramer_rao
-from ._verbs.decoding import decode, detect
+from ._verbs.backtest import Backtest, backtest
+from ._verbs.decoding import Detection, decode, detect
 from ._verbs.inference import filter, forecast, loglik, sample_posterior, smooth
-from ._verbs.interpolation import interpolate
+from ._verbs.plan import Plan
 from ._verbs.simulation import simulate
-from ._verbs.streams import init, step
+from ._verbs.streams import StreamState, init, step
 
 __all__ = [
     "Adaptive",
     "AutoregressiveEmission",
     "AutoregressiveField",
     "AuxiliaryParticle",
+    "Backtest",
     "Beam",
     "BinomialEmission",
     "Bootstrap",
@@ -109,6 +114,8 @@ __all__ = [
     "CopulaEmission",
     "Covariance",
     "Cubature",
+    "Detection",
+    "Diagnostics",
     "Diagonal",
     "DiagonalGaussianEmission",
     "DiscretePairwise",
@@ -120,7 +127,6 @@ __all__ = [
     "ExactSwitching",
     "Extended",
     "Fit",
-    "Selection",
     "FixedLag",
     "ForwardBackward",
     "GPB2",
@@ -155,6 +161,7 @@ __all__ = [
     "MarkovField",
     "Method",
     "MixtureEmission",
+    "Model",
     "ModulatedChain",
     "NUTS",
     "NegativeBinomialEmission",
@@ -169,13 +176,16 @@ __all__ = [
     "Panel",
     "ParallelKalman",
     "ParticleMH",
+    "Plan",
     "PoissonEmission",
     "Positive",
+    "Posterior",
     "ProductEmission",
     "RaoBlackwell",
     "RegimeThreshold",
     "RegimesFirst",
     "RegressionEmission",
+    "Selection",
     "SemiMarkovChain",
     "SiteVarying",
     "SquareRoot",
@@ -184,6 +194,7 @@ __all__ = [
     "SteadyState",
     "Stochastic",
     "StochasticEM",
+    "StreamState",
     "StudentEmission",
     "StudentUpdate",
     "Study",
@@ -205,6 +216,7 @@ __all__ = [
     "decode",
     "detect",
     "diagnose",
+    "explain",
     "filter",
     "fit",
     "fit_complete",

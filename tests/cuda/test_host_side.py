@@ -1,6 +1,5 @@
 """What the host does around a GPU's programs: it reads no data, and asks for full precision."""
 
-import collections
 import contextlib
 import re
 import shutil
@@ -25,11 +24,6 @@ from trimarkov_jax._studies import study
 KEY = jax.random.key(0)
 SERIES, STEPS = 37, 53
 needs_compiler = pytest.mark.skipif(shutil.which("g++") is None, reason="needs g++")
-
-
-@pytest.fixture(autouse=True)
-def no_history_of_sizes(monkeypatch):
-    monkeypatch.setattr("trimarkov_jax._verbs.sizes._histories", collections.OrderedDict())
 
 
 @contextlib.contextmanager
@@ -78,19 +72,16 @@ def test_data_and_results_stay_on_the_device(name, dtype):
         expected = CALLS[name](y)
     assert max(sizes) >= y.size
     with as_on_a_gpu(), arrays_read() as sizes:
-        CALLS[name](jnp.concatenate([y, y[:, :2]], axis=1))
-        actual = CALLS[name](y)  # a second size is padded
+        actual = CALLS[name](y)
     assert max(sizes) < y.size // 4
     assert jobs.difference(actual, expected) < jobs.TOLERANCES[dtype.__name__]
 
 
 def test_the_device_pads_to_a_size_that_is_compiled():
     model, y = linear.problem(SERIES + 2, STEPS + 2, True, 2, 1)
-    fewest = linear.problem(3, 9, True, 2, 1)
     model = model.replace(transition_offset=tm.TimeVarying(jnp.ones((STEPS + 2, 2))))
     fewer = jax.tree.map(lambda x: x[:SERIES] if len(x) == SERIES + 2 else x, model)
     with as_on_a_gpu():
-        tm.filter(*fewest)
         whole = tm.filter(model, y)
         with compilations() as events:
             part = tm.filter(fewer, y[:SERIES, :STEPS])

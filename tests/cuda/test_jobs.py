@@ -13,7 +13,7 @@ from benchmarks.gpu import deviceless, jobs
 from tests.cuda.host import by_vmap, on_the_host, with_kernels
 from tests.cuda.programs import recorded
 from trimarkov_jax._engine.cuda import schedule, toolkit
-from trimarkov_jax._verbs import safeguards
+from trimarkov_jax._verbs import execute
 
 # A compiler that refuses a kernel gives a warning.
 pytestmark = [pytest.mark.cuda, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -27,12 +27,12 @@ def on_an_h100(programs):
 @pytest.fixture
 def no_second_chance(monkeypatch):
     """Second attempts are compiled, but give NaN: one would hide a first kernel that fails."""
-    merged = safeguards.merged
+    merged = execute.merged
 
     def spoilt(ok, first, second):
         return merged(ok, first, jax.tree.map(lambda x: x * np.nan, second))
 
-    monkeypatch.setattr(safeguards, "merged", spoilt)
+    monkeypatch.setattr(execute, "merged", spoilt)
 
 
 @pytest.mark.parametrize("verb", jobs.VERBS)

@@ -13,11 +13,13 @@ from tests.reference import dense
 from tests.reference.enumeration import hidden_chain
 from tests.reference.models import classical, close, everything, with_gaps
 from trimarkov_jax._discrete.scaled import Scaled
+from trimarkov_jax._verbs import planner
 
 
 @pytest.fixture(autouse=True)
 def plain_path(monkeypatch):
     monkeypatch.setenv("TRIMARKOV_KERNELS", "0")
+    monkeypatch.setattr(planner, "is_on_cpu", lambda: False)
 
 
 @pytest.mark.slow

@@ -11,16 +11,15 @@ from tests.reference import dense
 from tests.reference.models import classical, close, covariance, everything, matrix, with_gaps
 from tests.reference.transforms import check_gradient
 from trimarkov_jax._contracts.series import Series
+from trimarkov_jax._linear import plan
 from trimarkov_jax._linear.means import Means
-from trimarkov_jax._verbs import attempts
 
 KEEP = ("mean", "signal_mean", "loglik")
 
 
 @pytest.fixture(autouse=True)
 def every_job_is_large(monkeypatch):
-    monkeypatch.setattr(attempts, "_MIN_LARGE_WORK", 0)
-    monkeypatch.setattr(attempts, "_doubted", set())
+    monkeypatch.setattr(plan, "_MIN_LARGE_WORK", 0)
 
 
 @jax.jit
@@ -69,7 +68,7 @@ def test_offsets_inputs_and_parameters_that_vary(kernels, monkeypatch):
     shift = (
         model.observation_offset.values + (model.observation_input.values @ u[..., None])[..., 0]
     )
-    assert not attempts._doubted
+    assert tm.smooth(model, y, inputs=u, keep=KEEP, method=Means(tm.Kalman())).ok
     close(out.mean, mean, 1e-11)
     close(out.signal_mean, (model.observation.values @ mean[..., None])[..., 0] + shift, 1e-11)
     close(out.loglik, loglik, 1e-11)

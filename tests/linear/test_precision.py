@@ -9,7 +9,6 @@ import pytest
 import trimarkov_jax as tm
 from tests.reference.many_digits import exact_smoother
 from tests.reference.models import classical, close, tracker, with_gaps
-from trimarkov_jax._verbs import attempts
 
 pytestmark = pytest.mark.optimised
 slow_target = partial(tracker, step=1, shock=1e-6)
@@ -83,15 +82,14 @@ def test_noiseless_sensors_that_disagree_are_impossible():
 
 
 @pytest.mark.parametrize("verb", [tm.filter, tm.smooth])
-def test_a_tame_start_that_needs_the_guards_later(verb, monkeypatch):
+def test_a_tame_start_that_needs_the_guards_later(verb):
     """The filter needs them after a gap; with no shocks, only the smoother does."""
-    monkeypatch.setattr(attempts, "_doubted", set())
     y = np.random.default_rng(0).normal(size=30)
     y[5:25] = y[5:25] if verb is tm.smooth else np.nan
     model = tm.LinearGaussian(2, 0, 1, 1, 0, 1)
     out, x = verb(model, y), 2.0 ** np.arange(30)
     variance = 1 / (1 + (x**2 * ~np.isnan(y)).sum())
     steps = slice(None) if verb is tm.smooth else slice(-1, None)
-    assert out.ok and attempts._doubted
+    assert out.ok and not tm.explain(verb, model, y).attempts[0].guarded
     np.testing.assert_allclose(out.cov[steps, 0, 0], (x**2 * variance)[steps], 1e-8)
     np.testing.assert_allclose(out.mean[steps, 0], (x * variance * np.nansum(x * y))[steps], 1e-6)

@@ -8,7 +8,7 @@ import trimarkov_jax as tm
 from tests.reference import dense
 from tests.reference.models import classical, close, everything, seasonal, with_gaps
 from trimarkov_jax._linear.lean import Lean
-from trimarkov_jax._linear.structure import Structure, Structured, structure_of
+from trimarkov_jax._linear.structure import Structure, structure_of
 
 STEPS = 6
 
@@ -46,7 +46,7 @@ def test_every_parameter_in_both_modes(varies, sensors, diffuse, independent):
     point, way = (model, y), (direction(rng, model, independent), rng.normal(size=y.shape))
 
     def lean(model, y):
-        own = Structured.of(model, Structure(independent_sensors=independent))
+        own = Structure(independent_sensors=independent).applied(model)
         return tm.loglik(own, y, method=Lean(), inputs=u)
 
     def right(length):
@@ -72,7 +72,7 @@ def test_the_open_entries_of_a_sparse_model():
 
     x = np.array([0.9, 0.3])
     structure = structure_of(build(x))
-    slopes = jax.grad(lambda x: tm.loglik(Structured.of(build(x), structure), y, method=Lean()))(x)
+    slopes = jax.grad(lambda x: tm.loglik(structure.applied(build(x)), y, method=Lean()))(x)
     ends = np.array(
         [
             [dense.joint(build(x + s * d), 16).smoothed(y)[2] for s in (1, -1)]

@@ -15,10 +15,9 @@ from tests.reference.models import classical, close
 from tests.reference.transforms import check_gradient
 from trimarkov_jax._contracts.method import forward
 from trimarkov_jax._contracts.series import Series
-from trimarkov_jax._linear import settling
-from trimarkov_jax._linear.kalman import InBulk
+from trimarkov_jax._linear import plan, settling
+from trimarkov_jax._linear.kalman import Settled
 from trimarkov_jax._numerics.algebra import pivots
-from trimarkov_jax._verbs import attempts
 
 
 @pytest.mark.slow
@@ -27,7 +26,8 @@ def test_gaps_after_settling_in_one_series_of_a_batch():
     model, y = classical(rng, n=25, m=2), rng.normal(size=(2, 70, 2))
     y[0, 45], y[0, 60, 1] = np.nan, np.nan
     hidden = jax.jit(lambda: forward(settling.Settling(), model, Series(y[0])).beliefs.hidden)()
-    assert settling.may_settle(model, Series(y)) and hidden.change[45] == 0 < hidden.change[47]
+    assert type(tm.explain(tm.smooth, model, y).attempts[0].method) is Settled
+    assert hidden.change[45] == 0 < hidden.change[47]
     out = tm.smooth(jax.tree.map(lambda x: np.stack([x, x]), model), y)
     for i in range(2):
         mean, cov, loglik = dense.joint(model, 70).smoothed(y[i])
@@ -40,8 +40,7 @@ def test_gaps_after_settling_in_one_series_of_a_batch():
 def settled(monkeypatch):
     """Every batch is in bulk. Gives the list of the traces that used the settling steps."""
     traces, encode = [], settling.Settling._encode
-    monkeypatch.setattr(attempts, "_MIN_LARGE_WORK", 0)
-    monkeypatch.setattr(attempts, "_doubted", set())
+    monkeypatch.setattr(plan, "_MIN_LARGE_WORK", 0)
     monkeypatch.setattr(settling.Settling, "_encode", lambda *a: traces.append(1) or encode(*a))
     return traces
 
@@ -56,7 +55,7 @@ def test_gains_follow_any_gaps_and_any_pace_of_settling(seed, gaps, shocks):
     )
     for start, length in rng.integers(0, (256, 100), (gaps, 2)):
         y[rng.integers(3), start : start + length, : rng.integers(1, 3)] = np.nan
-    out = tm.filter(model, y, method=InBulk())
+    out = tm.filter(model, y, method=Settled())
     filtered, _, _, loglik = textbook.each(model, y)
     close(out.mean, filtered, 1e-11)
     close(out.loglik, loglik, 1e-12)

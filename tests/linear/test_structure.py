@@ -13,10 +13,9 @@ from tests.linear.test_exact import check_smoother, noiseless_data
 from tests.reference import dense
 from tests.reference.models import classical, close, seasonal, with_gaps
 from tests.reference.transforms import lowers_for_cuda
-from trimarkov_jax._estimation.fit import pose
-from trimarkov_jax._linear import folding
+from trimarkov_jax._linear import folding, plan
 from trimarkov_jax._linear.lean import Lean
-from trimarkov_jax._linear.structure import Structured, structure_of
+from trimarkov_jax._linear.structure import structure_of
 from trimarkov_jax._numerics.sparse import Sparse, pattern_of
 
 
@@ -39,7 +38,7 @@ def test_sparse_products(seed):
 
 def check_lean(model, y, inputs=None):
     """The lean pass by itself, with no second attempt to hide behind."""
-    own = Structured.of(model, structure_of(model))
+    own = structure_of(model).applied(model)
     out = tm.smooth(own, y, method=Lean(), inputs=inputs, keep=("mean", "loglik"))
     mean, _, loglik = dense.joint(model, len(y), inputs).smoothed(y)
     assert out.ok
@@ -119,7 +118,7 @@ def test_folding_the_diffuse_states(verb):
 
 @pytest.mark.slow
 def test_a_series_that_cannot_be_folded_gets_a_second_attempt(monkeypatch):
-    monkeypatch.setattr(folding, "_MIN_WORK", 0)
+    monkeypatch.setattr(plan, "_MIN_FOLDED_WORK", 0)
     x = np.stack([np.ones((2, 30)), np.arange(30) > np.array([[1], [25]])], axis=-1)
     model = tm.LinearGaussian(
         np.eye(2), np.zeros((2, 2)), tm.TimeVarying(x[:, :, None]), 1, diffuse=True
@@ -151,9 +150,8 @@ def test_a_builders_pattern_holds_for_all_its_parameters():
             f = jnp.asarray(base.transition).at[1, 1].set(damping(p["damping"]))
             return base.replace(transition=f, transition_cov=jnp.diag(jnp.pad(p["q"], (0, 5))))
 
-        return pose(
-            build, np.ones(20), params={"damping": 1.0, "q": tm.Positive(np.ones(3))}
-        ).structure
+        params = {"damping": 1.0, "q": tm.Positive(np.ones(3))}
+        return tm.explain(tm.fit, build, np.ones(20), params=params).attempts[0].form
 
     smooth, clipped = found(lambda x: x), found(lambda x: jnp.where(x < 1, x, 1))
     assert smooth.transition[:2] == ("++000000", "0x000000") and smooth.independent_shocks

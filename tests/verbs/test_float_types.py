@@ -264,7 +264,7 @@ def test_a_stream_in_float32_is_not_ok_far_from_zero():
 
 @slow
 def test_without_float64_a_series_in_doubt_is_not_ok(monkeypatch):
-    monkeypatch.setattr("trimarkov_jax._verbs.safeguards.has_float64", lambda: False)
+    monkeypatch.setattr("trimarkov_jax._verbs.planner.has_float64", lambda: False)
     y = np.stack([Y - FAR, Y]).astype(np.float32)[..., None]
     assert tm.filter(regimes().replace({"emission.mean": [[0], [1]]}), y).ok.tolist() == [
         True,

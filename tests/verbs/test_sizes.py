@@ -1,6 +1,5 @@
 """Calls of many sizes share a few programs, and padding changes no result."""
 
-import collections
 import gc
 import weakref
 
@@ -14,11 +13,8 @@ import trimarkov_jax as tm
 from tests.reference import dense
 from tests.reference.models import classical, close, everything, with_gaps
 from tests.reference.transforms import compilations
-from trimarkov_jax._contracts.series import Series
 from trimarkov_jax._runtime import compiled
 from trimarkov_jax._verbs import sizes
-from trimarkov_jax._verbs.padding import Padding
-from trimarkov_jax._verbs.work import WORK_OF_COMPILING
 
 CHAIN = tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]])
 LEVEL = tm.LinearGaussian(1, 1, 1, 1, diffuse=True)
@@ -35,15 +31,10 @@ KINDS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def no_history(monkeypatch):
-    monkeypatch.setattr(sizes, "_histories", collections.OrderedDict())
-
-
-def test_lengths_and_batch_sizes_compile_twice_and_are_exact():
+def test_lengths_and_batch_sizes_compile_once_and_are_exact():
     rng = np.random.default_rng(0)
     model, y = classical(rng, m=1), rng.normal(size=(16, 30, 1))
-    tm.smooth(model, y[:5, :9])
+    tm.smooth(model, y[:13, :9])
     with compilations() as events:
         for count, steps in [(13, 10), (14, 30), (16, 17), (15, 23)]:
             out = tm.smooth(model, y[:count, :steps])
@@ -52,7 +43,7 @@ def test_lengths_and_batch_sizes_compile_twice_and_are_exact():
             close(np.asarray(out.mean)[-1], mean)
             close(np.asarray(out.lag_cov)[-1, -1], cov[-1, :, -2])
             close(np.asarray(out.loglik)[-1], loglik)
-    assert len(events) == 1
+    assert not events
 
 
 def test_a_backtest_with_inputs_and_parameters_that_vary():
@@ -75,17 +66,12 @@ def test_other_families_agree_with_their_unpadded_selves(kind):
     model, y = KINDS[kind](), np.random.default_rng(0).integers(-3, 4, (3, 11, 1))
     verbs = [tm.smooth, lambda *job: tm.forecast(*job, 2)] + [tm.decode] * (kind != "nonlinear")
     for verb in verbs:
-        sizes._histories.clear()
-        plain = verb(model, y)
-        for history in sizes._histories.values():
-            history.exact.clear()
-            history.first = sizes.Size(1, 1)
+        plain = jax.jit(verb)(model, y)  # nothing is padded inside a transformation
         jax.tree.map(lambda a, b: close(1.0 * a, 1.0 * b, 1e-12), verb(model, y), plain)
 
 
 def test_an_overflow_in_the_padding_fails_no_series():
     model = tm.LinearGaussian(1e20, 1, 1, 1, 0, 1)
-    tm.filter(model, np.zeros(2))
     out = tm.filter(model, np.zeros(3))
     assert out.ok
     close(out.cov[-1], 1)
@@ -107,44 +93,37 @@ def test_fits_of_other_sizes_and_their_errors_compile_nothing():
         )
         assert f"{count} fits" in str(fit) and (np.asarray(fit.observation_count) == steps).all()
 
-    check(2, 10)
     check(7, 20)
     with compilations() as events:
         check(8, 29)
     assert not events
 
 
-def test_a_size_that_is_run_often_is_compiled_as_it_is():
-    cost = sizes.Cost(5, 5, WORK_OF_COMPILING)
-    sizes.size_to_compile("kind", sizes.Size(1000, 100), cost)
-    chosen = [sizes.size_to_compile("kind", sizes.Size(1000, 130), cost) for _ in range(200)]
-    assert chosen[0] == (1000, 192) and chosen[-1] == (1000, 130)
-
-
 @pytest.mark.parametrize(
-    ("states", "count", "steps", "more"),
-    [(2, 64, 16, (0, 16)), (32, 4096, 16, (0, 0)), (32, 4096, 9, (0, 1)), (64, 2, 500, (0, 0))],
+    ("states", "count", "steps", "padding"),
+    [
+        (2, 64, 16, ", padded by 0 series and 16 steps"),
+        (2, 201, 130, ", padded by 55 series and 62 steps"),
+        (2, 2048, 500, ""),
+        (2, 200, 1000, ""),
+        (2, 2001, 2001, ""),
+        (32, 4096, 16, ""),
+        (32, 1024, 9, ", padded by 0 series and 1 steps"),
+    ],
 )
-def test_costly_steps_are_padded_little(states, count, steps, more):
+def test_round_sizes_and_costly_calls_are_padded_little(states, count, steps, padding):
     one = classical(np.random.default_rng(0), n=states, m=states // 2)
-
-    def padding(count, steps):
-        model = one.replace(initial_mean=np.zeros((count, states)))
-        return Padding.of("kind", tm.Kalman(), model, Series(np.zeros((count, steps, states // 2))))
-
-    assert padding(64, 500) is None
-    found = padding(count, steps)
-    assert ((0, 0) if found is None else (found.series, found.steps)) == more
+    model = one.replace(initial_mean=np.zeros((count, states)))
+    plan = tm.explain(tm.filter, model, np.zeros((count, steps, states // 2)))
+    assert str(plan).splitlines()[0] == "Plan: CPU kernels" + padding
 
 
 @given(st.integers(1, 10**5), st.integers(1, 10**5), st.integers(1, 10**5))
-def test_padding_wastes_little_time_or_a_small_share(count, steps, step):
-    sizes._histories.clear()
-    size, cost = sizes.Size(count, steps), sizes.Cost(step, 1, 10**20)
-    sizes.size_to_compile("kind", sizes.Size(7, 7), cost)
-    target = sizes.size_to_compile("kind", size, cost)
+def test_padding_costs_far_less_than_compiling(count, steps, step):
+    size = sizes.Size(count, steps)
+    target = sizes.size_to_compile(size, sizes.Cost(step, 1, 2**36))
     assert target.series >= count and target.steps >= steps
-    assert (target.area - size.area) * step <= 2**21 or target.area <= 1.25**2 * size.area
+    assert (target.area - size.area) * step <= 2**33
 
 
 def test_old_shapes_are_forgotten(monkeypatch):

@@ -151,9 +151,17 @@ def test_the_likelihood_needs_no_memory_per_step(batch, steps):
     assert working_memory(10 * steps) == working_memory(steps)
 
 
-def test_import_changes_no_setting():
-    code = (
-        "import jax; before = dict(jax.config.values); import trimarkov_jax; "
-        "assert before.items() <= jax.config.values.items()"
-    )
+@pytest.mark.slow
+def test_no_call_changes_a_setting_of_jax():
+    code = """
+import jax, numpy as np
+before = dict(jax.config.values)
+import trimarkov_jax as tm
+model, y = tm.LinearGaussian(0.9, 1, 1, 2, 0, 1), np.sin(np.arange(20.0))
+for verb in (tm.filter, tm.smooth, tm.loglik, tm.fit):
+    verb(model, y)
+tm.forecast(model, y, 2), tm.step(model, tm.init(model), 1.0)
+tm.study(model, {"it": tm.Kalman()}, key=jax.random.key(0), runs=4, steps=5)
+assert before.items() <= jax.config.values.items()
+"""
     subprocess.run([sys.executable, "-c", code], check=True)

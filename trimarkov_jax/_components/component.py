@@ -148,6 +148,11 @@ class Additive(Described):
             {name: part._checked_block(name, u) for name, part in self._components().items()}
         )
 
+    @property
+    def _needs_float64(self) -> bool:
+        """Only the user's inputs can be nearly collinear."""
+        return self._input_dim != 0 and super()._needs_float64
+
 
 class Component(Additive):
     """One term of a sum, and a model by itself. Subclass it to write your own.

@@ -4,7 +4,7 @@ The differenced series is stationary, so from step to step its covariance change
 one. Chandrasekhar's recursions carry that change alone (Morf, Sidhu and Kailath, 1974).
 """
 
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,13 @@ from jaxtyping import Bool, Float
 
 from .._contracts.estimates import Outcome, present
 from .._contracts.method import Scorer
-from .._contracts.model import Model
 from .._contracts.series import Series
 from .._linear.kalman import Kalman
 from .._linear.system import LinearModel
 from .._numerics import polynomials
 from .._numerics.gaussian import LOG_2PI
-from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import varying_values
-from .._tables.arrays import is_unbroken
 from .arima import ARIMA
 from .component import Additive
-from .regression import Regression
 
 
 class _Carry(NamedTuple):
@@ -39,14 +34,7 @@ class _Carry(NamedTuple):
 class Differenced(Kalman, Scorer):
     """A first attempt, for the likelihood alone. It takes the model itself, not its matrices."""
 
-    @staticmethod
-    def suits(model: Model, y: AnyArray) -> bool:
-        if not isinstance(model, Additive) or varying_values(model):
-            return False
-        own = [x for x in model._components().values() if type(x) is not Regression or x.drifting]
-        if [type(x) for x in own] != [ARIMA] or own[0].initial_variance is not None:
-            return False
-        return y.shape[-2] > sum(own[0]._lags) and is_unbroken(y)
+    _takes_matrices: ClassVar[bool] = False
 
     def _likelihood(self, model: LinearModel, series: Series) -> Outcome:
         own, y = cast(Additive, model)._components().values(), series.y[:, 0]

@@ -1,7 +1,7 @@
 """What a method reports: of one step, of a pass over a series, and of a drawn path."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Mapping
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import equinox as eqx
@@ -21,14 +21,12 @@ _DETAIL_KEY = "_detail"
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(eq=False)
-class Estimates(MutableMapping[str, PyTree], Generic[Detail]):
+class Estimates(Generic[Detail]):
     """The estimates of one step, or of all steps stacked. `Estimate` describes the fields.
 
     `extras` holds those that it lacks. `detail` is what the method's family keeps for its own later
     passes and for EM; no result shows it.
-
-    A user's method sees this as the dict that it may itself return, with a key for each field that
-    is set. `a | b` is `a` with the fields of `b` in place of its own.
+    `a | b` is `a` with the fields that `b` has in place of its own.
     """
 
     mean: PyTree | None = None
@@ -69,55 +67,29 @@ class Estimates(MutableMapping[str, PyTree], Generic[Detail]):
     detail: Detail = None  # pyright: ignore[reportAssignmentType]
 
     @staticmethod
-    def of(fields: "Mapping[str, PyTree]") -> "Estimates":
-        """A copy of a record, or the record of a dict."""
-        estimates = Estimates()
-        estimates.update(fields)
-        return estimates
+    def of(fields: Mapping[str, PyTree]) -> "Estimates":
+        """The record of a dict, such as a user's method returns."""
+        given = {name: x for name, x in fields.items() if x is not None}
+        own = {_FIELDS[name]: given.pop(name) for name in _FIELDS.keys() & given}
+        return Estimates(**own, extras=given)
+
+    def named(self) -> dict[str, PyTree]:
+        """The fields that are set, and the extras, as that dict."""
+        own = {name: getattr(self, field) for name, field in _FIELDS.items()}
+        return {name: x for name, x in own.items() if x is not None} | self.extras
 
     def with_detail(self, detail: Other) -> "Estimates[Other]":
         return cast(Estimates[Other], dataclasses.replace(self, detail=detail))
 
     def predictions(self) -> "Estimates[None]":
         """What rests on the earlier observations alone, and so is the same after smoothing."""
-        kept = {name: x for name, x in self.items() if name in _PREDICTIONS}
+        kept = {name: x for name, x in self.named().items() if name in _PREDICTIONS}
         # A user's own predictions are known by their names.
         own = {name: x for name, x in self.extras.items() if name.startswith(_USERS_PREDICTIONS)}
         return Estimates(**kept, extras=own)
 
-    def __getitem__(self, name: str) -> PyTree:
-        value = getattr(self, _FIELDS[name]) if name in _FIELDS else self.extras[name]
-        if value is None:
-            raise KeyError(name)
-        return value
-
-    def __setitem__(self, name: str, value: PyTree) -> None:
-        if name in _FIELDS:
-            setattr(self, _FIELDS[name], value)
-        elif value is not None:
-            self.extras[name] = value
-
-    def __delitem__(self, name: str) -> None:
-        if name not in self:
-            raise KeyError(name)
-        self.extras.pop(name, None)
-        self[name] = None
-
-    def __iter__(self) -> Iterator[str]:
-        named = [name for name, field in _FIELDS.items() if getattr(self, field) is not None]
-        return iter([*named, *self.extras])
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
-
-    def __or__(self, other: Mapping[str, PyTree]) -> Self:
-        return cast(Self, Estimates.of({**self, **other}))
-
-    def __ror__(self, other: Mapping[str, PyTree]) -> Self:
-        return cast(Self, Estimates.of({**other, **self}))
-
-    def copy(self) -> Self:
-        return self | {}
+    def __or__(self, other: "Estimates") -> Self:
+        return cast(Self, Estimates.of(self.named() | other.named()))
 
 
 _FIELDS = {

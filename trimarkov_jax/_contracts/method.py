@@ -1,12 +1,12 @@
 """What a method is, the abilities that it may add, and the passes that its steps make.
 
-A method says what is computed for one series. `_verbs/schedule.py` decides how a batch of them runs.
+A method says what is computed for one series. A plan decides which one runs, and on what.
 """
 
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -15,17 +15,20 @@ from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.control import is_guarded
+from .._numerics.gaussian import Gaussian
 from .._numerics.summation import Total
 from .._pytrees.module import Definition
 from .._pytrees.parameters import at_time, changed
 from .._runtime.user_code import invoke
 from .estimates import Decoded, Draw, Estimates, JudgesItself, Outcome, Pass, present
 from .model import Extent, Model
+from .predictive import Predictive
 from .series import Observation, Series, runs_in_chunks, sweep
 
 M = TypeVar("M", bound=Model)
 B = TypeVar("B")
 Detail = TypeVar("Detail")
+Fields: TypeAlias = Mapping[str, PyTree] | Estimates
 Verb: TypeAlias = Literal["filter", "stream", "smooth", "sample", "decode"]
 
 
@@ -49,12 +52,18 @@ class Method(Definition, Generic[M, B]):
     _no_fit: ClassVar[str | None] = None
     """Why its `loglik` cannot be maximised, if so."""
 
+    _reads_structure: ClassVar[bool] = False
+    """Whether its steps gain from known zeros in a linear model's matrices."""
+
+    _takes_matrices: ClassVar[bool] = True
+    """Whether a model with named parameters is expanded into matrices for it."""
+
     @abc.abstractmethod
     def init(self, model: M, key: PRNGKeyArray | None) -> B:
         """The belief before any observation."""
 
     @abc.abstractmethod
-    def step(self, model: M, belief: B, y: Observation) -> tuple[B, Mapping[str, PyTree]]:
+    def step(self, model: M, belief: B, y: Observation) -> tuple[B, Fields]:
         """The belief for the next step, and this step's estimates, `step_loglik` among them."""
 
     def end(self, model: M, belief: B) -> PyTree:
@@ -63,7 +72,7 @@ class Method(Definition, Generic[M, B]):
 
     def backward(
         self, model: M, belief: B, y: Observation, message: PyTree
-    ) -> tuple[PyTree, Mapping[str, PyTree]]:
+    ) -> tuple[PyTree, Fields]:
         """The message for the step before, and the smoothed estimates of this one."""
         raise NotImplementedError
 
@@ -77,6 +86,10 @@ class Method(Definition, Generic[M, B]):
         """Check the whole, batched model. Return the method and the model to run on such data."""
         return self, model
 
+    def _start(self, model: M, series: Series) -> B:
+        """`init`. Where only the data tell the shapes of the belief, this gives it, and `init` None."""
+        return invoke(self.init, model, series.spare_key())
+
     def _filter(self, model: M, series: Series) -> Pass:
         return forward(self, model, series).result
 
@@ -86,6 +99,24 @@ class Method(Definition, Generic[M, B]):
 
     def _stable_form(self, model: M) -> "Method | None":
         """The same method on square roots, which is slower and keeps more digits; if there is one."""
+        return None
+
+    def _fixed_completeness(
+        self, model: M, series: Series, complete: bool | None, verb: Verb
+    ) -> bool | None:
+        """Whether to compile only for data with no gaps (True), only for any data (False), or both."""
+        return None
+
+    def _gains_without_gaps(self, model: M, count: int) -> bool:
+        """Whether it pays to compile a second version for so many series with no gaps."""
+        return False
+
+    def _loops_by_itself(self, complete: bool) -> bool:
+        """Whether it has no loop over small steps, so that the engine has nothing to add."""
+        return False
+
+    def _backup(self) -> "Method | None":
+        """A method in the same program, which takes the whole batch if a series fails."""
         return None
 
 
@@ -115,11 +146,14 @@ class Scorer(Method[M, B]):
     def _likelihood(self, model: M, series: Series) -> Outcome: ...
 
 
-class StartsFromData(Method[M, B]):
-    """A method whose belief has shapes that only the data tell. Its `init` gives None."""
+class Imputer(Method[M, B]):
+    """A method whose smoother gives missing observations a distribution that is not Gaussian."""
 
     @abc.abstractmethod
-    def _start(self, model: M, key: PRNGKeyArray | None, y: Observation) -> B: ...
+    def _at_steps(
+        self, model: M, series: Series, times: Array
+    ) -> tuple[Gaussian, Predictive, Array]:
+        """The moments and the distribution of y at these steps, and whether they are `ok`."""
 
 
 class Factorable(Method[M, B]):
@@ -145,22 +179,25 @@ def serves(cls: type[Method], model: Model, verb: Verb) -> bool:
     return able.get(verb, True) and cls._accepts(model, verb)
 
 
-def first_belief(method: Method[M, B], model: M, series: Series) -> B:
-    """`method` and `model` are those of the first step."""
-    belief = invoke(method.init, model, series.spare_key())
-    if belief is None and isinstance(method, StartsFromData):
-        return method._start(model, series.spare_key(), series.first())
-    return belief
+def reads_structure(method: Method) -> bool:
+    """A subclass may have steps of its own, so it does not inherit this."""
+    return vars(type(method)).get("_reads_structure", False)
 
 
 def take_step(method: Method[M, B], model: M, belief: B, y: Observation) -> tuple[B, Estimates]:
     following, fields = invoke(method.step, model, belief, y)
-    if not isinstance(fields, Mapping) or fields.get("step_loglik") is None:
+    estimates = _as_record(fields)
+    if estimates.step_loglik is None:
         raise ValueError(
             f"method {type(method).__name__}: step must return the next belief, and a dict of "
             "estimates that includes step_loglik"
         )
-    return following, Estimates.of(fields)
+    return following, estimates
+
+
+def _as_record(fields: object) -> Estimates:
+    own = fields.named() if isinstance(fields, Estimates) else fields
+    return Estimates.of(own if isinstance(own, Mapping) else {})
 
 
 class Forward(NamedTuple, Generic[B]):
@@ -189,7 +226,7 @@ def forward(
 
     zero, both = jnp.zeros((), series.y.dtype), (method, model)
     first = at_time(both, 0)
-    carry = (first_belief(*first, series), Total(zero, zero))
+    carry = (first[0]._start(first[1], series), Total(zero, zero))
     # One step less may have no divisor to cut the chunks by.
     if apart is None or series.steps == 1 or runs_in_chunks(carry, series.steps):
         carry, outputs = sweep(functools.partial(step, take_step), carry, both, series)
@@ -212,7 +249,7 @@ def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forw
         now: tuple[Method[M, B], M], message: PyTree, y: Observation, belief: B
     ) -> tuple[PyTree, Estimates]:
         message, fields = invoke(now[0].backward, now[1], belief, y, message)
-        return message, Estimates.of(fields)
+        return message, _as_record(fields)
 
     last, final = at_time((method, model), -1)
     message = invoke(last.end, final, filtered.last)
@@ -227,7 +264,7 @@ def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forw
 
 def with_smoothed(filtered: Pass, smoothed: Estimates[Detail]) -> Pass[Detail]:
     """A filter's predictions and outcome, beside the smoothed estimates."""
-    return Pass(Estimates.of({**filtered.steps.predictions(), **smoothed}), filtered.outcome)
+    return Pass(cast(Estimates[Detail], filtered.steps.predictions() | smoothed), filtered.outcome)
 
 
 def smooth_series(method: Method[M, B], model: M, series: Series) -> Pass:

@@ -22,6 +22,7 @@ from .._runtime.batching import batch_shape
 from .._tables.arrays import Data, Needs, read_observations
 from .._tables.names import TableNames
 from .geometry import Geometry
+from .noise import Noise, first_values, largest_mean, variances
 from .predictive import Predictive
 from .results import Labelled, Record, Trajectories
 from .series import Series
@@ -123,6 +124,15 @@ class Parameterised(Record, Definition):
         """The shape to which the batch axes of the parameters broadcast."""
         return batch_shape(model=self)
 
+    def _noise(self) -> Noise | None:
+        """That of the first step, if this part of a model states it."""
+        own = first_values(self)
+        if "cov" in own:
+            return Noise.of(variances(own["cov"]).min(axis=-2))
+        if "observation_cov" in own:
+            return Noise.of(variances(own["observation_cov"]), state=largest_mean(own))
+        return None
+
 
 class Model(Parameterised, Labelled[TableNames]):
     """The law of a hidden process and of its observations. A model holds no algorithm.
@@ -133,6 +143,12 @@ class Model(Parameterised, Labelled[TableNames]):
     _series: ClassVar[type[Series]] = Series
     _runs_as: ClassVar[type | None] = None
     """The class of what a method is handed, if that is not the model itself."""
+    _shows_state: ClassVar[bool] = True
+    """If not, a filter gives the predictions of y by default."""
+    _holds_no_code: ClassVar[bool] = False
+    """Whether its arrays are all that two models of its class can differ in."""
+    _for_new_series: ClassVar[str] = ""
+    """Advice, for the error about a series that it was not fitted to."""
 
     def replace(self, changes: Mapping[str, PyTree] | None = None, /, **fields: PyTree) -> Self:
         """A copy with other values, checked as the constructor checks them.
@@ -159,6 +175,11 @@ class Model(Parameterised, Labelled[TableNames]):
     def _has_link(self) -> bool:
         """Whether the state is on a scale of logarithms or log-odds, and not in the units of y."""
         return False
+
+    @property
+    def _needs_float64(self) -> bool:
+        """Float32 cannot always tell diffuse regressors that are nearly collinear from those that are."""
+        return len(getattr(self, "_diffuse_states", ())) > 1
 
     @property
     def _geometry(self) -> Geometry:

@@ -19,6 +19,9 @@ from .._tables.transforms import PLAIN, Transform
 from .columns import Marginals, as_level, columns_by_step
 from .predictive import Predictive
 
+_ABSENT: Any = None
+"""To a type checker a field is an array, since a program knows which ones it has asked for."""
+
 L = TypeVar("L")
 Of = Literal["observation", "signal", "state", "imputed"] | None
 
@@ -105,44 +108,44 @@ class Estimate(Record, Labelled[Labels]):
         extras: any other field that the method gives, by name.
     """
 
-    mean: Float[Array, "*batch T nx"] | None = None
-    cov: Float[Array, "*batch T nx nx"] | None = None
-    aux_mean: Float[Array, "*batch T nr"] | None = None
-    aux_cov: Float[Array, "*batch T nr nr"] | None = None
-    lag_cov: Float[Array, "*batch T-1 nx nx"] | None = None
-    regime_probs: Float[Array, "*batch T K"] | None = None
-    aux_probs: Float[Array, "*batch T L"] | None = None
-    pair_probs: Float[Array, "*batch T-1 K K"] | None = None
-    log_regime_probs: Float[Array, "*batch T K"] | None = None
-    path_mean: Float[Array, "*batch T nx"] | None = None
-    predicted_probs: Float[Array, "*batch T K"] | None = None
-    observation_probs: Float[Array, "*batch T M"] | None = None
-    predicted_mean: Float[Array, "*batch T nx"] | None = None
-    predicted_cov: Float[Array, "*batch T nx nx"] | None = None
-    observation_mean: Float[Array, "*batch T ny"] | None = None
-    observation_cov: Float[Array, "*batch T ny ny"] | None = None
-    innovation: Float[Array, "*batch T ny"] | None = None
-    innovation_cov: Float[Array, "*batch T ny ny"] | None = None
-    ess: Float[Array, "*batch T"] | None = None
-    dropped: Float[Array, "*batch T"] | None = None
-    step_loglik: Float[Array, "*batch T"] | None = None
-    loglik: Float[Array, "*batch"] | None = None
-    ok: Bool[Array, "*batch"] | None = None
-    failed_step: Int[Array, "*batch"] | None = None
-    extras: dict[str, PyTree] | None = None
-    signal_mean: Float[Array, "*batch T ny"] | None = None
-    signal_cov: Float[Array, "*batch T ny ny"] | None = None
-    delayed_mean: Float[Array, "*batch T nx"] | None = None
-    delayed_cov: Float[Array, "*batch T nx nx"] | None = None
-    transition_disturbance: Float[Array, "*batch T nx"] | None = None
-    transition_disturbance_cov: Float[Array, "*batch T nx nx"] | None = None
-    transition_residual: Float[Array, "*batch T nx"] | None = None
-    observation_disturbance: Float[Array, "*batch T ny"] | None = None
-    observation_disturbance_cov: Float[Array, "*batch T ny ny"] | None = None
-    observation_residual: Float[Array, "*batch T ny"] | None = None
-    components: Mapping[str, "Estimate"] | None = None
-    imputed_mean: Float[Array, "*batch T ny"] | None = None
-    imputed_cov: Float[Array, "*batch T ny ny"] | None = None
+    mean: Float[Array, "*batch T nx"] = _ABSENT
+    cov: Float[Array, "*batch T nx nx"] = _ABSENT
+    aux_mean: Float[Array, "*batch T nr"] = _ABSENT
+    aux_cov: Float[Array, "*batch T nr nr"] = _ABSENT
+    lag_cov: Float[Array, "*batch T-1 nx nx"] = _ABSENT
+    regime_probs: Float[Array, "*batch T K"] = _ABSENT
+    aux_probs: Float[Array, "*batch T L"] = _ABSENT
+    pair_probs: Float[Array, "*batch T-1 K K"] = _ABSENT
+    log_regime_probs: Float[Array, "*batch T K"] = _ABSENT
+    path_mean: Float[Array, "*batch T nx"] = _ABSENT
+    predicted_probs: Float[Array, "*batch T K"] = _ABSENT
+    observation_probs: Float[Array, "*batch T M"] = _ABSENT
+    predicted_mean: Float[Array, "*batch T nx"] = _ABSENT
+    predicted_cov: Float[Array, "*batch T nx nx"] = _ABSENT
+    observation_mean: Float[Array, "*batch T ny"] = _ABSENT
+    observation_cov: Float[Array, "*batch T ny ny"] = _ABSENT
+    signal_mean: Float[Array, "*batch T ny"] = _ABSENT
+    signal_cov: Float[Array, "*batch T ny ny"] = _ABSENT
+    imputed_mean: Float[Array, "*batch T ny"] = _ABSENT
+    imputed_cov: Float[Array, "*batch T ny ny"] = _ABSENT
+    innovation: Float[Array, "*batch T ny"] = _ABSENT
+    innovation_cov: Float[Array, "*batch T ny ny"] = _ABSENT
+    delayed_mean: Float[Array, "*batch T nx"] = _ABSENT
+    delayed_cov: Float[Array, "*batch T nx nx"] = _ABSENT
+    transition_disturbance: Float[Array, "*batch T nx"] = _ABSENT
+    transition_disturbance_cov: Float[Array, "*batch T nx nx"] = _ABSENT
+    transition_residual: Float[Array, "*batch T nx"] = _ABSENT
+    observation_disturbance: Float[Array, "*batch T ny"] = _ABSENT
+    observation_disturbance_cov: Float[Array, "*batch T ny ny"] = _ABSENT
+    observation_residual: Float[Array, "*batch T ny"] = _ABSENT
+    ess: Float[Array, "*batch T"] = _ABSENT
+    dropped: Float[Array, "*batch T"] = _ABSENT
+    step_loglik: Float[Array, "*batch T"] = _ABSENT
+    loglik: Float[Array, "*batch"] = _ABSENT
+    ok: Bool[Array, "*batch"] = _ABSENT
+    failed_step: Int[Array, "*batch"] = _ABSENT
+    components: Mapping[str, "Estimate"] = _ABSENT
+    extras: dict[str, PyTree] = _ABSENT
     _laws: dict[str, Predictive] | None = None
     """By the prefix of their moments, those that are not Gaussian."""
 
@@ -235,11 +238,11 @@ class Trajectories(Record):
         ok: False where the posterior failed or is improper; `sample_posterior` only.
     """
 
-    states: PyTree | None = None
-    observations: Float[Array, "*batch T ny"] | None = None
-    aux: Array | None = None
-    regimes: Int[Array, "*batch T"] | None = None
-    ok: Bool[Array, "*batch"] | None = None
+    states: PyTree = _ABSENT
+    observations: Float[Array, "*batch T ny"] = _ABSENT
+    aux: Array = _ABSENT
+    regimes: Int[Array, "*batch T"] = _ABSENT
+    ok: Bool[Array, "*batch"] = _ABSENT
 
 
 def _brief(value: object) -> str:

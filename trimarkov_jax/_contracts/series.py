@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.module import Module
 from .._pytrees.parameters import changed, parameter, varying_values, with_step
@@ -59,6 +60,16 @@ class Series(Module):
     def to_draw(steps: int, inputs: Array | None, key: PRNGKeyArray | None = None) -> "Series":
         """The steps of one simulated series, for `sweep`."""
         return changed(Series.blank((), steps, inputs), key=key, complete=True)
+
+    @classmethod
+    def of_size(cls, steps: object, batch: tuple[int, ...]) -> "Series":
+        """`blank`, from the argument `steps` of a simulation."""
+        return Series.blank(batch, checks.as_steps("steps", steps))
+
+    @property
+    def size(self) -> int | tuple[int, ...]:
+        """The argument `steps` that simulates such a series."""
+        return self.steps
 
     @property
     def steps(self) -> int:

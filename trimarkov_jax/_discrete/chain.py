@@ -15,14 +15,12 @@ from .._numerics.algebra import inverse_where
 from .._numerics.weights import pick, row
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.memo import remembered
 from .._pytrees.parameters import (
     Parameter,
     TimeVarying,
     changed,
     first_steps,
     parameter,
-    unchecked,
     values_of,
     varying_values,
 )
@@ -31,8 +29,6 @@ from .._pytrees.transfer import on_device
 from .._runtime.compiled import compiled_map
 from .kernels import Bands, Kernel
 from .states import Chain
-
-_MAX_BANDS = 16
 
 
 class MarkovChain(Chain):
@@ -174,25 +170,8 @@ class Banded(MarkovChain):
 
     offsets: tuple[int, ...] = eqx.field(static=True, default=())
 
-    @staticmethod
-    def of(chain: MarkovChain, offsets: tuple[int, ...]) -> "Banded":
-        return unchecked(Banded, **vars(chain) | {"offsets": offsets})
-
     def _kernel(self) -> Kernel:
         return Bands.of(self.transition, self.offsets)
-
-
-@remembered
-def band_offsets(chain: Chain) -> tuple[int, ...] | None:
-    """None unless the bands are few enough to save work."""
-    if type(chain) is not MarkovChain or not checks.is_concrete(chain.transition):
-        return None
-    count = chain.regime_count
-    rows, columns = np.nonzero(
-        (np.asarray(values_of(chain.transition)) != 0).reshape(-1, count, count).any(axis=0)
-    )
-    offsets = tuple(np.unique((columns - rows) % count).tolist())
-    return offsets if 0 < len(offsets) <= min(count - 1, max(count // 4, 3), _MAX_BANDS) else None
 
 
 @package_settings()

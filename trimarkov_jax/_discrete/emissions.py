@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.model import Extent, Parameterised
+from .._contracts.noise import Noise, first_values
 from .._contracts.series import Observation
 from .._numerics.algebra import Pivots, pivots, root, safe_log, symmetric
 from .._numerics.control import each, rarely
@@ -193,6 +194,9 @@ class CategoricalEmission(Emission):
     def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, values_of(self.probs).shape[-1])
 
+    def _noise(self) -> Noise:
+        return Noise.of(np.zeros(1))
+
 
 class PoissonEmission(Emission):
     """The entries of y are independent counts with means `rate[r]`, of shape (K, ny)."""
@@ -218,6 +222,9 @@ class PoissonEmission(Emission):
 
     def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, None)
+
+    def _noise(self) -> Noise:
+        return Noise.of(first_values(self)["rate"].max(axis=-2) + 1)
 
 
 class Distances(NamedTuple):

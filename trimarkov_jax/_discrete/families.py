@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import i0e
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from .._contracts.noise import Noise, first_values
 from .._contracts.series import Observation
 from .._numerics import densities
 from .._numerics.algebra import inverse_where, root, safe_log
@@ -83,6 +84,9 @@ class DiagonalGaussianEmission(Entrywise):
 
     def _shifted(self, effect: Array) -> Self:
         return changed(self, mean=self.mean + effect)
+
+    def _noise(self) -> Noise:
+        return Noise.of(first_values(self)["variance"].min(axis=-2))
 
 
 class GammaEmission(Entrywise):
@@ -216,6 +220,9 @@ class BinomialEmission(Entrywise):
 
     def _check_data(self, y: AnyArray) -> None:
         check_successes(y, self.trials)
+
+    def _noise(self) -> Noise:
+        return Noise.of(np.zeros(1))
 
 
 class VonMisesEmission(Entrywise):

@@ -4,20 +4,15 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from .._contracts.estimates import Outcome
 from .._contracts.method import Scorer
-from .._contracts.model import Model
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import pivots, safe_sqrt
 from .._numerics.gaussian import LOG_2PI
-from .._pytrees import checks
-from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import at_time, changed, values_of, varying_values
-from .._tables.arrays import is_unbroken
+from .._pytrees.parameters import at_time, changed
 from .autoregressive import HamiltonEmission
 from .forward_backward import ForwardBackward
 from .hidden import DiscreteModel, HiddenMarkov
@@ -27,19 +22,6 @@ from .states import Chain
 
 class KnownLags(ForwardBackward, Scorer):
     """A first attempt, for the likelihood alone. It is NaN at an outlier that might cause underflow."""
-
-    @staticmethod
-    def suits(model: Model, y: AnyArray) -> bool:
-        if type(model) is not HiddenMarkov or type(model.emission) is not HamiltonEmission:
-            return False
-        # With a move that is impossible, a history that underflows might be the only way on.
-        transition = vars(model.chain)["transition"]
-        return (
-            checks.is_concrete(transition)
-            and bool(np.all(np.asarray(values_of(transition)) > 1e-12))
-            and not varying_values(model.emission)
-            and is_unbroken(y)
-        )
 
     def _likelihood(self, model: DiscreteModel, series: Series) -> Outcome:
         model = cast(HiddenMarkov, model)

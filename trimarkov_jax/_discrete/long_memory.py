@@ -1,7 +1,7 @@
 """Long-memory noise, by the Durbin-Levinson recursion. See Abbassi's thesis (2012), §2.4."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._contracts.model import Extent
+from .._contracts.noise import Noise, first_values
 from .._contracts.series import Observation
 from .._numerics.control import each
 from .._numerics.gaussian import LOG_2PI, Gaussian, collapse
@@ -60,6 +61,7 @@ class LongMemoryEmission(Emission):
             regime: exact for forecasts and for one regime, approximate otherwise.
     """
 
+    _can_be_padded: ClassVar[bool] = False  # its buffers are as long as the data
     mean: Float[Array, "*batch K"] = parameter("K")
     variance: Float[Array, "*batch K"] = parameter("K", kind="positive")
     decay: Float[Array, "*batch K"] = parameter("K", kind="positive")
@@ -181,3 +183,6 @@ class LongMemoryEmission(Emission):
     def _draw(self, memory: Past, key: PRNGKeyArray, regime: Array, u: Array | None) -> Array:
         mean, variance, _ = self._expected(memory)
         return row(mean + jnp.sqrt(variance) * jax.random.normal(key, (), mean.dtype), regime)[None]
+
+    def _noise(self) -> Noise:
+        return Noise.of(first_values(self)["variance"].min(axis=-1, keepdims=True))

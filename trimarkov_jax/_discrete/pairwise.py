@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from .._contracts.noise import Noise
 from .._contracts.series import Observation
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -85,6 +86,9 @@ class SymbolChain(DiscreteModel):
 
     def _check_data(self, y: AnyArray) -> None:
         check_symbols(y, self.shape[-1])
+
+    def _noise(self) -> Noise:
+        return Noise.of(np.zeros(1))
 
 
 class DiscretePairwise(SymbolChain):

@@ -14,31 +14,18 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._contracts.estimates import Estimates, Outcome, Pass, present
-from .._contracts.model import Model
 from .._contracts.series import Observation, Series, sweep
-from .._engine import skips_branches
+from .._engine import is_on_cpu
 from .._numerics.summation import Total
 from .._pytrees.parameters import at_time
 from .forward_backward import ForwardBackward
-from .hidden import DiscreteModel, HiddenMarkov
+from .hidden import DiscreteModel
 from .kernels import PROBABILITIES, Countdown, Dense, Kernel
 from .structured import for_states, pair_probs
-
-_MOST_PLAIN_REGIMES = 4
-"""With more, and a state that is just a regime, storing the densities costs more than the branches do."""
 
 
 class Scaled(ForwardBackward):
     """It gives the smoothed probabilities and the likelihood alone, and is not `ok` when in doubt."""
-
-    @staticmethod
-    def suits(model: Model, keep: tuple[str, ...] | None) -> bool:
-        if type(model) is not HiddenMarkov or model.emission._has_memory:
-            return False
-        offered = {"regime_probs", "pair_probs", "loglik", "ok"}
-        offered |= {"aux_probs"} if model._axes.labels > 1 else set()
-        gains = not model._axes.is_plain or model._axes.regimes <= _MOST_PLAIN_REGIMES
-        return gains and set(keep or ()) <= offered
 
     def _smooth(self, model: DiscreteModel, series: Series) -> Pass:
         zero = jnp.zeros((), series.y.dtype)
@@ -113,7 +100,7 @@ def _factors(pulled: Float[Array, " S"], ratio: Float[Array, " K"]) -> tuple[Arr
 
     Under `jax.vmap` a sum is a call of its own, so there it waits until after the loop.
     """
-    return (pulled.sum() * ratio.sum(),) if skips_branches() else (pulled, ratio)
+    return (pulled.sum() * ratio.sum(),) if is_on_cpu() else (pulled, ratio)
 
 
 def _scaled(model: DiscreteModel, y: Observation) -> tuple[Float[Array, " K"], Float[Array, ""]]:

@@ -32,8 +32,8 @@ class StateAxes(NamedTuple):
         return states // (self.labels * self.symbols) % self.regimes
 
     def paths(self, states: Int[Array, "*T"]) -> Trajectories:
-        aux = states // self.symbols % self.labels if self.labels > 1 else None
-        return Trajectories(regimes=self.regime(states), aux=aux)
+        aux = {"aux": states // self.symbols % self.labels} if self.labels > 1 else {}
+        return Trajectories(regimes=self.regime(states), **aux)
 
     def marginals(self, probs: Float[Array, " S"]) -> Estimates[None]:
         if self.is_plain:

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax._src.checkify import Error, checkify_jaxpr, error_checks
-from jax.core import ShapedArray, eval_context
-from jax.extend.core import JaxprEqn, Primitive, get_opaque_trace_state
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, mlir
 from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
@@ -29,14 +29,6 @@ from .cpu.schedule import run_blocks
 from .float64 import Moving, evaluate, float64_call, with_float64
 from .program import Batch, package_settings, spec_of
 from .tangents import is_inexact, replaced, sparse_jvp, through_vmap
-
-with eval_context():
-    _NO_TRACE = get_opaque_trace_state()
-
-
-def is_outermost() -> bool:
-    """Whether no transformation is tracing the caller."""
-    return get_opaque_trace_state() == _NO_TRACE
 
 
 def pruned(batch: Batch) -> Batch:

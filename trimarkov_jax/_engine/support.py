@@ -5,6 +5,7 @@ import importlib
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Protocol, TypeVar, cast
 
 import jax
@@ -23,8 +24,6 @@ class FastPath(Protocol):
     def has_network(self, batch: Batch) -> bool: ...
 
     def run(self, batch: Batch, args: Sequence[Array]) -> list[Array]: ...
-
-    def is_outermost(self) -> bool: ...
 
 
 def fast_path() -> FastPath | None:
@@ -45,9 +44,23 @@ def has_gpu_kernels() -> bool:
     return is_installed()
 
 
-def skips_branches() -> bool:
-    """Whether a branch that no series of a batch takes is free. Under `jax.vmap` it is a selection."""
-    return fast_path() is not None and is_on_cpu()
+def engine_name() -> str:
+    if has_gpu_kernels():
+        return "CUDA kernels"
+    return "CPU kernels" if is_on_cpu() and fast_path() is not None else "jax.vmap"
+
+
+def is_eager() -> bool:
+    """Whether no transformation is tracing the caller. False if this JAX cannot tell."""
+    return (tracing := _tracing()) is not None and tracing.is_outermost()
+
+
+@functools.cache
+def _tracing() -> ModuleType | None:
+    try:
+        return importlib.import_module(".tracing", __package__)
+    except Exception:  # `_imported` gives the warning
+        return None
 
 
 Out = TypeVar("Out")
@@ -56,6 +69,7 @@ Out = TypeVar("Out")
 @functools.cache
 def _imported() -> FastPath | None:
     try:
+        importlib.import_module(".tracing", __package__)
         return cast(FastPath, importlib.import_module(".primitive", __package__))
     except Exception as error:  # a name is gone, or is no longer what it was
         warnings.warn(

@@ -139,7 +139,8 @@ class Adaptive(Method[HiddenMarkov, Learning]):
             params, evidence, probs = self._from_the_past(fields, belief, y)
             estimates.regime_probs = probs
             law = Law(probs @ cast(HiddenMarkov, fields.model(params)).chain._move(None), 0 * probs)
-        return Learning(cast(Law, law), memory, params, evidence), estimates | {"params": params}
+        estimates.extras["params"] = params
+        return Learning(cast(Law, law), memory, params, evidence), estimates
 
     def _recursively(
         self, fields: space.Fields, belief: Learning, probs: Array, y: Observation

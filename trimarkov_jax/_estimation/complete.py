@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from .._contracts.estimates import Draw, present
 from .._contracts.model import Model
+from .._contracts.plan import in_form
 from .._contracts.results import Trajectories
 from .._contracts.series import Series
 from .._contracts.statistics import RegimeStatistics
@@ -27,9 +28,10 @@ from .._verbs.entry import takes_data
 from .em import EM, maximised, statistics_for
 from .fit import pose, refuse_batched
 from .fitter import Problem
+from .scales import level_and_spread
 from .space import Free, Params
 from .starts.sample import Sample
-from .starts.seeds import clusterings
+from .starts.seeds import clusterings, one_hot
 
 _DOUBT = 0.1
 """The probability that a guessed regime is wrong."""
@@ -100,7 +102,7 @@ def _refit(
     """M-steps on `posterior(model, series, extra)`. One is enough unless the estimate is iterative."""
 
     def once(_: Array, params: Params) -> Params:
-        model = problem.structured(problem.space.model(params)._sized(problem.extent))
+        model = in_form(problem.space.model(params)._sized(problem.extent), problem.form)
         sums = map_batch(
             lambda m, s, x: statistics_for(problem).total(m, s, posterior(m, s, x)),
             model,
@@ -146,36 +148,12 @@ def _from_labels(problem: Problem, splits: Array) -> Model:
 
 
 def _splits(y: np.ndarray, count: int) -> np.ndarray:
-    """Labels from k-means on each of several features of the steps, and on all the entries."""
-    seen = ~np.isnan(y)
-    size = np.maximum(seen.reshape(-1, y.shape[-1]).sum(axis=0), 1)
-    centred = np.where(seen, y - np.nansum(y.reshape(-1, y.shape[-1]), axis=0) / size, 0)
-    flat = centred.reshape(-1, y.shape[-1])
-    flat = flat / np.maximum(np.sqrt((flat**2).sum(axis=0) / size), np.finfo(y.dtype).tiny)
-    axis = np.linalg.eigh(flat.T @ flat)[1][:, -1]
-    level = (flat @ (axis * np.sign(axis[abs(axis).argmax()]))).reshape(y.shape[:-1])
-
-    def local(x: np.ndarray) -> np.ndarray:
-        padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(4, 4)], mode="edge")
-        return np.lib.stride_tricks.sliding_window_view(padded, 9, axis=-1).mean(axis=-1)
-
-    def cluster(x: np.ndarray) -> np.ndarray:
-        used = x[seen.any(axis=-1)] if seen.any() else x.ravel()
-        centres = np.quantile(used, (np.arange(count) + 0.5) / count)
-        for _ in range(20):
-            labels = np.searchsorted((centres[1:] + centres[:-1]) / 2, used)
-            members = np.bincount(labels, minlength=count)
-            centres = np.sort(
-                np.where(
-                    members > 0, np.bincount(labels, used, count) / np.maximum(members, 1), centres
-                )
-            )
-        return np.searchsorted((centres[1:] + centres[:-1]) / 2, x)
-
-    change = np.diff(level, axis=-1, prepend=level[..., :1])
-    splits = [cluster(x) for x in (level, local(level), np.sqrt(local(abs(change))))]
-    if y.shape[-1] > 1:
-        rows = np.where(seen.reshape(flat.shape), flat, np.nan).astype(float)
-        labels = clusterings(Sample.of(rows[None, None], 0, len(rows)), count)[0]
-        splits += list(labels[:-1, : len(rows)].reshape(-1, *level.shape))
-    return np.stack(splits).astype(np.int32)
+    """The guesses of the regimes that start a preset, numbered by their rising mean."""
+    rows = y.reshape(-1, y.shape[-1]).astype(float)
+    mean, spread, _ = level_and_spread(rows, (0,))
+    rows = (rows - mean) / np.where(spread > 0, spread, 1)
+    labels = clusterings(Sample.of(rows[None, None], 0, len(rows)), count)[0, :, : len(rows)]
+    members = one_hot(labels, count)
+    levels = members @ np.nan_to_num(rows[:, 0]) / np.maximum(members.sum(axis=-1), 1)
+    labels = np.take_along_axis(levels.argsort().argsort(), labels, axis=-1)
+    return labels.reshape(-1, *y.shape[:-1]).astype(np.int32)

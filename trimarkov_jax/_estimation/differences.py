@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from .fitter import Problem
 from .lbfgs import LBFGS
-from .search import Search, lean
+from .search import Search
 from .space import Params
 from .uncertainty import Curvature, units
 
@@ -20,7 +20,7 @@ def curvature_by_differences(
 ) -> Curvature:
     """Its error is judged by how far it is from symmetric, and is NaN if an evaluation failed."""
     if not isinstance(search.fitter, LBFGS):
-        search, problem = search._replace(fitter=LBFGS(), starts=1), lean(problem)
+        search, problem = search._replace(fitter=LBFGS(), starts=1), problem.by_shortcut()
     progress, state = search.begin(problem, key)
     rank, dtype = progress.steps.ndim - 1, problem.series.y.dtype
 

@@ -6,14 +6,14 @@ from typing import TypeAlias
 import numpy as np
 
 from .._contracts.method import Method
+from .._linear.conditioning import is_wide
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._pytrees.precision import has_float64, in_float64, widened
 from .._tables.arrays import Observations
-from .._verbs.conditioning import is_wide
+from .._verbs.planner import needs_float64
 from .._verbs.resolution import is_resolved
-from .._verbs.safeguards import needs_float64
 from .fitter import Problem, Status
 from .result import Fit
 

@@ -13,8 +13,6 @@ from jaxtyping import PRNGKeyArray
 from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Model
-from .._linear.classical import LinearGaussian
-from .._linear.described import Described, outline_of
 from .._particle.filter import Bootstrap
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -29,13 +27,13 @@ from .._switching.system import JumpModel
 from .._tables.arrays import Observations, as_data
 from .._tables.names import TableNames
 from .._tables.scans import first_returns
-from .._verbs.attempts import bands_of, reads_structure, scorer_for
-from .._verbs.conditioning import is_wide
 from .._verbs.described import steps_from, with_steps
 from .._verbs.dispatch import check_model, choose_method
 from .._verbs.entry import names_of, takes_data
+from .._verbs.execute import stop_if_explaining
 from .._verbs.job import Job, in_one_type
 from .._verbs.padding import Padding
+from .._verbs.planner import plan_of_a_fit, with_enough_range
 from .constraints import coordinate_count
 from .digits import with_enough_digits
 from .em import EM, ClosedForm
@@ -54,7 +52,7 @@ from .search import Search
 from .space import Built, Fields, Free, Params
 from .starts.left_out import check_support, started
 from .starts.rivals import rival_starts
-from .structure import lasting_structure
+from .structure import lasting_form
 
 _STARTS_AT_ONCE = 4
 _PASSES = 100
@@ -169,8 +167,7 @@ def _padding(fitter: Fitter, problem: Problem, model: Model, per_series: bool) -
     varying = [leaf for leaf in leaves(model) if leaf.varying]
     if any(x.name in problem.space.start() or x.steps < problem.series.steps for x in varying):
         return None
-    kind = (type(fitter), per_series, jax.tree.structure(problem.space.start()))
-    return Padding.of(kind, problem.inference, model, problem.series, _PASSES, per_series)
+    return Padding.of(problem.inference, model, problem.series, _PASSES, per_series)
 
 
 def pose(
@@ -209,8 +206,7 @@ def pose(
     method = choose_method(model, inference, "smooth" if smooths else "filter")
     if method._no_fit:
         raise ValueError(f"inference: {method._no_fit}")
-    if is_wide(model, np.float64):
-        method = method._stable_form(model) or method
+    method = with_enough_range(method, model, np.dtype(np.float64))
     job = Job.of("filter", check_model(model), y, method, inputs, key)
     _, model, series = in_one_type(None, check_model(model), job.series)
     batch_shape(model=model, y=series)
@@ -237,17 +233,15 @@ def pose(
     if smooths and isinstance(space, Fields) and has_floor(model, space.masks()):
         floor = floor_of(Scales.of(series.y, per_series), series.y.dtype)
     valid = job.valid if isinstance(space, Fields) else None
-    structure = (
-        lasting_structure(space, cast(LinearGaussian, model))
-        if reads_structure(method, model)
-        else None
+    plan = plan_of_a_fit(
+        changed(job, method=method, model=model), smooths, lasting_form(space, model)
     )
-    if isinstance(model, Described):
-        structure = outline_of(model).structure
+    stop_if_explaining(plan)
+    first, last = plan.attempts[0], plan.attempts[-1]
     return Problem(
         space,
         series,
-        method,
+        last.method,
         prior,
         None if job.complete is None else bool(job.complete),
         gaps,
@@ -255,9 +249,9 @@ def pose(
         valid,
         floor,
         {},
-        structure,
-        scorer=scorer_for(method, model, job.series.y),
-        bands=bands_of(method, model) if isinstance(space, Fields) else None,
+        last.form,
+        shortcut=first.method if first.is_shortcut else None,
+        shortcut_form=first.form,
         has_panel_times=steps is not None,
     )
 

@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,19 +13,15 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import present
 from .._contracts.method import Method
-from .._contracts.model import Extent, Model
+from .._contracts.model import Extent
+from .._contracts.plan import Form, in_form
 from .._contracts.series import Series
 from .._contracts.statistics import Priors
-from .._linear.classical import LinearGaussian
-from .._linear.described import Described
-from .._linear.lean import Lean
-from .._linear.structure import Structure, Structured
 from .._numerics.control import choose
 from .._pytrees.parameters import changed, parameter
 from .._runtime.batching import Batched, batch_shape, vmap_batch
 from .._runtime.devices import AnyMesh, everywhere
 from .._runtime.user_code import invoke
-from .._verbs.attempts import structured, with_bands
 from .._verbs.job import Job, prepared
 from .._verbs.validity import validity
 from . import priors
@@ -67,11 +63,10 @@ class Problem(eqx.Module):
     """Whether the starting values of `Fields` are a model. The fit then keeps them one."""
     floor: Floor | None = parameter("ny", default=None)
     pseudo: Priors = eqx.field(default_factory=dict)
-    structure: Structure | None = eqx.field(static=True, default=None)
-    scorer: Method | None = None
-    """A first attempt at the likelihood that suits the model and the data."""
-    bands: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    """The offsets of a banded transition, whose zeros a fit keeps."""
+    form: Form | None = eqx.field(static=True, default=None)
+    shortcut: Method | None = None
+    """A quicker way to the likelihood, which may fail where `inference` does not."""
+    shortcut_form: Form | None = eqx.field(static=True, default=None)
     has_panel_times: bool = eqx.field(static=True, default=False)
     """Whether the model took its times from the data, and must not keep them."""
 
@@ -79,18 +74,14 @@ class Problem(eqx.Module):
         """The series under the model of these parameters."""
         method, model = prepared(self.inference, self.space.model(params), self.extent)
         valid = validity(model) if isinstance(self.space, Built) else self.valid
-        return Job(
-            method, self.structured(model), self.series, key, self.complete, self.mesh, valid
-        )
+        model = in_form(model, self.form)
+        return Job(method, model, self.series, key, self.complete, self.mesh, valid)
 
-    def structured(self, model: Model) -> Model:
-        if self.bands is not None:
-            return with_bands(model, self.bands)
-        if self.structure is None or isinstance(model, Described):
-            return model
-        if isinstance(self.inference, Lean):
-            return Structured.of(cast(LinearGaussian, model), self.structure)
-        return structured(self.inference, model, self.structure)
+    def by_shortcut(self) -> "Problem":
+        """The problem for a first attempt by gradient; the same object if there is no shortcut."""
+        if self.shortcut is None:
+            return self
+        return changed(self, inference=self.shortcut, form=self.shortcut_form, shortcut=None)
 
     @property
     def extent(self) -> Extent:

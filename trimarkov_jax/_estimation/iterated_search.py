@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from tqdm import tqdm
 
-from .._engine import is_on_cpu
+from .._engine import is_eager, is_on_cpu
 from .._io.progress import Pace, progress_bar
 from .._numerics.weights import normalise
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._runtime.compiled import RunOnce, is_eager
+from .._runtime.compiled import RunOnce
 from .._runtime.devices import spans_processes
 from .._runtime.threads import Turns, in_order, usable_threads
 from .fitter import Problem, Progress, Status, each_fit

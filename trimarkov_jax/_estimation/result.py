@@ -18,7 +18,7 @@ from .._contracts.columns import as_level
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.results import Labelled
-from .._engine import package_settings
+from .._engine import is_eager, package_settings
 from .._particle.gradients import DiscreteDraw
 from .._particle.method import ParticleMethod
 from .._pytrees import checks
@@ -27,7 +27,7 @@ from .._pytrees.parameters import changed, leaves, unchecked
 from .._pytrees.precision import float64_if, for_caller
 from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape
-from .._runtime.compiled import OptimiserJit, is_eager
+from .._runtime.compiled import OptimiserJit
 from .._runtime.devices import spans_processes
 from .._switching.rao_blackwell import RaoBlackwell
 from .._tables.frames import Frame

@@ -15,16 +15,14 @@ from tqdm import tqdm
 
 from .._contracts.model import Model
 from .._io.progress import Pace, progress_bar
-from .._linear.kalman import Kalman
-from .._linear.lean import Lean
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
 from .._runtime.compiled import OptimiserJit, RunOnce
 from .._runtime.devices import everywhere, spans_processes
+from .._verbs.execute import merged
 from .._verbs.padding import Padding
-from .._verbs.safeguards import merged
 from .constraints import coordinate_count
 from .em import ClosedForm
 from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
@@ -77,12 +75,12 @@ class Search(NamedTuple):
         rivals: Params = None,
         centre: Params = None,
     ) -> tuple[Problem, End]:
-        """Also gives the problem as it was solved, by the lean pass if that was enough.
+        """Also gives the problem as it was solved, by its shortcut if that was enough.
 
         For `LBFGS`, `rivals` are further starts, along an axis after those of the fits. A `centre`
         has that axis too, and takes the place of the problem's own start.
         """
-        first = problem if isinstance(self.fitter, ClosedForm) else lean(problem)
+        first = problem if isinstance(self.fitter, ClosedForm) else problem.by_shortcut()
         start = self.begin(first, key)
         if checks.is_traced(problem) or not checks.is_concrete(start):
             carry = advance(self.fitter, problem, start, jnp.int32(2**30), self.per_series)
@@ -158,15 +156,6 @@ class Search(NamedTuple):
         series = self.padding.of_series(problem.series, problem.series.y.dtype)
         others = self.padding.of_parameters(changed(problem, series=None), problem.series.steps)
         return changed(others, series=series)
-
-
-def lean(problem: Problem) -> Problem:
-    """The problem for a first attempt by gradient; the same object if there is no leaner one."""
-    if problem.scorer is not None and type(problem.inference) is not type(problem.scorer):
-        return changed(problem, inference=problem.scorer)
-    if problem.structure is None or type(problem.inference) is not Kalman:
-        return problem
-    return changed(problem, inference=Lean()) if problem.structure.independent_sensors else problem
 
 
 @RunOnce

@@ -1,4 +1,4 @@
-"""The structure that a linear model keeps throughout a fit."""
+"""The zeros that a model keeps throughout a fit."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,10 @@ from jax import Array
 from jax.core import Atom
 from jax.extend.core import JaxprEqn, Var
 
+from .._contracts.model import Model
+from .._contracts.plan import Form
+from .._discrete.hidden import HiddenMarkov
+from .._discrete.plan import bands_of
 from .._engine import Program, spec_of
 from .._linear.classical import LinearGaussian
 from .._linear.structure import MATRICES, Structure, known_matrices
@@ -30,7 +34,11 @@ _KEEP_NAN = frozenset(
 """An entry of their result that depends on a NaN is NaN."""
 
 
-def lasting_structure(space: Space, start: LinearGaussian) -> Structure:
+def lasting_form(space: Space, start: Model) -> Form | None:
+    if type(start) is HiddenMarkov:  # a probability that starts at zero stays zero
+        return bands_of(start) if isinstance(space, Fields) else None
+    if type(start) is not LinearGaussian:
+        return None
     correlated = start.cross_cov is not None
     if not isinstance(space, Fields):
         return Structure.of(_built_from_nan(space), correlated)

@@ -1,5 +1,7 @@
 """The data of a field: rows and columns take the place of time."""
 
+from typing import cast
+
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -13,6 +15,16 @@ from .._tables.arrays import as_array
 
 class Image(Series):
     y: Float[Array, "*batch M N ny"] = parameter("M", "N", "ny")
+
+    @classmethod
+    def of_size(cls, steps: object, batch: tuple[int, ...]) -> "Image":
+        if len(shape := checks.as_shape("steps", steps)) != 2:
+            raise ValueError(f"steps must be (rows, columns) for a field, not {steps!r}")
+        return Image(cast(Array, np.zeros((*batch, *shape, 0), bool)))
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        return self.y.shape[-3:-1]
 
 
 def read_image(name: str, value: object, width: int) -> AnyArray:

@@ -98,3 +98,6 @@ class ConjugateGradient(FieldMethod):
             Estimates(mean=(unit * x)[up:, left:] + sites.mean[..., :size]),
             Outcome(converged & regular),
         )
+
+    def _loops_by_itself(self, complete: bool) -> bool:
+        return True

@@ -9,11 +9,13 @@ from jaxtyping import Float
 
 from .._contracts.estimates import Estimates, Outcome, present
 from .._contracts.series import Observation, Series, sweep
-from .._linear.kalman import Kalman
+from .._engine import is_on_cpu
+from .._linear.kalman import Kalman, Settled
+from .._linear.plan import should_settle
 from .._linear.recursions import filter_step
 from .._linear.system import LinearModel, System
 from .._numerics.gaussian import Affine, Gaussian, Innovation, predict
-from .._pytrees.parameters import TimeVarying, at_time, values_of
+from .._pytrees.parameters import TimeVarying, at_time, values_of, varying_values
 from .sites import SiteMoments, Sites, extend, sandwich, times
 
 
@@ -71,7 +73,10 @@ def run(sites: Sites, y: Float[Array, "M N ny"], smooth: bool) -> tuple[SiteMome
     """Filter or smooth a centred image along its first axis."""
     lines = Lines.of(sites, *y.shape[:2])
     series = Series(y.reshape(len(y), -1))
-    steps, outcome = (Kalman()._smooth if smooth else Kalman()._filter)(lines, series)
+    is_constant = y.dtype == jnp.float64 and is_on_cpu() and not varying_values(lines)
+    settles = is_constant and should_settle(len(lines._prior().mean), series.steps)
+    method = Settled() if settles else Kalman()
+    steps, outcome = (method._smooth if smooth else method._filter)(lines, series)
     expected = Gaussian(
         times(sites.observation, present(steps.predicted_mean)),
         sandwich(sites.observation, present(steps.predicted_cov)) + sites.observation_cov,

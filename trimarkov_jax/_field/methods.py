@@ -103,6 +103,33 @@ class ExactField(FieldMethod, Scorer):
     def _likelihood(self, model: Field, series: Series) -> Outcome:
         return self._oriented((modes if series.complete else lines).likelihood, model, series.y)
 
+    def _gains_without_gaps(self, model: Field, count: int) -> bool:
+        return self._has_modes(model)
+
+    def _loops_by_itself(self, complete: bool) -> bool:
+        return complete
+
+    def _fixed_completeness(
+        self, model: Field, series: Series, complete: bool | None, verb: Verb
+    ) -> bool | None:
+        """The general path may be too large to compile, so it is left out where it can be."""
+        if series.horizon:
+            raise ValueError(
+                "model: a field has no forecast; pad the image with NaN, and smooth it"
+            )
+        by_modes, by_lines = self._bytes(model, series.y, smooth=verb != "filter")
+        fast = self._has_modes(model) and (complete is None or complete)
+        if fast and complete is None and by_lines <= self.max_bytes:
+            return None
+        if (needed := by_modes if fast else by_lines) > self.max_bytes:
+            rows, columns = series.y.shape[-3:-1]
+            raise ValueError(
+                f"y: the exact estimate of {rows}×{columns} sites needs {needed / 2**30:,.1f} GiB, "
+                f"over the limit of {self.max_bytes / 2**30:.3g} GiB that the method's max_bytes sets. "
+                "tm.smooth(..., method=tm.ConjugateGradient()) gives the smoothed mean at any size"
+            )
+        return fast
+
 
 class HorizontalFilter(ExactField):
     """The law of X[m,n] given Y[i,j] for i ≤ m and every j. `innovation` is the horizontal one.

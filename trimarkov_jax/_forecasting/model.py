@@ -53,6 +53,8 @@ class Forecaster(Model, Generic[State]):
         simple: 0 if the form was searched for, or else the reason why not, as in `SIMPLE_NAMES`.
     """
 
+    _shows_state: ClassVar[bool] = False
+    _for_new_series: ClassVar[str] = ". fit.extend(y) fits the new ones"
     simple: Float[Array, "*batch"] = parameter(kind="fixed", default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -109,6 +111,11 @@ class Forecaster(Model, Generic[State]):
 
         y = sweep(step, self._start(), self, Series.to_draw(steps, inputs, key))[1]
         return Trajectories(observations=y)
+
+    @property
+    def _needs_float64(self) -> bool:
+        """Its variances may be tiny beside its level."""
+        return True
 
 
 class Anchored(Forecaster[State]):

@@ -13,7 +13,15 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates, Outcome, Pass, present
-from .._contracts.method import Sampler, Scorer, Smoother, forward, likelihood, smooth_series
+from .._contracts.method import (
+    Imputer,
+    Sampler,
+    Scorer,
+    Smoother,
+    forward,
+    likelihood,
+    smooth_series,
+)
 from .._contracts.predictive import Predictive
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, each_step
@@ -49,7 +57,10 @@ class _Approximation(NamedTuple):
 
 
 class Laplace(
-    Smoother[Generalized, Belief], Sampler[Generalized, Belief], Scorer[Generalized, Belief]
+    Smoother[Generalized, Belief],
+    Sampler[Generalized, Belief],
+    Scorer[Generalized, Belief],
+    Imputer[Generalized, Belief],
 ):
     """The Gaussian at the mode of the states, for `Generalized`; the default.
 
@@ -64,6 +75,7 @@ class Laplace(
 
     models: ClassVar[tuple[type, ...]] = (Generalized,)
     _form: ClassVar[LinearMethod] = Kalman()
+    _reads_structure: ClassVar[bool] = True
     samples: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
 
@@ -232,9 +244,7 @@ class Laplace(
 
     def _smoothed(self, model: Generalized, series: Series, near: _Approximation) -> Pass[None]:
         steps, outcome = smooth_series(self._linear, near.model, near.series)
-        steps = Estimates.of(
-            {name: x for name, x in steps.items() if name not in steps.predictions()}
-        )
+        steps = Estimates.of(steps.named() | dict.fromkeys(steps.predictions().named()))
         if not self.samples:
             return Pass(steps.with_detail(None), _with_excess(outcome, near.excess))
         paths, logs = self._weighted(model, series, near, present(steps.mean))
@@ -290,6 +300,8 @@ class Laplace(
 
 class LeanLaplace(Laplace):
     """A first attempt, for the likelihood alone."""
+
+    _reads_structure: ClassVar[bool] = True
 
     @property
     def _linear(self) -> LinearMethod:

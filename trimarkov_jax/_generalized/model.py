@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from .._components.component import Additive
+from .._contracts.cross_cov import has_cross_cov
 from .._contracts.estimates import present
 from .._contracts.model import Extent, Model
 from .._contracts.predictive import Predictive
@@ -16,7 +17,6 @@ from .._contracts.results import Trajectories
 from .._discrete.emissions import check_symbols
 from .._discrete.families import check_positive, check_successes
 from .._linear.classical import LinearGaussian
-from .._linear.cross_cov import has_cross_cov
 from .._linear.described import Described, outline_of
 from .._numerics.algebra import diagonal, inverse_where, safe_sqrt
 from .._numerics.gaussian import Gaussian

@@ -103,7 +103,7 @@ def _tilted(
 def with_noise(model: Generalized, variance: Array | TimeVarying) -> LinearGaussian:
     """The linear model that observes the sites."""
     linear = cast(LinearGaussian, model.linear_model)
-    linear = linear if isinstance(linear, Structured) else Structured.of(linear, Structure())
+    linear = linear if isinstance(linear, Structured) else Structure().applied(linear)
     cov = jax.tree.map(lambda x: x[..., None] * jnp.eye(x.shape[-1], dtype=x.dtype), variance)
     return changed(
         linear, observation_cov=cov, structure=linear.structure._replace(independent_sensors=True)

@@ -1,6 +1,7 @@
 """The classical linear Gaussian state-space model."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from .._contracts.cross_cov import check_cross_cov
+from .._contracts.noise import Noise, first_values, largest_mean, variances
 from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian
 from .._pytrees import checks
@@ -17,7 +20,6 @@ from .._pytrees.parameters import Parameter, at_time, parameter, values_of
 from .._pytrees.precision import in_own_type
 from .beginning import Beginning
 from .conversion import to_pairwise
-from .cross_cov import check_cross_cov
 from .markovianity import Markovianity, markovianity
 from .pairwise import Pairwise, Timing
 from .stationary import check_stationary, with_stationary_law
@@ -53,6 +55,7 @@ class LinearGaussian(LinearModel):
             which must not drive them. Their initial moments are ignored too.
     """
 
+    _holds_no_code: ClassVar[bool] = True
     transition: Float[Array, "*batch nx nx"] = parameter("nx", "nx")
     transition_cov: Float[Array, "*batch nx nx"] = parameter("nx", "nx", kind="cov")
     observation: Float[Array, "*batch ny nx"] = parameter("ny", "nx")
@@ -178,3 +181,9 @@ class LinearGaussian(LinearModel):
             ),
             self.cross_cov,
         )
+
+    def _noise(self) -> Noise:
+        own = first_values(self)
+        f, q, h = own["transition"], own["transition_cov"], own["observation"]
+        moved = ((h @ (q + f @ q @ f.swapaxes(-1, -2))) * h).sum(axis=-1)
+        return Noise.of(variances(own["observation_cov"]), moved, largest_mean(own))

@@ -50,12 +50,14 @@ def disturbances(method: Method, model: Model, series: Series) -> Estimates[None
         weights = noise + jnp.diag(diagonal(noise) == 0)
         parts = {"observation": slice(0, len(value)), "transition": slice(len(value), None)}
         mean, spread = _given_data(noise, scores, unknown)
-        residual, estimates = _standardised(weights, scores, unknown), Estimates()
+        residual, estimates = _standardised(weights, scores, unknown), {}
         for name, part in parts.items():
             estimates[f"{name}_disturbance"] = mean[part]
             estimates[f"{name}_disturbance_cov"] = nonnegative((noise - spread)[part, part])
             estimates[f"{name}_residual"] = residual[part]
-        return predict(evidence, LagOne.of(system, prior, value, y.observed).carry), estimates
+        return predict(evidence, LagOne.of(system, prior, value, y.observed).carry), Estimates.of(
+            estimates
+        )
 
     return sweep(step, no_evidence(final), model, series, beliefs, reverse=True)[1]
 

@@ -29,11 +29,14 @@ class Share(NamedTuple):
     mean: Float[Array, "*T 1"]
     cov: Float[Array, "*T 1 1"]
 
+    def given(self, y: Array, signal: Gaussian) -> "Share":
+        return self
+
 
 class NoiseShare(Share):
     """That of the observation noise before y is seen."""
 
-    def given(self, y: Array, signal: Share) -> Share:
+    def given(self, y: Array, signal: Gaussian) -> Share:
         missing = jnp.isnan(y)
         rest = jnp.where(missing, 0, y) - signal.mean
         return Share(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
-from .._contracts.estimates import Estimates, Pass
+from .._contracts.estimates import Estimates, Pass, present
 from .._contracts.method import Smoother, forward, with_smoothed
 from .._contracts.series import Observation, Series, each_step
 from .._numerics.factored import Factored
@@ -56,7 +56,9 @@ class LinearLag(Smoother[LinearModel, Window]):
         oldest = jax.tree.map(lambda x: x[0], _smoothed(window))
         unknown = diffuse.solved(following.unknown)
         delayed = model._moments(diffuse.marginal(oldest, unknown))
-        mean, cov = (jnp.where(y.index < self.lag, jnp.nan, delayed[x]) for x in ("mean", "cov"))
+        mean, cov = (
+            jnp.where(y.index < self.lag, jnp.nan, present(x)) for x in (delayed.mean, delayed.cov)
+        )
         return window, (estimates | Estimates(delayed_mean=mean, delayed_cov=cov)).with_detail(
             (oldest, unknown)
         )

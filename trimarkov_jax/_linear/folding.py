@@ -5,9 +5,7 @@ evidence (r, N) about the state at the fold then corrects each smoothed state of
 C N C', where C is the covariance of the two states given the head alone.
 """
 
-import math
-from types import ModuleType
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -20,9 +18,7 @@ from .._contracts.method import Forward, forward, with_smoothed
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import diagonal, symmetric
 from .._numerics.gaussian import Gaussian
-from .._pytrees import checks
 from .._pytrees.parameters import TimeVarying, changed
-from .._pytrees.residence import reduced
 from . import diffuse
 from .classical import LinearGaussian
 from .kalman import CovarianceForm, Kalman
@@ -30,32 +26,6 @@ from .method import Belief, Message, PairMoments, equations, report_smoothed
 from .recursions import LagOne, decorrelated, no_evidence, smoother_step
 from .system import LinearModel
 from .unknown import Unknown
-
-_MIN_WORK = 2**21
-"""Entries of the columns over all series and steps. With fewer, compiling costs more than it saves."""
-
-
-def folding_for(model: LinearModel, series: Series) -> "Folding | None":
-    """With a head in which each series is seen about twice for each diffuse state."""
-    if not (count := len(model._diffuse_states)):
-        return None
-    size = max(math.prod(series.y.shape[:-2]), math.prod(model.batch_shape))
-    if size * series.steps * model._hidden_dim * count < _MIN_WORK:
-        return None
-    needed = 2 * count + 2
-    if checks.is_concrete(series.y):
-        needed = int(reduced(_steps_to_see, series.y, needed)) + 1
-    grain = 2 ** max(
-        needed.bit_length() - 3, 0
-    )  # few sizes, so that other data seldom compile again
-    head = -(-needed // grain) * grain
-    return Folding(head) if 2 * head <= series.steps else None
-
-
-def _steps_to_see(xp: ModuleType, y: checks.AnyArray, count: int) -> checks.AnyArray:
-    """The most steps before any series is seen for the `count`-th time, up to half of them."""
-    seen = ~xp.isnan(y[..., : y.shape[-2] // 2, :]).all(axis=-1)
-    return (seen.cumsum(axis=-1) < count).sum(axis=-1).max()
 
 
 class _Tail(CovarianceForm):
@@ -76,6 +46,7 @@ class _Part(NamedTuple):
 class Folding(Kalman):
     """A first attempt. A series is not `ok` unless its head resolves the start, and does so well."""
 
+    _reads_structure: ClassVar[bool] = True
     head: int = eqx.field(static=True)
 
     def _parts(self, model: LinearModel, series: Series) -> tuple[_Part, _Part, Outcome]:

@@ -1,7 +1,7 @@
 """The Kalman filter and smoother."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 from jax import Array
 
@@ -12,7 +12,7 @@ from .._engine import unless_differentiated
 from .._numerics.gaussian import Gaussian
 from .method import FilterStep, LinearMethod, PairMoments, SmootherStep
 from .recursions import LagOne, decorrelated, filter_step, no_evidence, smoother_step
-from .settling import Settling, may_settle
+from .settling import Settling
 from .square_root import SquareRoot
 from .system import LinearModel, System
 
@@ -56,32 +56,33 @@ class Kalman(CovarianceForm, Smoother):
     magnitude apart, `SquareRoot` takes its place.
     """
 
+    _reads_structure: ClassVar[bool] = True
+
     def _stable_form(self, model: LinearModel) -> Method | None:
-        return SquareRoot() if type(self) is Kalman else None  # a subclass has its own steps
+        # A user's subclass has its own steps.
+        return SquareRoot() if type(self) in (Kalman, Settled) else None
 
     def _filter(self, model: LinearModel, series: Series) -> Pass[None]:
-        return self._settling(lambda *job: forward(*job).result, model, series)
+        return self._by_its_steps(lambda *job: forward(*job).result, model, series)
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
-        return self._settling(_both_passes, model, series)
+        return self._by_its_steps(_both_passes, model, series)
 
-    def _settles(self, model: LinearModel, series: Series) -> bool:
-        return type(self) is Kalman and may_settle(model, series)  # a subclass has its own steps
+    def _by_its_steps(self, run: Callable[..., Out], model: LinearModel, series: Series) -> Out:
+        """`run(method, model, series)`, with the method whose steps are to be taken."""
+        return run(self, model, series)
 
-    def _settling(self, run: Callable[..., Out], model: LinearModel, series: Series) -> Out:
-        if not self._settles(model, series):
-            return run(self, model, series)
+
+class Settled(Kalman):
+    """It reuses its gains once the covariance has settled. The model must be constant in time."""
+
+    _reads_structure: ClassVar[bool] = True
+
+    def _by_its_steps(self, run: Callable[..., Out], model: LinearModel, series: Series) -> Out:
         # A covariance can be settled while its derivative is not.
         return unless_differentiated(
             lambda job: run(Settling(), *job), lambda job: run(self, *job), (model, series)
         )
-
-
-class InBulk(Kalman):
-    """For a large batch with a model for each series, which repays settling at smaller sizes."""
-
-    def _settles(self, model: LinearModel, series: Series) -> bool:
-        return may_settle(model, series, in_bulk=True)
 
 
 def _both_passes(method: Method, model: LinearModel, series: Series) -> Pass[PairMoments]:

@@ -1,6 +1,6 @@
 """The likelihood and the smoothed means by the lean pass: a first attempt, which `Kalman` backs up."""
 
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,14 @@ from .structure import Structure, Structured
 from .system import LinearModel
 from .univariate import Terms, Update, evidence_before, forward, rows_of
 
-SMOOTHED = ("mean", "signal_mean", "loglik", "ok")
-"""The fields that its smoother gives."""
-
 
 class Lean(Kalman, Scorer):
     """For a `Structured` model with no `cross_cov`. A series in any doubt is not `ok`.
 
     The smoother and a diffuse start need independent sensors.
     """
+
+    _reads_structure: ClassVar[bool] = True
 
     def _likelihood(self, model: LinearModel, series: Series) -> Outcome:
         posed = _Posed.of(cast(Structured, model), series)

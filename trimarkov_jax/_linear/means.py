@@ -28,7 +28,7 @@ class Means(Kalman):
     filter: Kalman
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass:
-        return self.filter._settling(_smoothed, model, series)
+        return self.filter._by_its_steps(_smoothed, model, series)
 
 
 class _Stored(NamedTuple):

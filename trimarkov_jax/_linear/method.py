@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import Sampler, smooth_series
 from .._contracts.series import Observation, Series
+from .._contracts.work import runs_as_kernel
 from .._numerics.accuracy import stalls
 from .._numerics.algebra import diagonal, nonnegative, root, tolerance
 from .._numerics.control import is_guarded
@@ -168,6 +169,11 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
         if model._diffuse_states:  # the posterior may be improper
             ok &= jnp.isfinite(jax.vmap(diagonal)(real.steps.detail.now.cov)).all()
         return Draw(model._paths(hidden[:-1]), ok, hidden)
+
+    def _gains_without_gaps(self, model: LinearModel, count: int) -> bool:
+        """With one linear model, the covariances are those of any one series."""
+        is_shared = isinstance(model, LinearModel) and model.batch_shape == () and count > 1
+        return is_shared and not runs_as_kernel(model)
 
 
 def equations(model: LinearModel, y: Observation) -> tuple[System, Array]:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from .._contracts.model import Parameterised
+from .._contracts.noise import Noise, first_values, largest_mean, variances
 from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Affine, Gaussian, regress, residual_cov
 from .._pytrees import checks
@@ -89,6 +90,11 @@ class JointModel(LinearModel):
             return System(move, Affine(matrix[y], offset[y], cov[y, y]), cov[:, y])
         select = jnp.eye(len(matrix), dtype=matrix.dtype)[y]
         return System(move, Affine(select, jnp.zeros_like(offset[y]), jnp.zeros_like(cov[y, y])))
+
+    def _noise(self) -> Noise:
+        own = first_values(self)
+        of_y = variances(own["transition_cov"])[..., self._hidden_dim :]
+        return Noise.of(of_y, state=largest_mean(own))
 
 
 class Pairwise(JointModel):

@@ -117,6 +117,12 @@ class ParallelKalman(CovarianceForm, Smoother):
         )
         return with_smoothed(filtered, estimates)
 
+    def _gains_without_gaps(self, model: LinearModel, count: int) -> bool:
+        return False
+
+    def _backup(self) -> Kalman:
+        return Kalman()
+
 
 def span(arrival: Affine, measure: Affine, y: Array, observed: Array) -> tuple[Span, Array]:
     """One step as a span, and whether an observation is certain given the state before."""

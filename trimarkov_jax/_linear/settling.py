@@ -6,40 +6,20 @@ mean alone, with the gains that they have, until another set of entries is obser
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._contracts.series import Series
-from .._engine import skips_branches, steady
+from .._engine import steady
 from .._numerics.algebra import diagonal
 from .._numerics.control import is_guarded
-from .._numerics.gaussian import Gaussian, Residuals, Sensors
-from .._pytrees.parameters import varying_values
+from .._numerics.gaussian import Gaussian, Residuals
 from .method import FilterStep, LinearMethod, SmootherStep
 from .recursions import LagOne, filter_step, no_evidence, smoother_step
 from .system import LinearModel, System
 
 _ROUNDING = 32 * 2.0**-52
 _MOST_CANCELLATION = 100
-
-
-def may_settle(model: LinearModel, series: Series, in_bulk: bool = False) -> bool:
-    """Where it pays: it compiles longer, and until it settles, a small model's step takes a third more.
-
-    `in_bulk` says that the batch is large, and has a model for each series.
-    Float32 is left out, since a slow drift could pass for its rounding.
-    """
-    if varying_values(model) or series.y.dtype != jnp.float64 or not skips_branches():
-        return False
-    move, measure, cross = jax.eval_shape(lambda: model._system(None))
-    size = len(move.cov)
-    if isinstance(measure, Sensors) or cross is not None:
-        return False
-    if in_bulk and size >= 3 and series.steps >= (128 if size >= 8 else 256):
-        return True
-    return series.steps >= (32 if size > 24 else 128 if size >= 16 else 8192)
 
 
 class Gains(NamedTuple):

@@ -20,7 +20,7 @@ from .._pytrees.parameters import at_time, changed
 from . import by_sensor, correlated, equations, stationary_em
 from .classical import LinearGaussian
 from .described import Described
-from .kalman import Kalman
+from .kalman import Kalman, Settled
 from .method import LinearMethod, PairMoments
 from .pairwise import JointModel
 from .system import LinearModel
@@ -39,7 +39,7 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
             )
 
     def expected(self, method: Method, model: LinearModel, series: Series) -> tuple[Sums, Outcome]:
-        if type(method) is not Kalman:
+        if type(method) not in (Kalman, Settled):
             return super().expected(method, model, series)
         assert is_guarded()  # or else the last message would have to be judged
 
@@ -50,7 +50,7 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
             end = own.end(at_time(model, -1), last)
             return self.total_backward(own.backward, end, model, series, beliefs), filtered.outcome
 
-        return method._settling(both_passes, model, series)
+        return cast(Kalman, method)._by_its_steps(both_passes, model, series)
 
     def of_step(
         self,

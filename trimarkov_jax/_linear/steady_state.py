@@ -1,7 +1,7 @@
 """The filter with the gain to which the Kalman filter converges."""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -42,6 +42,8 @@ class SteadyState(CovarianceForm, Smoother):
     the same start. Only offsets and input matrices may vary with time.
     """
 
+    _can_be_padded: ClassVar[bool] = False
+
     def _prepare(self, model: LinearModel, extent: Extent) -> tuple[Self, LinearModel]:
         if isinstance(model, Described):
             if model._input_dim != 0:
@@ -71,6 +73,9 @@ class SteadyState(CovarianceForm, Smoother):
     def _forward(self, model: LinearModel, series: Series) -> Forward[Belief[Gaussian]]:
         constant = series.complete and not series.horizon and not model._diffuse_states
         return forward(_ConstantGain() if constant else CovarianceForm(), model, series)
+
+    def _gains_without_gaps(self, model: LinearModel, count: int) -> bool:
+        return True  # its gain is then constant
 
 
 class _ConstantGain(CovarianceForm):

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .._contracts.model import Model
 from .._numerics.gaussian import Sensors
 from .._numerics.sparse import Pattern, as_matrix, pattern_of, saves_work
 from .._pytrees import checks
 from .._pytrees.memo import remembered
 from .._pytrees.parameters import array_of, unchecked
 from .classical import LinearGaussian
-from .system import System
+from .system import LinearModel, System
 
 MATRICES = ("transition", "transition_cov", "observation", "observation_cov")
 
@@ -55,6 +56,17 @@ class Structure(NamedTuple):
             independent_shocks=checks.is_diagonal(shocks),
         )
 
+    def has_many_sensors(self, model: LinearModel) -> bool:
+        """Whether they are best taken one at a time, at a cost linear in their number."""
+        return self.independent_sensors and (model.observation_dim or 0) >= MIN_SENSORS_IN_TURN
+
+    def saves_work(self, model: LinearModel) -> bool:
+        """Whether it shortens the steps of `Kalman`."""
+        return bool(self.transition) or self.has_many_sensors(model)
+
+    def applied(self, model: Model) -> "Structured":
+        return unchecked(Structured, **vars(model) | {"structure": self})
+
 
 def known_matrices(model: LinearGaussian) -> dict[str, np.ndarray]:
     """NaN stands for a traced value."""
@@ -73,17 +85,9 @@ def structure_of(model: LinearGaussian) -> Structure:
 class Structured(LinearGaussian):
     structure: Structure = eqx.field(static=True, default=Structure())
 
-    @staticmethod
-    def of(model: LinearGaussian, structure: Structure) -> "Structured":
-        return unchecked(Structured, **vars(model) | {"structure": structure})
-
-    @property
-    def has_many_sensors(self) -> bool:
-        """Whether they are best taken one at a time, at a cost linear in their number."""
-        return self.observation_dim >= MIN_SENSORS_IN_TURN and self.structure.independent_sensors
-
     def _system(self, u: Float[Array, " nu"] | None) -> System:
         move, measure, cross = super()._system(u)
         # To the steps of `Kalman`, a `Sparse` is an array that they only multiply by.
         move = move._replace(matrix=cast(Array, as_matrix(move.matrix, self.structure.transition)))
-        return System(move, Sensors(*measure) if self.has_many_sensors else measure, cross)
+        in_turn = self.structure.has_many_sensors(self)
+        return System(move, Sensors(*measure) if in_turn else measure, cross)

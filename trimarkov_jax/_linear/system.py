@@ -87,8 +87,8 @@ class GaussianModel(Model):
         return moments
 
     def _paths(self, hidden: Float[Array, "*T n"]) -> Trajectories:
-        aux = None if self._aux is None else hidden[..., self._aux]
-        return Trajectories(states=hidden[..., self._state], aux=aux)
+        aux = {} if self._aux is None else {"aux": hidden[..., self._aux]}
+        return Trajectories(states=hidden[..., self._state], **aux)
 
 
 class LinearModel(GaussianModel):

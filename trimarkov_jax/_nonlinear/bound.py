@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from .._contracts.cross_cov import has_cross_cov
 from .._contracts.estimates import present
 from .._contracts.model import Model
 from .._contracts.series import Observation, Series, sweep
-from .._linear.cross_cov import has_cross_cov
 from .._linear.kalman import Kalman
 from .._linear.system import LinearModel
 from .._numerics.algebra import pivots, root, symmetric, tolerance

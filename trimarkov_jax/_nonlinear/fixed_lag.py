@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._contracts.estimates import Estimates, Pass
-from .._contracts.method import M, Method, Smoother, StartsFromData, forward, with_smoothed
+from .._contracts.estimates import Estimates, Pass, present
+from .._contracts.method import M, Method, Smoother, forward, with_smoothed
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series
 from .._linear.fixed_lag import FactoredLag, LinearLag, pushed, through_kernels
@@ -32,6 +32,7 @@ class FixedLag(LinearLag):
     For a nonlinear model, `method` is the Gaussian approximation; by default `Extended()`.
     """
 
+    _reads_structure: ClassVar[bool] = True
     models: ClassVar[tuple[type, ...]] = Approximate.models
     method: Approximate | None = None
 
@@ -57,7 +58,7 @@ class Window(NamedTuple):
     anchors: Array | None
 
 
-class NonlinearLag(Smoother[Model, Window], StartsFromData):
+class NonlinearLag(Smoother[Model, Window]):
     models: ClassVar[tuple[type, ...]] = Approximate.models
     lag: int = eqx.field(static=True)
     method: Approximate | OnCharts
@@ -70,9 +71,9 @@ class NonlinearLag(Smoother[Model, Window], StartsFromData):
         """Nothing yet: a kernel needs the inputs."""
         return None
 
-    def _start(self, model: Any, key: PRNGKeyArray | None, y: Observation) -> Window:
-        belief: Any = self.method.init(model, key)
-        shapes = jax.eval_shape(lambda: self.method._link(model, belief, y))
+    def _start(self, model: Any, series: Series) -> Window:
+        belief: Any = self.method.init(model, series.spare_key())
+        shapes = jax.eval_shape(lambda: self.method._link(model, belief, series.first()))
         return Window(
             belief, *jax.tree.map(lambda x: jnp.zeros((self.lag + 1, *x.shape), x.dtype), shapes)
         )
@@ -81,7 +82,9 @@ class NonlinearLag(Smoother[Model, Window], StartsFromData):
         following, estimates = self.method.step(model, belief.belief, y)
         window = Window(following, *pushed(belief[1:], self.method._link(model, belief.belief, y)))
         oldest = self.method._shown(model, *jax.tree.map(lambda x: x[0], _smoothed(window)))
-        mean, cov = (jnp.where(y.index < self.lag, jnp.nan, oldest[x]) for x in ("mean", "cov"))
+        mean, cov = (
+            jnp.where(y.index < self.lag, jnp.nan, present(x)) for x in (oldest.mean, oldest.cov)
+        )
         delayed = Estimates(delayed_mean=mean, delayed_cov=cov)
         return window, (estimates | delayed).with_detail(oldest)
 

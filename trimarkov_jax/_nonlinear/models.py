@@ -11,10 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
+from .._contracts.cross_cov import check_cross_cov
 from .._contracts.estimates import present
 from .._contracts.results import Trajectories
 from .._contracts.series import Observation, Series, sweep
-from .._linear.cross_cov import check_cross_cov
 from .._numerics.algebra import pivots, symmetric
 from .._numerics.angles import wrap
 from .._numerics.gaussian import Gaussian, residual_cov

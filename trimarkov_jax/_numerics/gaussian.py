@@ -268,3 +268,12 @@ def invert(now: Gaussian, move: Affine) -> Affine:
     innovation = Innovation.of(now.mean, move, later.mean, jnp.ones(len(cross), bool), later, found)
     (kept, offset, cov), gain, _ = _joseph(now.cov, innovation, innovation.weigh(cross)[1])
     return Affine(gain, kept @ now.mean + offset, cov)
+
+
+def regression_on(cov: Float[Array, "n n"], known: Bool[Array, " n"]) -> tuple[Array, Array]:
+    """The slopes of all entries on the known ones, and the covariance that they leave."""
+    if len(cov) == 1:  # its variance may be infinite
+        return known[None].astype(cov.dtype), jnp.where(known, 0, cov)
+    found = pivots(jnp.where(known & known[:, None], cov, 0), known)
+    slopes = found.solve(jnp.where(known[:, None], cov, 0)).T
+    return slopes, cov - slopes @ cov

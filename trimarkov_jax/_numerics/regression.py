@@ -1,7 +1,7 @@
 """The closed forms of the M-step: linear regression, and counts."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 
 from .algebra import diagonal, inverse_where, pivots, safe_log, symmetric, tolerance
 from .gaussian import Gaussian
-from .running import Running, moved_mean, outer
+from .running import Running
 
 Sums = TypeVar("Sums")
 
@@ -43,14 +43,13 @@ class Regression(NamedTuple):
         return Regression(weight * kept, jnp.where(kept, mean, 0), jnp.zeros_like(covs), covs)
 
     def plus(self, other: "Regression") -> "Regression":
-        """Chan, Golub and LeVeque's update. Both may have leading axes."""
-        weight, gap = self.weight + other.weight, other.mean - self.mean
-        share = other.weight / jnp.where(weight > 0, weight, 1)
-        between = outer((self.weight * share)[..., None] * gap, gap)
-        mean = moved_mean(self.mean, other.mean, share)
-        return Regression(
-            weight, mean, self.scatter + other.scatter + between, self.of_covs + other.of_covs
+        """As `Running.plus`, with one group of variables."""
+        a, b = (
+            Running(x.weight, (x.mean,), {(0, 0): x.scatter}, {(0, 0): x.of_covs})
+            for x in (self, other)
         )
+        weight, (mean,), scatter, of_covs = a.plus(b)
+        return Regression(weight, cast(Array, mean), scatter[0, 0], of_covs[0, 0])
 
     def pooled(self, axes: tuple[int, ...]) -> "Regression":
         weight = self.weight.sum(axes, keepdims=True)

@@ -38,6 +38,7 @@ class Running(NamedTuple):
         )
 
     def plus(self, other: "Running") -> "Running":
+        """Chan, Golub and LeVeque's update. Both may have leading axes."""
         weight, means, gaps = self.weight + other.weight, [], {}
         share = other.weight / jnp.where(weight > 0, weight, 1)
         for i, (own, new) in enumerate(zip(self.means, other.means, strict=True)):
@@ -47,7 +48,9 @@ class Running(NamedTuple):
                 means.append(moved_mean(own, new, share))
                 gaps[i] = new - own
         scatter = {
-            (i, j): block + other.scatter[i, j] + outer(self.weight * share * gaps[i], gaps[j])
+            (i, j): block
+            + other.scatter[i, j]
+            + outer((self.weight * share)[..., None] * gaps[i], gaps[j])
             for (i, j), block in self.scatter.items()
         }
         of_covs = {place: block + other.of_covs[place] for place, block in self.of_covs.items()}

@@ -14,7 +14,6 @@ from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import (
     Sampler,
     Smoother,
-    StartsFromData,
     Verb,
     with_smoothed,
 )
@@ -46,7 +45,7 @@ class Swarm(NamedTuple):
         return self.cloud.weights
 
 
-class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler):
+class Bootstrap(ParticleMethod[Model, Swarm], Smoother, Sampler):
     """The bootstrap particle filter, for any model that can be sampled. `exp(loglik)` is unbiased.
 
     Args:
@@ -95,7 +94,8 @@ class Bootstrap(ParticleMethod[Model, Swarm], StartsFromData, Smoother, Sampler)
         """As `_survivors`, with a view of the step that they go to."""
         return self._survivors(key, cloud)
 
-    def _start(self, model: Model, key: PRNGKeyArray | None, y: Observation) -> Swarm:
+    def _start(self, model: Model, series: Series) -> Swarm:
+        key, y = series.spare_key(), series.first()
         dynamics, now = _dynamics(model), Moment(model, y)
         shapes = jax.eval_shape(lambda key: dynamics.draw(key, None, now)[0], key)
         particles = jax.tree.map(lambda x: jnp.zeros((self.particles, *x.shape), x.dtype), shapes)

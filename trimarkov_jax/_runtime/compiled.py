@@ -16,9 +16,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._engine import fast_path, has_gpu_kernels, is_on_cpu, package_settings, with_float64
+from .._engine import engine_name, is_eager, is_on_cpu, package_settings, with_float64
 from .._io.progress import notice
-from .._pytrees import checks
 from .._pytrees.module import Definition
 from .._pytrees.precision import in_own_block
 from .._pytrees.transfer import on_device
@@ -134,7 +133,7 @@ class _Version:
         known: list[bool] = []
         traced.__name__ = self._fn.__name__
         jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
-        if options is not None or (fast_path() is None and checks.is_concrete(parts.arrays)):
+        if options is not None:
             check_bytes(bytes_of(call(jit.lower, parts.arrays, parts.functions).compile()))
         return Executable(run, calls_out)
 
@@ -196,9 +195,8 @@ class Compiled(Generic[Arguments, Out]):
         return wide_vectors() | (_older_generator() if is_small else {})
 
     def _with_program(self, parts: Split, use: Callable[[Executable], Result]) -> Result:
-        fast = fast_path()
-        outermost = fast is not None and fast.is_outermost()
-        key = (parts.layout, fast is None, has_gpu_kernels(), jax.config.read("jax_enable_x64"))
+        outermost = is_eager()
+        key = (parts.layout, engine_name(), jax.config.read("jax_enable_x64"))
         with self._lock:
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
@@ -310,8 +308,3 @@ def _option(name: str, value: int | bool) -> CompilerOptions:
 def compiled_map(fn: Callable[..., Out], *args: PyTree) -> Out:
     """`map_batch`, compiled once for each function of the package."""
     return map_batch(fn, *args)
-
-
-def is_eager() -> bool:
-    """Whether no transformation is tracing the caller. False where the engine cannot tell."""
-    return (fast := fast_path()) is not None and fast.is_outermost()

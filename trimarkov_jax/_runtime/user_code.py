@@ -11,7 +11,7 @@ import contextvars
 import hashlib
 import inspect
 from collections.abc import Callable, Generator, Hashable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +100,8 @@ def invoke(fn: Callable[Arguments, Out], *args: Arguments.args, **_: Arguments.k
 
 class Function(Held):
     """A plain function as a field of a model."""
+
+    _can_be_padded: ClassVar[bool] = False  # it may have effects, and must see only real steps
 
     def __call__(self, *args: PyTree) -> Any:
         return invoke(self, *args) if is_noting() else self.fn(*args)

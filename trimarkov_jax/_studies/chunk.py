@@ -25,10 +25,11 @@ from .._runtime.devices import AnyMesh, everywhere, spans_processes
 from .._runtime.memory import peak_bytes
 from .._runtime.threads import Turns
 from .._runtime.user_code import invoke
-from .._verbs.attempts import succeeded
+from .._verbs.execute import execute, where_valid
+from .._verbs.job import Job
 from .._verbs.keep import as_estimate, select
+from .._verbs.planner import plan_of
 from .._verbs.resolution import is_resolved
-from .._verbs.safeguards import stably, where_valid
 from .._verbs.simulation import draw_batch
 from .moments import Moments, Tally
 from .plan import Case, Custom, Estimator, observed
@@ -99,8 +100,13 @@ class Runner:
 
         if isinstance(estimator, Custom):
             return run(estimator), sum(spent)
-        out = stably(lambda job: run(changed(estimator, job=job)), estimator.job, succeeded)
-        return out, sum(spent)
+        blank = estimator.job.series
+        job = changed(estimator.job, series=changed(blank, y=runs.observations))
+
+        def attempt(job: Job) -> Estimate:
+            return run(changed(estimator, job=changed(job, series=blank)))
+
+        return execute(plan_of(job, "study"), job, attempt), sum(spent)
 
 
 def bytes_of_a_run(case: Case, settings: Settings, key: PRNGKeyArray) -> int:

@@ -23,9 +23,9 @@ from .._runtime.user_code import as_module
 from .._switching.bound import has_bound
 from .._switching.system import JumpModel
 from .._tables.arrays import Observations
-from .._verbs.bounds import cramer_rao
 from .._verbs.keep import as_names
 from . import checkpoint as stored
+from .bounds import cramer_rao
 from .chunk import Runner, Settings, bytes_of_a_run
 from .plan import Case, Custom, Estimator, Observe, cases, lay_out
 from .result import Study

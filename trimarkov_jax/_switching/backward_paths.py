@@ -126,9 +126,10 @@ def _averaged(
     means, axes = present(each_path.mean), model._axes
     even = jnp.full(len(states), 1 / len(states), means.dtype)
     out = jax.vmap(axes.marginals)(one_hot(states, axes.size, means.dtype).mean(axis=0))
-    for prefix in ("", "aux_")[: 1 + (each_path.aux_mean is not None)]:
-        parts = Gaussian(each_path[f"{prefix}mean"], each_path[f"{prefix}cov"])
-        out[f"{prefix}mean"], out[f"{prefix}cov"] = jax.vmap(collapse, (None, 1))(even, parts)
+    over_paths = jax.vmap(lambda *law: collapse(even, Gaussian(*law)), 1)
+    out.mean, out.cov = over_paths(means, each_path.cov)
+    if each_path.aux_mean is not None:
+        out.aux_mean, out.aux_cov = over_paths(each_path.aux_mean, each_path.aux_cov)
 
     def with_next(x: Array) -> Array:
         return (jnp.roll(x, -1, axis=1)[..., None] * x[..., None, :]).mean(axis=0)

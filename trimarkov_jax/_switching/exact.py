@@ -19,7 +19,7 @@ from .._contracts.estimates import Estimates, present
 from .._contracts.method import Method
 from .._contracts.model import Extent
 from .._contracts.series import Observation
-from .._engine import has_gpu_kernels, skips_branches
+from .._engine import has_gpu_kernels, is_on_cpu
 from .._linear.pairwise import JointModel
 from .._numerics.algebra import diagonal, tolerance
 from .._numerics.control import each, rarely
@@ -82,7 +82,7 @@ class ExactSwitching(GPB2):
     def _advance(self, own: Mixture, arrival: Arrival, y: Observation) -> tuple[Mixture, Seen]:
         """If the last y is known, all branches into a regime give y one law, and so can merge first."""
         lines, count = arrival.moves.cov.shape[:2]
-        has_branches = skips_branches() or has_gpu_kernels()
+        has_branches = is_on_cpu() or has_gpu_kernels()
         if lines > 1 or count < _MIN_REGIMES_TO_MERGE_FIRST or not has_branches:
             return super()._advance(own, arrival, y)
         predicted = interact(own, arrival)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._contracts.estimates import Decoded, Draw
+from .._contracts.estimates import Decoded, Draw, Estimates
 from .._contracts.method import forward
 from .._contracts.series import Observation, Series
 from .._numerics.algebra import inverse_where, safe_log
@@ -91,7 +91,7 @@ class Exploring(SwitchingMethod[Hypotheses]):
             "log_weights": kept.log_weights,
             "ancestors": kept.parents,
         }
-        return kept, seen._replace(estimates=seen.estimates | history)
+        return kept, seen._replace(estimates=seen.estimates | Estimates.of(history))
 
     def _path(
         self, model: JumpModel, series: Series, select: Callable[[Hypotheses], Array]

@@ -147,7 +147,7 @@ class Interacting(Smoother[Model, Forks], Decoder[Model, Forks]):
         last = jax.tree.map(lambda x: x[-1], mixtures)
         last = last._replace(parts=plain(last.parts))
         smoothed = sweep(step, last, (self, model), series, mixtures, reverse=True)[1]
-        return with_smoothed(filtered, smoothed | filtered.steps.extras)
+        return with_smoothed(filtered, smoothed | Estimates(extras=filtered.steps.extras))
 
     def _back(
         self, regimes: Regimes, filtered: Mixture, later: Mixture, y: Observation, end: Array | int

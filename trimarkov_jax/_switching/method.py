@@ -144,7 +144,7 @@ class SwitchingMethod(
         estimates, blind = describe(regime, mixture) | given, describe(regime, predicted)
         if y.padding is not False:
             # Past the data nothing needs to be pruned or drawn: the moments propagate exactly.
-            seen = Estimates.of({name: estimates[name] for name in blind})
+            seen = Estimates.of({name: getattr(estimates, name) for name in blind.named()})
             mixture, seen = choose(y.padding, (predicted, blind), (mixture, seen))
             estimates |= seen
         best = jnp.argmax(present(estimates.regime_probs)).astype(jnp.int32)
@@ -194,7 +194,9 @@ def _while_flat(
     before = flat.through(arrival.moves.matrix[0, 0], present(arrival.columns))
     seen = flat.through(present(arrival.measures).matrix[0, 0], before)
     own = {"cov": columns[state], "predicted_cov": before[state], "observation_cov": seen}
-    return Estimates.of({name: flat.unbounded(estimates[name], x) for name, x in own.items()})
+    return Estimates.of(
+        {name: flat.unbounded(getattr(estimates, name), x) for name, x in own.items()}
+    )
 
 
 def first_path(mixture: Mixture) -> Path:

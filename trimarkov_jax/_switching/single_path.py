@@ -10,7 +10,16 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Decoded, Draw, Estimates, Pass, present
-from .._contracts.method import Decoder, Method, Sampler, Smoother, Verb, serves, smooth_series
+from .._contracts.method import (
+    Decoder,
+    Method,
+    Sampler,
+    Smoother,
+    Verb,
+    serves,
+    smooth_series,
+    take_step,
+)
 from .._contracts.model import Extent
 from .._contracts.series import Observation, Series
 from .._discrete.forward_backward import ForwardBackward
@@ -151,12 +160,14 @@ class RegimesFirst(SwitchingMethod[tuple[Path, PyTree]], Smoother):
     def _advance(
         self, own: tuple[Path, PyTree], arrival: Arrival, y: Observation
     ) -> tuple[tuple[Path, PyTree], Seen]:
-        chain, fields = invoke(self.method.step, self.hidden_markov, own[1], y)
+        chain, fields = take_step(self.method, self.hidden_markov, own[1], y)
         states, evidence = arrival.fork(own[0], y)
-        regime = jnp.argmax(fields["regime_probs"]).astype(jnp.int32)
+        regime = jnp.argmax(present(fields.regime_probs)).astype(jnp.int32)
         path = Path(entry(states, regime), regime)
         loglik = weigh(arrival.log_transition[0], evidence)[1]
-        shown = Estimates.of({name: fields.get(name) for name in ("regime_probs", "params")})
+        shown = Estimates.of(
+            {name: fields.named().get(name) for name in ("regime_probs", "params")}
+        )
         return (path, chain), Seen(only(path, len(evidence)), loglik, shown)
 
     def _smooth(self, model: JumpModel, series: Series) -> Pass[PairMoments]:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from .._contracts.cross_cov import has_cross_cov
 from .._contracts.estimates import present
 from .._contracts.geometry import Geometry
 from .._contracts.inputs import most_inputs
@@ -19,7 +20,6 @@ from .._contracts.results import Trajectories
 from .._contracts.series import Observation
 from .._discrete.chain import MarkovChain
 from .._discrete.states import Chain, StateAxes
-from .._linear.cross_cov import has_cross_cov
 from .._linear.system import GaussianModel, LinearModel, System
 from .._nonlinear.conditional import Conditional, Stepping
 from .._nonlinear.embedded import embedded

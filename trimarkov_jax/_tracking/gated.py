@@ -15,7 +15,6 @@ from .._contracts.method import (
     Decoder,
     Method,
     Smoother,
-    StartsFromData,
     Verb,
     serves,
     smooth_series,
@@ -38,7 +37,7 @@ from .._switching.collapsing import GPB2, IMM
 from .._switching.system import JumpModel
 
 
-class Gated(Smoother, Decoder, StartsFromData):
+class Gated(Smoother, Decoder):
     """A filter that treats an observation outside its gate as missing.
 
     The gate is the ellipsoid about the prediction that holds an observation with this `probability`.
@@ -91,12 +90,12 @@ class Gated(Smoother, Decoder, StartsFromData):
     def init(self, model: Model, key: PRNGKeyArray | None) -> PyTree:
         return self._inner.init(model, key)
 
-    def _start(self, model: Model, key: PRNGKeyArray | None, y: Observation) -> PyTree:
-        return cast(StartsFromData, self._inner)._start(model, key, y)
+    def _start(self, model: Model, series: Series) -> PyTree:
+        return self._inner._start(model, series)
 
     def step(self, model: Model, belief: PyTree, y: Observation) -> tuple[PyTree, Estimates]:
         ahead = take_step(self._inner, model, belief, y)[1]  # only its predictions are computed
-        if (mixture := ahead.get("_expected")) is None:
+        if (mixture := ahead.extras.get("_expected")) is None:
             law = Gaussian(present(ahead.observation_mean), present(ahead.observation_cov))
             rejected = self._is_outside(law, model, y)
         else:
@@ -106,9 +105,13 @@ class Gated(Smoother, Decoder, StartsFromData):
             rejected &= jnp.isfinite(diagonal(present(ahead.observation_cov))).all()
         kept = changed(y, value=jnp.where(rejected, 0, y.value), observed=y.observed & ~rejected)
         following, estimates = take_step(self._inner, model, belief, kept)
-        innovation = estimates.get("innovation", y.value - present(estimates.observation_mean))
+        innovation = estimates.named().get(
+            "innovation", y.value - present(estimates.observation_mean)
+        )
         innovation = jnp.where(kept.observed, innovation, jnp.nan)
-        return following, estimates | {"rejected": rejected, "innovation": innovation}
+        return following, estimates | Estimates(
+            innovation=innovation, extras={"rejected": rejected}
+        )
 
     def _is_outside(self, law: Gaussian, model: Model, y: Observation) -> Bool[Array, ""]:
         tested = y.observed & jnp.isfinite(diagonal(law.cov))
@@ -119,15 +122,17 @@ class Gated(Smoother, Decoder, StartsFromData):
         return distance > row(jnp.asarray(limits, error.dtype), found.used.sum())
 
     def _accepted(self, model: Model, series: Series) -> tuple[Series, Array]:
-        rejected = self._filter(model, series).steps["rejected"]
+        rejected = self._filter(model, series).steps.extras["rejected"]
         y = jnp.where(rejected[:, None], jnp.nan, series.y)
         return changed(series, y=y, complete=False), rejected
 
     def _smooth(self, model: Model, series: Series) -> Pass:
         series, rejected = self._accepted(model, series)
         steps, outcome = smooth_series(self._inner, model, series)
-        innovation = steps.get("innovation", series.y - present(steps.observation_mean))
-        return Pass(steps | {"rejected": rejected, "innovation": innovation}, outcome)
+        innovation = steps.named().get("innovation", series.y - present(steps.observation_mean))
+        return Pass(
+            steps | Estimates(innovation=innovation, extras={"rejected": rejected}), outcome
+        )
 
     def _decode(self, model: Model, series: Series) -> Decoded:
         return cast(Decoder, self._inner)._decode(model, self._accepted(model, series)[0])

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from .._contracts.cross_cov import has_cross_cov
 from .._contracts.method import Method
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation
-from .._linear.cross_cov import has_cross_cov
 from .._linear.kalman import Kalman
 from .._nonlinear.conditional import Conditional
 from .._nonlinear.filter import Approximate

@@ -3,7 +3,7 @@
 import math
 import warnings
 from statistics import NormalDist
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,11 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.columns import Marginals, reach
 from .._contracts.estimates import Outcome, present
-from .._contracts.method import Method, forward, take_step
+from .._contracts.method import Imputer, Method, forward, take_step
 from .._contracts.model import Model
 from .._contracts.predictive import Predictive
 from .._contracts.results import Labelled, Record
 from .._contracts.series import Series
-from .._generalized.laplace import Laplace
-from .._generalized.model import Generalized
 from .._numerics.algebra import diagonal
 from .._numerics.control import each
 from .._numerics.quantiles import crps_by_quantiles
@@ -33,10 +31,10 @@ from .._tables.arrays import Observations
 from .._tables.frames import Frame
 from .._tables.labels import Labels, frame_by_series
 from .._tables.transforms import PLAIN, Transform
-from .attempts import with_structure
 from .entry import takes_data
+from .execute import execute
 from .job import Job
-from .safeguards import safeguarded
+from .planner import plan_of
 
 
 class Backtest(Record, Labelled[Labels]):
@@ -98,7 +96,7 @@ Forecasts = tuple[Array, Array, Predictive | None]
 """Means, variances and any law of their own."""
 
 
-class _Plan(NamedTuple):
+class _Design(NamedTuple):
     steps: int
     origins: int
     every: int
@@ -144,7 +142,7 @@ def backtest(
     every, period = checks.as_count("every", every), checks.as_count("period", period)
     job = Job.of("stream", model, y, method, inputs, key, mesh, blind=steps)
     labels = job.labels(y)
-    plan = _Plan(
+    design = _Design(
         steps,
         origins,
         every,
@@ -152,7 +150,7 @@ def backtest(
         reach=reach(level),
         transform=PLAIN if labels is None else labels.transform,
     )
-    if (needed := plan.steps + plan.every * (plan.origins - 1)) >= job.series.steps:
+    if (needed := design.steps + design.every * (design.origins - 1)) >= job.series.steps:
         raise ValueError(
             f"steps and origins hold out {needed} steps, but y has only {job.series.steps}"
         )
@@ -160,7 +158,9 @@ def backtest(
         raise ValueError(
             f"period must be shorter than the {known} steps before the last origin, not {period}"
         )
-    out, law = safeguarded(lambda job: _backtest(with_structure(job), plan), job, lambda x: x[0].ok)
+    out, law = execute(
+        plan_of(job, "other"), job, lambda x: _backtest(x, design), lambda x: x[0].ok
+    )
     return (out if law is None else _under_own_law(out, *law, level))._labelled(labels)
 
 
@@ -185,7 +185,7 @@ def _under_own_law(out: Backtest, sd: Array, law: Predictive, level: float) -> B
 
 
 @Compiled
-def _backtest(job: Job, plan: _Plan) -> tuple[Backtest, tuple[Array, Predictive] | None]:
+def _backtest(job: Job, design: _Design) -> tuple[Backtest, tuple[Array, Predictive] | None]:
     """Also gives the deviations and the law of forecasts that are not Gaussian."""
 
     def task(method: Method, model: Model, series: Series) -> tuple[PyTree, Outcome]:
@@ -195,7 +195,7 @@ def _backtest(job: Job, plan: _Plan) -> tuple[Backtest, tuple[Array, Predictive]
                 f"method {type(method).__name__} predicts no mean and covariance of y to score"
             )
         end = (~jnp.isnan(series.y).all(axis=1) * jnp.arange(1, series.steps + 1)).max()
-        origins = end - plan.steps - plan.every * jnp.arange(plan.origins)[::-1]
+        origins = end - design.steps - design.every * jnp.arange(design.origins)[::-1]
 
         def onward(belief: PyTree, time: Array) -> tuple[PyTree, Forecasts]:
             u = None if series.inputs is None else series.inputs[time]
@@ -207,19 +207,19 @@ def _backtest(job: Job, plan: _Plan) -> tuple[Backtest, tuple[Array, Predictive]
             return belief, (*moments, at_time(model, time)._predictive(u, now.predicted_probs))
 
         def from_origin(times: Array) -> Forecasts:
-            if isinstance(method, Laplace):  # it forecasts from the smoother, which is more exact
+            if isinstance(method, Imputer):  # it forecasts from the smoother, which is more exact
                 y = jnp.where(jnp.arange(series.steps)[:, None] < times[0], series.y, jnp.nan)
                 known = changed(series, y=y, complete=False)
-                (mean, cov), law, ok = method._at_steps(cast(Generalized, model), known, times)
+                (mean, cov), law, ok = method._at_steps(model, known, times)
                 return jnp.where(ok, mean, jnp.nan), jax.vmap(diagonal)(cov), law
             return lax.scan(onward, jax.tree.map(lambda x: x[times[0]], beliefs), times)[1]
 
-        times = (jnp.maximum(origins, 0)[:, None] + jnp.arange(plan.steps)).astype(jnp.int32)
+        times = (jnp.maximum(origins, 0)[:, None] + jnp.arange(design.steps)).astype(jnp.int32)
         mean, variance, own = each(from_origin)(times)
         usable = (origins > 0)[:, None, None] & jnp.isfinite(variance) & result.outcome.ok
         law = jnp.where(usable, mean, jnp.nan), jnp.sqrt(variance)
-        ok = result.outcome.ok & (origins[-1] > plan.period)
-        out = _scored(*law, series.y, origins, times, plan, ok)
+        ok = result.outcome.ok & (origins[-1] > design.period)
+        out = _scored(*law, series.y, origins, times, design, ok)
         return (out, None if own is None else (law[1], own)), Outcome(ok)
 
     (out, law), outcome = job.run(task)
@@ -227,29 +227,29 @@ def _backtest(job: Job, plan: _Plan) -> tuple[Backtest, tuple[Array, Predictive]
 
 
 def _scored(
-    mean: Array, sd: Array, y: Array, origins: Array, times: Array, plan: _Plan, ok: Array
+    mean: Array, sd: Array, y: Array, origins: Array, times: Array, design: _Design, ok: Array
 ) -> Backtest:
-    mapped = plan.transform.back
-    forecast, lower, upper = (mapped(mean + side * plan.reach * sd) for side in (0, -1, 1))
+    mapped = design.transform.back
+    forecast, lower, upper = (mapped(mean + side * design.reach * sd) for side in (0, -1, 1))
     values, error = mapped(y), y[times] - mean
     actual, z = values[times], error / jnp.maximum(sd, jnp.finfo(sd.dtype).tiny ** 0.5)
-    if plan.transform.is_log:  # Baran and Lerch (2015)
+    if design.transform.is_log:  # Baran and Lerch (2015)
         crps = actual * (2 * ndtr(z) - 1) - 2 * jnp.exp(mean + sd**2 / 2) * (
             ndtr(z - sd) - ndtr(-sd / 2**0.5)
         )
-    elif plan.transform:
+    elif design.transform:
         crps = crps_by_quantiles(lambda p: mapped(mean + NormalDist().inv_cdf(p) * sd), actual)
     else:
         crps = error * (2 * ndtr(z) - 1) + sd * (2**0.5 * jnp.exp(-(z**2) / 2) - 1) / math.pi**0.5
     changes = jnp.pad(
-        abs(values[plan.period :] - values[: -plan.period]),
-        ((plan.period, 0), (0, 0)),
+        abs(values[design.period :] - values[: -design.period]),
+        ((design.period, 0), (0, 0)),
         constant_values=jnp.nan,
     )
     naive = (jnp.nancumsum(changes, axis=0) / (~jnp.isnan(changes)).cumsum(axis=0))[times[:, 0] - 1]
     mase = abs(actual - forecast) / jnp.where(naive > 0, naive, jnp.nan)[:, None]
     # A transform may map an end of the interval to zero, which the data can equal.
-    is_inside = (abs(error) <= plan.reach * sd) | ((lower <= actual) & (actual <= upper))
+    is_inside = (abs(error) <= design.reach * sd) | ((lower <= actual) & (actual <= upper))
     inside = jnp.where(jnp.isnan(error), jnp.nan, is_inside.astype(y.dtype))
     mase, crps, inside = (jnp.nanmean(x, axis=0) for x in (mase, crps, inside))
     return Backtest(origins, forecast, lower, upper, actual, mase, crps, inside, ok)

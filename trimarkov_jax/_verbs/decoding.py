@@ -2,27 +2,33 @@
 
 from typing import Literal, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from .._contracts.estimates import Outcome
+from .._contracts.estimates import Outcome, present
 from .._contracts.method import Decoder, Method, smooth_series
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._discrete.hidden import DiscreteModel
+from .._linear.system import LinearModel
+from .._nonlinear.conditional import Conditional
+from .._nonlinear.filter import Approximate
+from .._nonlinear.mode import most_probable_path
+from .._particle.best_path import best_particles
+from .._particle.filter import Bootstrap
+from .._particle.state_space import UserModel
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
-from .attempts import with_structure
 from .entry import takes_data
+from .execute import execute
 from .inference import filter
 from .job import Job
-from .modes import has_mode, modes
-from .padding import at_a_compiled_size
-from .safeguards import safeguarded
+from .planner import plan_of
 
 
 class Detection(NamedTuple):
@@ -53,20 +59,16 @@ def decode(
     local maximum that the smoother of `method` leads to; with `Bootstrap`, the best through its particles.
     """
     verb = "decode" if checks.as_choice("criterion", criterion, "map", "mpm") == "map" else "smooth"
-    if has_mode(model):
-        return modes(Job.of("smooth", model, y, method, inputs, key, mesh), criterion)
+    if isinstance(model, LinearModel | Conditional | UserModel):
+        return _most_probable_states(
+            Job.of("smooth", model, y, method, inputs, key, mesh), criterion
+        )
     job = Job.of(verb, model, y, method, inputs, key, mesh)
 
-    def succeeded(regimes: Array) -> AnyArray:
+    def is_ok(regimes: Array) -> AnyArray:
         return checks.array_module(regimes).asarray(regimes)[..., 0] >= 0
 
-    def padded(job: Job) -> Array:
-        kind = (_decode, criterion)
-        return at_a_compiled_size(
-            lambda x: _decode(with_structure(x), criterion), job, kind, succeeded
-        )
-
-    return safeguarded(padded, job, succeeded)
+    return execute(plan_of(job, "other", pads=True), job, lambda x: _decode(x, criterion), is_ok)
 
 
 @takes_data
@@ -93,8 +95,52 @@ def _decode(job: Job, criterion: str) -> Array:
             if steps.regime_probs is None:
                 raise ValueError(f"model: a {type(model).__name__} has no regimes to decode")
             regimes, ok = jnp.argmax(steps.regime_probs, axis=-1), outcome.ok
-        within = jnp.arange(series.steps) < series.end
-        return jnp.where(within, regimes, -1).astype(jnp.int32), Outcome(ok)
+        return _where(jnp.arange(series.steps) < series.end, regimes.astype(jnp.int32)), Outcome(ok)
 
     regimes, outcome = job.run(task)
-    return jnp.where(outcome.ok[..., None], regimes, -1)
+    return _where(outcome.ok, regimes)
+
+
+def _most_probable_states(job: Job, criterion: str) -> PyTree:
+    model, method = job.model, job.method
+    if criterion == "mpm" and not isinstance(model, LinearModel):
+        raise ValueError(
+            "criterion='mpm' needs regimes or a linear model; tm.smooth gives the means"
+        )
+    if isinstance(model, Conditional) and not isinstance(method, Bootstrap):
+        if not isinstance(method, Approximate):
+            raise ValueError(
+                f"method {type(method).__name__} cannot decode; use Extended or Bootstrap"
+            )
+        if not model._is_additive:
+            raise ValueError(
+                "model: the search for its most probable path needs additive noise; if its move has "
+                "a density, give method=tm.Bootstrap()"
+            )
+    return execute(plan_of(job, "other"), job, _modes, lambda out: out[1])[0]
+
+
+@Compiled
+def _modes(job: Job) -> tuple[PyTree, Array]:
+    def task(method: Method, model: Model, series: Series) -> tuple[PyTree, Outcome]:
+        if isinstance(method, Bootstrap):
+            path, ok = best_particles(method, model, series)
+        elif isinstance(model, Conditional):
+            path, ok = most_probable_path(method, model, series)
+        else:  # a Gaussian's mode is its mean
+            steps, outcome = smooth_series(method, model, series)
+            path, ok = present(steps.mean), outcome.ok
+        return _where(jnp.arange(series.steps) < series.end, path), Outcome(ok)
+
+    path, outcome = job.run(task)
+    return _where(outcome.ok, path), outcome.ok
+
+
+def _where(flags: Array, path: PyTree) -> PyTree:
+    """NaN elsewhere, or in an array of integers -1."""
+
+    def one(x: Array) -> Array:
+        own = jnp.expand_dims(flags, range(flags.ndim, x.ndim))
+        return jnp.where(own, x, jnp.nan if x.dtype.kind == "f" else -1)
+
+    return jax.tree.map(one, path)

@@ -7,18 +7,12 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
-from .._components.differenced import Differenced
 from .._continuous.timed import Timed, timed_parts
 from .._continuous.times import steps_between, times_of_stack
-from .._contracts.method import Method
+from .._contracts.method import Method, reads_structure
 from .._contracts.model import Model
-from .._generalized.laplace import Laplace, LeanLaplace
 from .._generalized.model import Generalized
 from .._linear.described import Described, check_given, described_parts
-from .._linear.folding import Folding
-from .._linear.kalman import Kalman
-from .._linear.lean import Lean
-from .._nonlinear.fixed_lag import FixedLag
 from .._pytrees.memo import remembered
 from .._pytrees.parameters import TimeVarying, changed, parts
 from .._switching.system import JumpModel
@@ -26,18 +20,18 @@ from .._tables.panel import Panel
 
 M = TypeVar("M", bound=Model)
 
-_READ_STRUCTURE = (Kalman, FixedLag, Lean, Folding, Laplace, LeanLaplace)
 
-
-def expanded(method: Method, model: Model, inputs: Float[Array, "T nu"] | None) -> Model:
-    """The model of one series, as the method runs it."""
-    if isinstance(method, Differenced):
+def expanded(method: Method | None, model: Model, inputs: Float[Array, "T nu"] | None) -> Model:
+    """The model of one series, as the method runs it; or with None, as it is simulated."""
+    if method is None:
+        return model._expanded(inputs, False) if isinstance(model, Described) else model
+    if not method._takes_matrices:
         return model
-    return _with_matrices(model, lambda own: own._expanded(inputs, type(method) in _READ_STRUCTURE))
+    return _with_matrices(model, lambda own: own._expanded(inputs, reads_structure(method)))
 
 
 def at_one_step(method: Method, model: Model, u: Float[Array, " nu"] | None) -> Model:
-    return _with_matrices(model, lambda own: own._at_one_step(u, type(method) in _READ_STRUCTURE))
+    return _with_matrices(model, lambda own: own._at_one_step(u, reads_structure(method)))
 
 
 def _with_matrices(model: Model, matrices: Callable[[Described], Model]) -> Model:
@@ -102,3 +96,14 @@ def with_steps(model: M, steps: TimeVarying | None) -> M:
 def timed(model: M, y: object, horizon: int = 0) -> M:
     steps = steps_from(model, y, horizon)
     return model if steps is None else with_steps(model, steps)
+
+
+def time_steps(model: Model) -> list[object]:
+    """That of each part in continuous time; None where it waits for the times of the data."""
+    return [x.time_step for x in timed_parts(model)]
+
+
+def seasons_of(model: Model) -> dict[str, float]:
+    """The period of each component that has one, in steps."""
+    found = described_parts(model).items()
+    return {prefix + name: x for prefix, part in found for name, x in part._seasons().items()}

@@ -1,23 +1,38 @@
-"""Which methods serve which models."""
+"""Which methods serve which models, and which family answers for each."""
 
 import functools
 
+from .._components import plan as components_plan
+from .._components.component import Additive
+from .._contracts.estimates import Estimates
 from .._contracts.method import Method, Verb, serves
 from .._contracts.model import Model
+from .._contracts.plan import Attempt, Facts
+from .._contracts.series import Series
+from .._discrete import imputation as discrete_imputation
+from .._discrete import plan as discrete_plan
 from .._discrete.forward_backward import ForwardBackward
+from .._discrete.hidden import HiddenMarkov
 from .._ensemble.filter import Ensemble
 from .._field.iterative import ConjugateGradient
 from .._field.methods import Causal, HorizontalFilter, VerticalFilter
 from .._forecasting.model import OneStep
+from .._generalized import plan as generalized_plan
 from .._generalized.laplace import Laplace
+from .._generalized.model import Generalized
+from .._linear import imputation as linear_imputation
+from .._linear import plan as linear_plan
+from .._linear.disturbances import DISTURBANCES, disturbances
 from .._linear.kalman import Kalman
 from .._linear.parallel import ParallelKalman
 from .._linear.square_root import SquareRoot
 from .._linear.steady_state import SteadyState
+from .._linear.system import LinearModel
 from .._nonlinear.fixed_lag import FixedLag
 from .._nonlinear.kernel_particle import KernelParticle
 from .._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from .._nonlinear.taylor import Extended, Linearized
+from .._numerics.gaussian import Gaussian
 from .._particle.auxiliary import AuxiliaryParticle
 from .._particle.filter import Bootstrap, Guided
 from .._switching.collapsing import GPB2, IMM, MarginalMixing
@@ -42,6 +57,35 @@ METHODS: tuple[type[Method], ...] = (
     *(Gated, StudentUpdate, PDA),
 )
 """The first method that serves a model is its default."""
+
+
+_PLANNERS = (
+    (Additive, components_plan.routes),
+    (LinearModel, linear_plan.routes),
+    (HiddenMarkov, discrete_plan.routes),
+    (Generalized, generalized_plan.routes),
+)
+"""The families with more than one route. Any other model runs the method of the call as it is."""
+
+
+def routes(facts: Facts) -> list[Attempt]:
+    planner = next((fn for cls, fn in _PLANNERS if isinstance(facts.model, cls)), None)
+    return [Attempt.as_given(facts.method)] if planner is None else planner(facts)
+
+
+def imputed_moments(model: Model, series: Series, smoothed: Estimates) -> Gaussian | None:
+    if isinstance(model, LinearModel):
+        return linear_imputation.imputed(model, series, smoothed)
+    if isinstance(model, HiddenMarkov):
+        return discrete_imputation.imputed(model, series, smoothed)
+    return None
+
+
+def disturbances_in(
+    keep: tuple[str, ...], method: Method, model: Model, series: Series
+) -> Estimates[None]:
+    """They take a pass of their own, so only if `keep` names one."""
+    return disturbances(method, model, series) if set(keep) & {*DISTURBANCES} else Estimates()
 
 
 def check_model(model: object) -> Model:

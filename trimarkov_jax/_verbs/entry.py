@@ -11,11 +11,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
-from .._continuous.timed import timed_parts
 from .._contracts.model import Model
 from .._contracts.series import Series
-from .._forecasting.model import Forecaster
-from .._linear.described import described_parts
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Leaf, map_leaves, varying_values
 from .._pytrees.precision import in_float64, is_float64, is_x64
@@ -24,6 +21,7 @@ from .._tables.frames import Frame, columns_of, is_table, library_of, with_value
 from .._tables.names import TableNames, order_of
 from .._tables.panel import Panel
 from .._tables.transforms import PLAIN
+from .described import seasons_of, time_steps
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
@@ -131,7 +129,7 @@ def _as_series(
 
 
 def _clock(model: Model | None, options: dict[str, Any], reads_times: bool) -> Clock:
-    steps = [] if model is None else [x.time_step for x in timed_parts(model)]
+    steps = [] if model is None else time_steps(model)
     if reads_times or options.get("times") is not None or varying_values(steps):
         return "given"
     return "panel" if any(x is None for x in steps) else "steps"
@@ -142,9 +140,8 @@ def _check_seasons(model: Model, y: object, options: dict[str, Any]) -> None:
         return
     if isinstance(period := options.get("period"), int):
         check_season("period", period, y)
-    for prefix, part in described_parts(model).items():
-        for name, period in part._seasons().items():
-            check_season(f"the period of {prefix}{name}", period, y)
+    for name, period in seasons_of(model).items():
+        check_season(f"the period of {name}", period, y)
 
 
 def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, object]:
@@ -175,8 +172,7 @@ def _matched(model: Model, y: object, options: dict[str, Any]) -> tuple[Model, o
 
 
 def _of_series(model: Model, names: TableNames, ids: list[str], column: str) -> Model:
-    advice = ". fit.extend(y) fits the new ones" * isinstance(model, Forecaster)
-    index = names.positions(ids, column, advice)
+    index = names.positions(ids, column, model._for_new_series)
     if np.array_equal(index, np.arange(len(names.series or ()))):
         return model
     return members(model, index if len(index) > 1 else int(index[0]))._labelled(names.take(index))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
@@ -13,21 +12,19 @@ from .._contracts.method import Method, Sampler, smooth_series
 from .._contracts.model import Model
 from .._contracts.results import Estimate, Trajectories
 from .._contracts.series import Series
-from .._discrete.scaled import Scaled
-from .._forecasting.model import Forecaster
-from .._linear.disturbances import DISTURBANCES, disturbances
-from .._linear.lean import SMOOTHED
 from .._pytrees import checks
+from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
-from .attempts import attempted, with_structure
+from .dispatch import disturbances_in
 from .entry import takes_data
+from .execute import execute
 from .imputation import IMPUTED, imputed
 from .job import Job
 from .keep import FILTERED, HIDDEN_LAW, PREDICTED, Keep, as_estimate, as_names, select, with_laws
-from .safeguards import safeguarded
+from .planner import plan_of
 
 
 @takes_data
@@ -56,9 +53,8 @@ def filter(
     """
     job = Job.of("filter", model, y, method, inputs, key, mesh)
     names = as_names(keep)
-    return attempted(lambda job: _filter(job, names), job, "moments", (_filter, names))._labelled(
-        job.labels(y)
-    )
+    plan = plan_of(job, "filter", names, pads=True)
+    return execute(plan, job, lambda job: _filter(job, names))._labelled(job.labels(y))
 
 
 @takes_data
@@ -78,12 +74,8 @@ def smooth(
     """
     job = Job.of("smooth", model, y, method, inputs, key, mesh)
     names = as_names(keep)
-    wanted = "means" if names is not None and set(names) <= set(SMOOTHED) else "moments"
-    wanted = "probabilities" if Scaled.suits(model, names) else wanted
-    wanted = "disturbances" if _wants_disturbances(names) else wanted
-    return attempted(lambda job: _smooth(job, names), job, wanted, (_smooth, names))._labelled(
-        job.labels(y)
-    )
+    plan = plan_of(job, "smooth", names, pads=True)
+    return execute(plan, job, lambda job: _smooth(job, names))._labelled(job.labels(y))
 
 
 @takes_data
@@ -101,9 +93,8 @@ def loglik(
     It is -inf for data that the model cannot produce, and NaN for a series that fails numerically.
     The arguments are those of `filter`.
     """
-    return attempted(
-        _loglik, Job.of("filter", model, y, method, inputs, key, mesh), "loglik", _loglik
-    )
+    job = Job.of("filter", model, y, method, inputs, key, mesh)
+    return execute(plan_of(job, "loglik", pads=True), job, _loglik, _is_finite)
 
 
 @takes_data
@@ -126,9 +117,8 @@ def forecast(
     horizon = checks.as_steps("steps", steps)
     job = Job.of("filter", model, y, method, inputs, key, mesh, horizon)
     names = as_names(keep)
-    return attempted(
-        lambda job: _forecast(job, names), job, "moments", (_forecast, names, horizon)
-    )._labelled(job.labels(y))
+    plan = plan_of(job, "filter", names, pads=True)
+    return execute(plan, job, lambda job: _forecast(job, names))._labelled(job.labels(y))
 
 
 @takes_data
@@ -149,20 +139,19 @@ def sample_posterior(
     """
     draws = checks.as_shape("samples", samples)
     job = Job.of("sample", model, y, method, inputs, key, mesh)
-    return safeguarded(
-        lambda job: _sample(with_structure(job), draws), job, lambda x: present(x.ok)
-    )
+    return execute(plan_of(job, "other"), job, lambda job: _sample(job, draws))
 
 
-def _wants_disturbances(keep: Keep) -> bool:
-    return any(name in DISTURBANCES for name in keep or ())
+def _is_finite(loglik: Array) -> AnyArray:
+    xp = checks.array_module(loglik)
+    return xp.isfinite(xp.asarray(loglik))
 
 
 @Compiled
 def _filter(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
         result = method._filter(model, series)
-        usual = PREDICTED if isinstance(model, Forecaster) else FILTERED
+        usual = FILTERED if model._shows_state else PREDICTED
         return with_laws(select(result, series.y, keep, usual), result.steps, model, series)
 
     return as_estimate(*job.run(task))
@@ -177,17 +166,12 @@ def _loglik(job: Job) -> Array:
 def _smooth(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
         usual = (*HIDDEN_LAW, "lag_cov", "pair_probs", "loglik")
-        result = smooth_series(method, model, series)
-        if _wants_disturbances(keep):
-            result = result._replace(steps=result.steps | disturbances(method, model, series))
+        steps, outcome = smooth_series(method, model, series)
+        steps |= disturbances_in(keep or (), method, model, series)
         if any(name in IMPUTED for name in keep or ()):
-            if (rejected := result.steps.get("rejected")) is not None:
-                y = jnp.where(rejected[:, None], jnp.nan, series.y)
-                series = changed(series, y=y, complete=False)
-            more = imputed(method, model, series, result.steps)
-            result = result._replace(steps=result.steps | more)
-        kept = select(result, series.y, keep, usual)
-        steps, outcome = with_laws(kept, result.steps, model, series)
+            steps |= imputed(method, model, series, steps)
+        kept = select(Pass(steps, outcome), series.y, keep, usual)
+        steps, outcome = with_laws(kept, steps, model, series)
         # The last step has no pair.
         pairs = Estimates(lag_cov=steps.lag_cov, pair_probs=steps.pair_probs)
         return Pass(steps | jax.tree.map(lambda x: x[:-1], pairs), outcome)

@@ -1,7 +1,7 @@
 """A checked call of an inference verb."""
 
 import dataclasses
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -43,8 +43,6 @@ class Job(Module):
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
     valid: Bool[Array, "*batch"] | None = None
     guarded: bool = eqx.field(static=True, default=True)
-    attempts: Literal["all", "first", "last"] = eqx.field(static=True, default="all")
-    """Which of those in `attempts.py` are made."""
 
     @staticmethod
     def of(
@@ -90,9 +88,11 @@ class Job(Module):
             data.complete is not None,
         )
         method, model = prepared(method, model, extent)
-        complete = schedule.completeness(method, model, series, data.complete, verb)
+        seen = None if data.complete is None else bool(data.complete)
+        fixed = method._fixed_completeness(model, series, seen, verb)
+        complete = data.complete if fixed is None else fixed
         parts = {"method": method, "model": model, "series": series, "key": key, "valid": valid}
-        how = {"mesh": as_mesh(mesh, data.values), "guarded": True, "attempts": "all"}
+        how = {"mesh": as_mesh(mesh, data.values), "guarded": True}
         return unchecked(Job, **parts, complete=complete, **how)
 
     def labels(self, y: Observations) -> Labels | None:

@@ -10,7 +10,7 @@ from .._contracts.estimates import Estimates, Outcome, Pass, present
 from .._contracts.model import Model
 from .._contracts.results import Estimate
 from .._contracts.series import Series, each_step
-from .._linear.expanded import NoiseShare, Share
+from .._numerics.gaussian import Gaussian
 
 Keep = tuple[str, ...] | None
 
@@ -53,24 +53,24 @@ def select(result: Pass, y: Array, keep: Keep, usual: Sequence[str]) -> Pass[Non
         raise ValueError(f"keep names {unknown[0]!r}, but the fields here are {', '.join(offered)}")
     names = usual if keep is None else keep
     dropped = {name: None for name in ("loglik", "failed_step") if name not in names}
-    kept = Estimates.of({name: steps.get(name) for name in names})
+    kept = Estimates.of({name: x for name, x in steps.named().items() if name in names})
     return Pass(kept, outcome._replace(**dropped))
 
 
 def with_laws(kept: Pass[None], steps: Estimates, model: Model, series: Series) -> Pass[None]:
     """Where the moments of y are kept, its law goes with them, if it is not Gaussian."""
     sources = {
-        "observation_": (steps.get("_law"), steps.predicted_probs),
-        "imputed_": (steps.get("_imputed_law"), steps.regime_probs),
+        "observation_": (steps.extras.get("_law"), steps.predicted_probs),
+        "imputed_": (steps.extras.get("_imputed_law"), steps.regime_probs),
     }
     laws = {
         prefix: own or each_step(lambda m, y, x: m._predictive(y.input, x), model, series, probs)
         for prefix, (own, probs) in sources.items()
-        if {f"{prefix}mean", f"{prefix}cov"} <= {*kept.steps}
+        if {f"{prefix}mean", f"{prefix}cov"} <= kept.steps.named().keys()
         and type(model)._predictive is not Model._predictive
     }
     laws = {prefix: law for prefix, law in laws.items() if law is not None}
-    return kept._replace(steps=kept.steps | {"_laws": laws}) if laws else kept
+    return kept._replace(steps=kept.steps | Estimates(extras={"_laws": laws})) if laws else kept
 
 
 def as_estimate(steps: Estimates, outcome: Outcome) -> Estimate:
@@ -86,14 +86,11 @@ def fields_of(steps: Estimates, outcome: Outcome) -> dict[str, PyTree]:
     return fields
 
 
-def _given_y(steps: Estimates, y: Array) -> OrderedDict[str, Share]:
+def _given_y(steps: Estimates, y: Array) -> OrderedDict[str, PyTree]:
     """The noise is what the signal leaves of y."""
-    signal = Share(present(steps.signal_mean), present(steps.signal_cov))
-    return OrderedDict(
-        (name, law.given(y, signal) if isinstance(law, NoiseShare) else law)
-        for name, law in present(steps.components).items()
-    )
+    signal = Gaussian(present(steps.signal_mean), present(steps.signal_cov))
+    return OrderedDict((name, x.given(y, signal)) for name, x in present(steps.components).items())
 
 
 def _by_name(steps: Estimates, outcome: Outcome) -> dict[str, PyTree]:
-    return {**steps, **{name: x for name, x in outcome._asdict().items() if x is not None}}
+    return steps.named() | {name: x for name, x in outcome._asdict().items() if x is not None}

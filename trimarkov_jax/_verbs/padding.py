@@ -1,7 +1,6 @@
 """Pad a call to a size that is compiled, and cut its result back. An accelerator does both itself."""
 
 import math
-from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -9,24 +8,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._contracts.estimates import present
 from .._contracts.method import Method
 from .._contracts.model import Model
 from .._contracts.series import Series
-from .._discrete.long_memory import LongMemoryEmission
-from .._engine import is_on_cpu
-from .._linear.steady_state import SteadyState
+from .._contracts.work import WORK_OF_COMPILING, width, work_of_a_step
+from .._engine import is_eager, is_on_cpu
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.memo import remembered
-from .._pytrees.parameters import Leaf, changed, leaves, map_leaves, parts
+from .._pytrees.parameters import Leaf, changed, map_leaves, parts
 from .._pytrees.residence import by_device, is_on_accelerator
 from .._pytrees.transfer import on_device
-from .._runtime.compiled import is_eager
 from .dispatch import METHODS
-from .job import Job, common_type
 from .sizes import Cost, Size, size_to_compile
-from .work import WORK_OF_COMPILING, width, work_of_a_step
 
 Tree = TypeVar("Tree")
 
@@ -44,7 +38,6 @@ class Padding(NamedTuple):
 
     @staticmethod
     def of(
-        kind: Hashable,
         method: Method,
         model: Model,
         series: Series,
@@ -67,7 +60,7 @@ class Padding(NamedTuple):
         values, together = width(model, observations), count // size.series
         compiling = WORK_OF_COMPILING * (1 if passes == 1 else _FILTERS_TO_A_FIT)
         cost = Cost(passes * step * together, values * together, compiling)
-        target = size_to_compile((kind, type(method), type(model), values, len(batch)), size, cost)
+        target = size_to_compile(size, cost)
         if target == size or not _is_movable((model, series)):
             return None
         return Padding(batch, target.series - size.series, target.steps - size.steps)
@@ -146,44 +139,19 @@ def _without_last(xp: ModuleType, x: AnyArray, counts: tuple[int, ...]) -> AnyAr
     return x[tuple(slice(None, -count or None) for count in counts)]
 
 
-def at_a_compiled_size(
-    verb: Callable[[Job], Tree], job: Job, kind: Hashable, succeeded: Callable[[Tree], AnyArray]
-) -> Tree:
-    """`verb(job)`. A series that fails with padding, as by overflow in it, runs again without."""
-    padding = None if job.mesh is not None else Padding.of(kind, job.method, job.model, job.series)
-    needed = job.series.steps + job.series.horizon
-    if padding is None or any(x.varying and x.steps < needed for x in leaves(job.model)):
-        return verb(job)
-    model, valid = padding.of_parameters(job.model, needed), padding.repeated(present(job.valid))
-    out = verb(
-        changed(
-            job,
-            model=model,
-            series=padding.of_series(job.series, common_type(job.model, job.series)),
-            valid=valid,
-        )
-    )
-    if not np.asarray(succeeded(out)).all():
-        return verb(job)
-    return padding.cut(out, by_step=not job.series.horizon)
-
-
 def _is_plain(method: Method) -> bool:
     """Whether its results are known not to depend on the sizes, and it has no arrays by step."""
-    kind = type(method)
-    return (
-        kind in METHODS
-        and kind is not SteadyState
-        and not method.random
-        and not jax.tree.leaves(method)
-    )
+    is_plain = type(method) in METHODS and method._can_be_padded
+    return is_plain and not method.random and not jax.tree.leaves(method)
 
 
 @remembered
 def _batch_if_plain(model: Model) -> tuple[int, ...] | None:
-    """None for a model with the user's own classes, with buffers as long as the data, or of images."""
+    """None for a model with the user's own code, with buffers as long as the data, or of images."""
     for _, part in parts(model):
-        if not type(part).__module__.startswith(_PACKAGE) or isinstance(part, LongMemoryEmission):
+        if not type(part).__module__.startswith(_PACKAGE) or not getattr(
+            part, "_can_be_padded", True
+        ):
             return None
     return model.batch_shape if model._series is Series else None
 

@@ -2,27 +2,21 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import cast
 
-import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from .._contracts.model import Extent, Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Series
-from .._field.image import Image
-from .._field.model import Field
-from .._linear.described import Described
 from .._pytrees import checks
-from .._pytrees.parameters import first_steps
+from .._pytrees.parameters import changed, first_steps
 from .._runtime.batching import batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, read_inputs
 from .._tables.bare import check_rows
-from .described import check_complete
+from .described import check_complete, expanded
 from .dispatch import check_model
 from .entry import inputs_by_name
 from .job import in_one_type
@@ -54,27 +48,17 @@ def simulate(
 
 def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: object) -> Series:
     """The checked size and inputs of a simulation."""
-    if isinstance(check_model(model), Field):
-        if len(shape := checks.as_shape("steps", steps)) != 2:
-            raise ValueError(f"steps must be (rows, columns) for a field, not {steps!r}")
-        read_inputs(inputs, 0, None)  # refuses any
-        return Image(cast(Array, np.zeros((*batch, *shape, 0), bool)))
+    blank = check_model(model)._series.of_size(steps, batch)
     check_complete(model)
-    steps = checks.as_steps("steps", steps)
     check_rows("inputs", inputs, "the steps", "given")
     inputs = inputs_by_name(model, inputs)
-    return Series.blank(batch, steps, read_inputs(inputs, model._input_dim, steps))
+    return changed(blank, inputs=read_inputs(inputs, model._input_dim, blank.steps))
 
 
 def _draw(model: Model, series: Series) -> Trajectories:
     """One trajectory, of the size of the series and from its key."""
     assert series.key is not None
-    size = series.y.shape[:2] if isinstance(series, Image) else series.steps
-    if isinstance(model, Described):
-        return model._expanded(series.inputs, False)._simulate(
-            series.key, series.steps, series.inputs
-        )
-    return model._simulate(series.key, size, series.inputs)
+    return expanded(None, model, series.inputs)._simulate(series.key, series.size, series.inputs)
 
 
 @Compiled

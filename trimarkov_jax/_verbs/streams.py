@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Outcome, Pass, present
-from .._contracts.method import Method, first_belief, take_step
+from .._contracts.method import Method, take_step
 from .._contracts.model import Extent, Model
+from .._contracts.plan import in_form
 from .._contracts.results import Estimate
 from .._contracts.series import Series
-from .._linear.classical import LinearGaussian
-from .._linear.structure import MIN_SENSORS_IN_TURN
+from .._engine import is_eager
 from .._numerics.summation import Total
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -32,18 +32,17 @@ from .._pytrees.precision import (
     is_x64,
 )
 from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
-from .._runtime.compiled import Compiled, is_eager
+from .._runtime.compiled import Compiled
 from .._runtime.layout import Split, split
 from .._runtime.stored import Executable
 from .._runtime.user_code import invoke
 from .._tables.arrays import as_one_step, read_inputs, read_observations
 from .._tables.scans import read_scans
-from .attempts import structured
-from .conditioning import is_wide
 from .described import at_one_step, check_complete
 from .dispatch import choose_method
 from .job import in_one_type, prepared
 from .keep import FILTERED, Keep, as_names, fields_of, select
+from .planner import form_of_a_stream, with_enough_range
 from .resolution import is_resolved
 from .validity import validity
 
@@ -104,8 +103,7 @@ def init(
     key = checks.as_key(key, type(method).__name__) if method.random else None
     series = Series.blank(checks.as_shape("batch", batch), 1)
     # A stream cannot go back. While x64 is off, a caller's `scan` may cut its state to float32.
-    if is_wide(model, checks.type_of(model)):
-        method = method._stable_form(model) or method
+    method = with_enough_range(method, model, checks.type_of(model))
     method, model = prepared(method, model, Extent(None))
     start = functools.partial(_init, method, model, series, key)
     state = in_float64(start) if holds_float64(model) else start()
@@ -158,8 +156,7 @@ def _take(
     for leaf in varying:
         if checks.is_concrete(state.index) and state.index >= leaf.steps:
             raise ValueError(f"{leaf.name} varies over {leaf.steps} steps, and all are used up")
-    # Only sensors are worth a search for structure in a model that may be new at each step.
-    own = structured(state.method, model) if data.values.shape[-1] >= MIN_SENSORS_IN_TURN else model
+    own = in_form(model, form_of_a_stream(state.method, model))
     arguments = (own, state, series, _validity(model, state, data.values), names)
     following, fields = _step(*arguments)
     # With the very same method and model, the next step need not trace their functions again.
@@ -217,13 +214,13 @@ def _by_shortcut(
     if u is not None and not np.isfinite(u).all():
         return None
     if model is not shortcut.model:
-        if type(model) is not LinearGaussian:  # any other may bring new code
+        if not model._holds_no_code or form_of_a_stream(state.method, model):
             return None
         parts, old = split(model), parts
         alike = [(x.shape, x.dtype) for x in parts.arrays] == [
             (x.shape, x.dtype) for x in old.arrays
         ]
-        if parts.layout != old.layout or not alike or model.observation_dim >= MIN_SENSORS_IN_TURN:
+        if parts.layout != old.layout or not alike:
             return None
         shortcut = shortcut._replace(model=model, parts=parts)
     data = [x[..., None, :] if x.ndim else x.reshape(1, 1) for x in (y, u) if x is not None]
@@ -278,7 +275,7 @@ def _step(
         (belief, total), (method, model) = carry, at_time((method, model), index)
         u = None if series.inputs is None else series.inputs[0]
         model = at_one_step(method, model, u)
-        belief = first_belief(method, model, series) if belief is None else belief
+        belief = method._start(model, series) if belief is None else belief
         following, estimates = take_step(
             method, model, belief, series.observation(index, series.y[0], u)
         )
@@ -292,7 +289,7 @@ def _step(
         kept = select(result, series.y[0], keep, FILTERED)
         if kept.steps.observation_mean is not None and kept.steps.observation_cov is not None:
             law = model._predictive(u, estimates.predicted_probs)
-            kept.steps["_laws"] = law and {"observation_": law}
+            kept.steps.extras |= {} if law is None else {"_laws": {"observation_": law}}
         return following, total, kept
 
     series = Series(series.y, series.inputs, key=keys)

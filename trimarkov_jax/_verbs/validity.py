@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
+from .._contracts.cross_cov import has_cross_cov, joint_noise
 from .._contracts.estimates import Outcome
 from .._contracts.model import Model
 from .._engine import has_gpu_kernels, package_settings
-from .._linear.cross_cov import has_cross_cov, joint_noise
 from .._numerics.algebra import pivots
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray

@@ -11,9 +11,9 @@ from .._runtime.batching import vmap_batch
 from .._runtime.compiled import Compiled
 from .._switching.bound import bound, has_bound
 from .._tables.arrays import Observations
-from .dispatch import check_model
-from .job import in_one_type
-from .simulation import blank_series
+from .._verbs.dispatch import check_model
+from .._verbs.job import in_one_type
+from .._verbs.simulation import blank_series
 
 
 def cramer_rao(

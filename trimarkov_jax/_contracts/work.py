@@ -3,8 +3,8 @@
 A unit is about 10 ns on a CPU: the time that a small filter takes for each value of a step.
 """
 
-from .._contracts.model import Model
 from .._engine import has_gpu_kernels
+from .model import Model
 
 WORK_OF_COMPILING = 2**26
 """Of one filter."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._contracts.model import Model
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import leaves
+from .model import Model
 
 _NAMES = ("transition_cov", "cross_cov", "observation_cov")
 

@@ -23,9 +23,9 @@ from .._tables.frames import columns_of, library_of
 from .._tables.labels import IndexLabels, Labels
 from .._tables.panel import Panel
 from .._tables.times import Times
-from .dispatch import check_model
-from .entry import takes_data
-from .inference import smooth
+from .._verbs.dispatch import check_model
+from .._verbs.entry import takes_data
+from .._verbs.inference import smooth
 
 _FIELDS = ("mean", "cov", "signal_mean", "signal_cov")
 

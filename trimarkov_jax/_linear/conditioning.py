@@ -1,6 +1,6 @@
-"""Whether a model's prior is so much wider than its noise that covariances would lose their digits.
+"""How far a model's first observations cut its variances, and so how many digits rounding takes.
 
-This is a rough guess from concrete values, which only chooses the first attempt. The tests of
+These are rough guesses from concrete values, which only choose the first attempt. The tests of
 `_numerics/accuracy.py` catch what it misses.
 """
 
@@ -8,14 +8,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._contracts.model import Model
-from .._linear.classical import LinearGaussian
-from .._linear.described import Described, described_parts
-from .._linear.pairwise import JointModel
-from .._linear.system import GaussianModel
+from .._contracts.noise import first_values, variances
 from .._pytrees import checks
 from .._pytrees.memo import remembered
-from .._pytrees.parameters import leaves, parts
-from .resolution import first_values, variances
+from .._pytrees.parameters import leaves, parts, varying_values
+from .classical import LinearGaussian
+from .described import Described, described_parts
+from .pairwise import JointModel
+from .system import GaussianModel
 
 _MOST_WIDTH = {np.dtype(np.float32): 1e3, np.dtype(np.float64): 4e9}
 """Rounding then takes up to about 10⁻⁴ of a variance in float32, and 10⁻⁶ in float64."""
@@ -38,6 +38,19 @@ def width_of(model: Model) -> float:
     ]
     with np.errstate(all="ignore"):
         return max(map(_own_width, own), default=0)
+
+
+@remembered
+def signal_to_noise(model: LinearGaussian) -> float:
+    """The largest ratio of their variances in the first two steps; infinite where it is not known."""
+    is_plain = not model.stationary and model.cross_cov is None and not varying_values(model)
+    if not is_plain or not checks.is_concrete(model):
+        return np.inf
+    own = first_values(model)
+    spread = variances(own["transition_cov"]) + variances(own["initial_cov"])
+    signal = (own["observation"] ** 2 @ spread[..., None])[..., 0]
+    with np.errstate(all="ignore"):
+        return float((signal / variances(own["observation_cov"])).max())
 
 
 def _own_width(model: GaussianModel) -> float:

@@ -1,0 +1,33 @@
+"""The choice of a route for a sum of components."""
+
+from typing import cast
+
+from .._contracts.plan import Attempt, Facts
+from .._linear import plan as linear
+from .._linear.kalman import Kalman
+from .._pytrees.parameters import varying_values
+from .._tables.arrays import is_unbroken
+from .arima import ARIMA
+from .component import Additive
+from .differenced import Differenced
+from .regression import Regression
+
+_DIFFERENCED = Differenced()
+
+
+def routes(facts: Facts) -> list[Attempt]:
+    """Those of any linear model, with another shortcut for the likelihood of ARIMA errors."""
+    attempts = linear.routes(facts)
+    is_score = facts.is_fit or facts.purpose == "loglik"
+    if not is_score or type(facts.method) is not Kalman or not _can_difference(facts):
+        return attempts
+    reason = "With no gaps, ARIMA errors can be differenced first."
+    return [attempts[-1].shortcut(_DIFFERENCED, reason), attempts[-1]]
+
+
+def _can_difference(facts: Facts) -> bool:
+    model, y = cast(Additive, facts.model), facts.series.y
+    own = [x for x in model._components().values() if type(x) is not Regression or x.drifting]
+    if [type(x) for x in own] != [ARIMA] or own[0].initial_variance is not None:
+        return False
+    return not varying_values(model) and y.shape[-2] > sum(own[0]._lags) and is_unbroken(y)

@@ -17,7 +17,7 @@ from .._linear.sample import Sample, mean_of
 from .._numerics import polynomials
 from .._numerics.patched import Patched, block_diagonal
 from .._pytrees import checks
-from .._pytrees.parameters import array_of, parameter
+from .._pytrees.parameters import Unchecked, array_of, parameter
 from .arima_starts import regress_on_shocks, rival_coefficients, well_inside
 from .block import Block
 from .component import Component
@@ -47,16 +47,16 @@ class ARIMA(Component):
     order: tuple[int, int, int] = eqx.field(static=True)
     seasonal: tuple[int, int, int, int] | None = eqx.field(static=True, default=None)
     _: dataclasses.KW_ONLY
-    ar: Float[Array, "*batch p"] | None = parameter("p", kind="autoregressive", default=None)
-    ma: Float[Array, "*batch q"] | None = parameter("q", kind="moving-average", default=None)
-    seasonal_ar: Float[Array, "*batch P"] | None = parameter(
+    ar: Float[Array, "*batch p"] | Unchecked = parameter("p", kind="autoregressive", default=None)
+    ma: Float[Array, "*batch q"] | Unchecked = parameter("q", kind="moving-average", default=None)
+    seasonal_ar: Float[Array, "*batch P"] | Unchecked = parameter(
         "P", kind="autoregressive", default=None
     )
-    seasonal_ma: Float[Array, "*batch Q"] | None = parameter(
+    seasonal_ma: Float[Array, "*batch Q"] | Unchecked = parameter(
         "Q", kind="moving-average", default=None
     )
-    variance: Float[Array, "*batch"] | None = parameter(kind="variance", default=None)
-    mean: Float[Array, "*batch"] | None = parameter(default=None)
+    variance: Float[Array, "*batch"] | Unchecked = parameter(kind="variance", default=None)
+    mean: Float[Array, "*batch"] | Unchecked = parameter(default=None)
     constant: bool = eqx.field(static=True, default=False)
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import operator
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from .._contracts.inputs import most_inputs
 from .._linear.described import Described, Matrices, Start
 from .._linear.sample import Sample, peak_periods
 from .._pytrees import checks, parameters
-from .._pytrees.parameters import values_of
+from .._pytrees.parameters import Unchecked, values_of
 from .._runtime.user_code import invoke
 from .block import Block, Checked, joined
 
@@ -169,8 +169,8 @@ class Component(Additive):
 
     _: dataclasses.KW_ONLY
     name: str | None = eqx.field(static=True, default=None)
-    initial_mean: Float[Array, "*batch n0"] | None = parameters.parameter("n0", default=None)
-    initial_variance: Float[Array, "*batch n1"] | None = parameters.parameter(
+    initial_mean: Float[Array, "*batch n0"] | Unchecked = parameters.parameter("n0", default=None)
+    initial_variance: Float[Array, "*batch n1"] | Unchecked = parameters.parameter(
         "n1", kind="variance", default=None
     )
 
@@ -299,8 +299,6 @@ class Sum(Additive):
     def __repr__(self) -> str:
         return "\n+ ".join(map(repr, self.components))
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> object:
-            named = self._components() if "components" in vars(self) else {}
-            return named[name] if name in named else Described.__getattr__(self, name)
+    def __getattr__(self, name: str) -> Any:
+        named = self._components() if "components" in vars(self) else {}
+        return named[name] if name in named else cast(Any, super()).__getattr__(name)

@@ -11,7 +11,7 @@ from .._linear.described import Start
 from .._linear.sample import Sample, mean_of
 from .._numerics.patched import Patched
 from .._pytrees import checks
-from .._pytrees.parameters import parameter, values_of
+from .._pytrees.parameters import Unchecked, parameter, values_of
 from .block import Block
 from .component import Component
 
@@ -29,8 +29,8 @@ class Regression(Component):
         columns: the numbers of the inputs that it takes; by default all.
     """
 
-    coefficients: Float[Array, "*batch nu"] | None = parameter("nu", default=None)
-    variance: Float[Array, "*batch nu"] | None = parameter(
+    coefficients: Float[Array, "*batch nu"] | Unchecked = parameter("nu", default=None)
+    variance: Float[Array, "*batch nu"] | Unchecked = parameter(
         "nu", kind="variance", default=None, kw_only=True
     )
     drifting: bool = eqx.field(static=True, default=False, kw_only=True)

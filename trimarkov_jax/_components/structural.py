@@ -16,7 +16,7 @@ from .._linear.sample import Sample
 from .._numerics.patched import Patched, block_diagonal
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import values_of
+from .._pytrees.parameters import Unchecked, values_of
 from .block import Block
 from .component import Component, parameter
 
@@ -30,7 +30,7 @@ class Noise(Component):
         variance: that of the noise.
     """
 
-    variance: Float[Array, "*batch"] | None = parameter("variance")
+    variance: Float[Array, "*batch"] | Unchecked = parameter("variance")
 
     def block(self, u: Array | None) -> Block:
         return Block(observation_cov=self.variance)
@@ -43,7 +43,7 @@ class Level(Component):
         variance: that of one step; 0 for a constant.
     """
 
-    variance: Float[Array, "*batch"] | None = parameter("variance")
+    variance: Float[Array, "*batch"] | Unchecked = parameter("variance")
 
     def block(self, u: Array | None) -> Block:
         return Block(1, present(self.variance), 1, diffuse=True)
@@ -64,9 +64,9 @@ class Trend(Component):
         damped: the slope is damped, by a `damping` that is left out.
     """
 
-    level_variance: Float[Array, "*batch"] | None = parameter("variance")
-    slope_variance: Float[Array, "*batch"] | None = parameter("variance")
-    damping: Float[Array, "*batch"] | None = parameter("fraction")
+    level_variance: Float[Array, "*batch"] | Unchecked = parameter("variance")
+    slope_variance: Float[Array, "*batch"] | Unchecked = parameter("variance")
+    damping: Float[Array, "*batch"] | Unchecked = parameter("fraction")
     smooth: bool = eqx.field(static=True, default=False, kw_only=True)
     damped: bool = eqx.field(static=True, default=False, kw_only=True)
 
@@ -117,7 +117,7 @@ class Seasonal(Component):
     """
 
     period: float = eqx.field(static=True)
-    variance: Float[Array, "*batch"] | None = parameter("variance")
+    variance: Float[Array, "*batch"] | Unchecked = parameter("variance")
     harmonics: int | tuple[int, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -183,9 +183,9 @@ class Cycle(Component):
         damped: False for a cycle that keeps its whole size, and starts diffuse.
     """
 
-    period: Float[Array, "*batch"] | None = parameter("period")
-    variance: Float[Array, "*batch"] | None = parameter("variance")
-    damping: Float[Array, "*batch"] | None = parameter("fraction")
+    period: Float[Array, "*batch"] | Unchecked = parameter("period")
+    variance: Float[Array, "*batch"] | Unchecked = parameter("variance")
+    damping: Float[Array, "*batch"] | Unchecked = parameter("fraction")
     damped: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -1,7 +1,7 @@
 """Hidden Markov chains, and the form to which every discrete model reduces."""
 
 import abc
-from typing import Self
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from .emissions import CategoricalEmission, Emission, Emitted
 from .kernels import Kernel, Shift
 from .predictive import predictive_of
 from .states import Chain, StateAxes
+
+C = TypeVar("C", bound=Chain)
+E = TypeVar("E", bound=Emission)
 
 
 class DiscreteModel(Model):
@@ -96,9 +99,9 @@ class DiscreteModel(Model):
         return changed(self._paths(states), observations=y)
 
 
-class WithEmission(DiscreteModel):
-    chain: Chain
-    emission: Emission
+class WithEmission(DiscreteModel, Generic[C, E]):
+    chain: C
+    emission: E
 
     @property
     def observation_dim(self) -> int | None:
@@ -113,8 +116,9 @@ class WithEmission(DiscreteModel):
     def _emitter(self) -> Emission:
         return self.emission._for_regimes(self._axes.size)
 
-    def _define(self, chain: Chain, emission: Emission, power: int) -> None:
-        self.chain, self.emission = check_chain(chain), emission
+    def _define(self, chain: C, emission: E, power: int) -> None:
+        check_chain(chain)
+        self.chain, self.emission = chain, emission
         if not isinstance(emission, Emission):
             raise TypeError(f"emission must be a tm.Emission, not {type(emission).__name__}")
         if isinstance(emission, HamiltonEmission) and not (power == 1 and chain._axes.is_plain):
@@ -135,13 +139,13 @@ class WithEmission(DiscreteModel):
         return self if emission is self.emission else changed(self, emission=emission)
 
 
-class HiddenMarkov(WithEmission):
+class HiddenMarkov(WithEmission[C, E]):
     """A hidden Markov chain: y[t] is drawn from `emission`, given the regime r[t] of `chain`.
 
     The chain may be any of the package's, such as a `SemiMarkovChain`.
     """
 
-    def __init__(self, chain: Chain, emission: Emission) -> None:
+    def __init__(self, chain: C, emission: E) -> None:
         self._define(chain, emission, 1)
 
     @property

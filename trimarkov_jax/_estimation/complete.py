@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +33,15 @@ from .space import Free, Params
 from .starts.sample import Sample
 from .starts.seeds import clusterings, one_hot
 
+M = TypeVar("M", bound=Model)
+
 _DOUBT = 0.1
 """The probability that a guessed regime is wrong."""
 
 
 def fit_complete(
-    model: Model, data: Trajectories, *, free: Free = None, inputs: Observations | None = None
-) -> Model:
+    model: M, data: Trajectories, *, free: Free = None, inputs: Observations | None = None
+) -> M:
     """The maximum-likelihood model when the hidden path is known too.
 
     `data` is what `simulate` returns, or a `Trajectories` with the same fields. `model` gives the
@@ -48,7 +50,7 @@ def fit_complete(
     if not isinstance(data, Trajectories) or data.observations is None:
         raise TypeError("data must be a tm.Trajectories with observations and the hidden path")
     check_rows("data.observations", data.observations, "the hidden path")
-    return in_float64(lambda: _fit_complete(model, widened(data), free, inputs))
+    return cast(M, in_float64(lambda: _fit_complete(model, widened(data), free, inputs)))
 
 
 def _fit_complete(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -54,6 +54,8 @@ from .starts.left_out import check_support, started
 from .starts.rivals import rival_starts
 from .structure import lasting_form
 
+M = TypeVar("M", bound=Model)
+
 _STARTS_AT_ONCE = 4
 _PASSES = 100
 """About how many filters a fit costs."""
@@ -61,7 +63,7 @@ _PASSES = 100
 
 @takes_data
 def fit(
-    model: Model | Callable[[Params], Model],
+    model: M | Callable[[Params], M],
     y: Observations,
     *,
     free: Free = None,
@@ -77,7 +79,7 @@ def fit(
     batch_size: int | None = None,
     progress: bool | None = None,
     mesh: Devices = None,
-) -> Fit:
+) -> Fit[M]:
     """Maximise the likelihood.
 
     Args:

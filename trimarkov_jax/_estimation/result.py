@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import NamedTuple, Self, cast
+from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from .._particle.gradients import DiscreteDraw
 from .._particle.method import ParticleMethod
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
-from .._pytrees.parameters import changed, leaves, unchecked
+from .._pytrees.parameters import Unchecked, changed, leaves, unchecked
 from .._pytrees.precision import float64_if, for_caller
 from .._pytrees.transfer import on_device
 from .._runtime.batching import batch_shape
@@ -46,6 +46,8 @@ from .seasons import left_out_seasons
 from .space import Params
 from .summary import MAX_PARAMETERS, entries, share_of, summary_of
 from .uncertainty import AT_EDGE, VANISHING, Curvature, exact_curvature, standard_errors
+
+M = TypeVar("M", bound=Model, covariant=True)
 
 _REASONS = {
     Status.OUT_OF_STEPS: "it ran out of steps; raise max_steps",
@@ -108,7 +110,7 @@ class _Memo:
         return 0
 
 
-class Fit(Labelled[TableNames]):
+class Fit(Labelled[TableNames], Generic[M]):
     """The result of `fit`. With `per_series`, every field has the batch axes first.
 
     Attributes:
@@ -126,7 +128,7 @@ class Fit(Labelled[TableNames]):
             classical model: its `loglik`, and the `statistic`, `dof` and `p_value`.
     """
 
-    model: Model
+    model: M
     params: Params
     loglik: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
@@ -144,11 +146,11 @@ class Fit(Labelled[TableNames]):
     _memo: _Memo = eqx.field(static=True)
     _series_count: int = eqx.field(static=True)
     _findings: Findings | None = None
-    loglik_stderr: Float[Array, "*batch"] | None = None
-    traces: Traces | None = None
+    loglik_stderr: Float[Array, "*batch"] | Unchecked = None
+    traces: Traces | Unchecked = None
     _theta: Float[Array, "*batch d"] | None = None
     """Where `IF2` ended, in its own coordinates."""
-    classical: LikelihoodRatio | None = None
+    classical: LikelihoodRatio | Unchecked = None
 
     def profile(
         self, name: str, level: float = 0.95, *, points: int = 16, progress: bool | None = None

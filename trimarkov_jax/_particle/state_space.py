@@ -26,9 +26,9 @@ class UserModel(Model):
     sample_initial: UserFunction
     sample_transition: UserFunction
     log_likelihood: UserFunction
-    sample_observation: UserFunction | None
-    log_transition: UserFunction | None
-    log_initial: UserFunction | None
+    sample_observation: UserFunction | None = None
+    log_transition: UserFunction | None = None
+    log_initial: UserFunction | None = None
 
     def __init__(
         self,

@@ -62,6 +62,12 @@ Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 
 Parameter: TypeAlias = Numbers | Varying
 
+Unchecked: TypeAlias = Any
+"""In a field's type, what else it may be given or hold: numbers that become an array, or None.
+
+A type checker then accepts those, and still checks what is done with the other member of the union.
+"""
+
 
 def parameter(*axes: str, kind: Kind = "real", **options: Any) -> Any:
     """Declare an array field by the names of its own axes. Any further axes are batch axes."""

@@ -15,6 +15,7 @@ from scipy.special import chdtri
 
 from .._contracts.columns import as_level
 from .._io.files import as_text, atomic
+from .._pytrees.parameters import Unchecked
 from .._tables.frames import Frame, choose_library
 from .chunk import paired
 from .moments import Moments, Number, Tally
@@ -76,13 +77,13 @@ class Study(Mapping[str, Scores]):
 
     runs: int
     grid: dict[str, list[Any]]
-    bound_by_step: Float[np.ndarray, "*grid T"] | None
+    bound_by_step: Float[np.ndarray, "*grid T"] | Unchecked
     _names: list[str]
     _tallies: list[Tally]
     _nees_entries: int | None
     """If they are not all those of the state."""
     _rooted: frozenset[str]
-    bound_by_state: Float[np.ndarray, "*grid nx"] | None = None
+    bound_by_state: Float[np.ndarray, "*grid nx"] | Unchecked = None
 
     def nees_band(self, name: str, level: float = 0.95) -> tuple[Number, Number]:
         """The chi-square interval in which this estimator's `nees_by_step` lies if it is consistent."""
@@ -96,7 +97,7 @@ class Study(Mapping[str, Scores]):
         return chdtri(runs * states, 1 - tail) / runs, chdtri(runs * states, tail) / runs
 
     @property
-    def bound(self) -> Number | None:
+    def bound(self) -> Number | Unchecked:
         """The Cramér-Rao bound on `rmse`, or None."""
         return (
             None if self.bound_by_step is None else np.sqrt((self.bound_by_step**2).mean(axis=-1))

@@ -54,7 +54,7 @@ def regime_starts(
         remembers &= has_lags
         own, ranked = {}, _less_memory(emissions[0][2], remembers)[0]
         for prefix, emission, values in emissions:
-            weights = _groups(ranked, emission._sizes.get("K", count), feature, power)
+            weights = _groups(ranked, emission._sizes.get("K") or count, feature, power)
             found = _moments(emission, values, weights, remembers)
             own |= {prefix + name: x for name, x in found.items()}
         if any(x.name == "transition" and x.axes == ("K", "K") for x in leaves(model.chain)):

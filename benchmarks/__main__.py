@@ -87,7 +87,7 @@ def main() -> None:
     parser.add_argument("--devices", type=int, help="the headline rows on so many CPU devices")
     parser.add_argument("--inside-jit", action="store_true", help="those inside a caller's jit")
     parser.add_argument("--plain", action="store_true", help="those through jax.vmap, as on a GPU")
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update its table")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.rows) - set(ROWS):

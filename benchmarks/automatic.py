@@ -139,7 +139,7 @@ def main() -> None:
         "--series", type=int, help="time and memory for so many series, with no peer"
     )
     parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update its table")
     arguments = parser.parse_args()
     compileall.compile_dir(Path(tm.__file__).parent, quiet=1)
     kind, order = "automatic", [f"`{name}`" for name in PEERS]

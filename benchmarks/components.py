@@ -144,7 +144,7 @@ def forecasters(y: list[np.ndarray]) -> dict[tuple[str, str], Callable[[], Forec
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update its table")
     writes = parser.parse_args().write
     jax.config.update("jax_enable_x64", True)
     y, actual, rows = series("x"), np.array(series("xx")), []

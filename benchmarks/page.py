@@ -1,4 +1,7 @@
-"""The tables of docs/performance.md, one for each kind of measurement and version of JAX."""
+"""The measured tables, one for each kind of measurement and version of JAX.
+
+The main ones stand in docs/performance.md, and all others in results.md.
+"""
 
 import os
 import platform
@@ -11,6 +14,7 @@ import jax
 from trimarkov_jax._io.files import atomic
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+RESULTS = Path(__file__).with_name("results.md")
 
 
 def caption() -> str:
@@ -33,7 +37,9 @@ def lines(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
 def write(kind: str, header: Sequence[str], rows: list[list[str]], order: Sequence[str]) -> None:
     """Replace the rows that have these first cells, and keep the others."""
     version = ".".join(jax.__version__.split(".")[:2])
-    start, end, text = f"<!-- {kind}, jax {version} -->", "<!-- end -->", PAGE.read_text("utf-8")
+    start, end = f"<!-- {kind}, jax {version} -->", "<!-- end -->"
+    path = PAGE if start in PAGE.read_text("utf-8") else RESULTS
+    text = path.read_text("utf-8")
     before, rest = (text if start in text else f"{text}\n{start}\n{end}\n").split(start)
     old, after = rest.split(end, 1)
     kept = {
@@ -41,5 +47,5 @@ def write(kind: str, header: Sequence[str], rows: list[list[str]], order: Sequen
         for cells in [*(line[2:-2].split(" | ") for line in old.splitlines()), *rows]
     }
     table = lines(header, [kept[name] for name in order if name in kept])
-    with atomic(PAGE) as file:
+    with atomic(path) as file:
         file.write("\n".join([before + start, caption(), "", *table, end + after]).encode())

@@ -85,7 +85,7 @@ def numpyro(together: bool) -> Callable[[Any], Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update its table")
     writes = parser.parse_args().write
     jax.config.update("jax_enable_x64", True)
     y = tm.simulate(trend(MEDIANS), KEY, STEPS, SERIES).observations

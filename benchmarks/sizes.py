@@ -33,15 +33,15 @@ def draw(curves: dict[str, dict[int, tuple[float, float]]]) -> None:
         ax.set_xlabel(label)
     axes[0].set_ylabel("ns for each series and step")
     axes[0].legend()
-    figure.savefig(page.PAGE.with_suffix(".png"), dpi=100)
+    figure.savefig(page.RESULTS.with_suffix(".png"), dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.sizes", description=__doc__)
     parser.add_argument("states", nargs="*", type=int, default=STATES)
     parser.add_argument("--seconds", type=float, default=1, help="time spent repeating each case")
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
-    parser.add_argument("--picture", action="store_true", help="also draw docs/performance.png")
+    parser.add_argument("--write", action="store_true", help="update its table")
+    parser.add_argument("--picture", action="store_true", help="also draw results.png")
     parser.add_argument("--inside-jit", action="store_true", help="call ours inside a caller's jit")
     arguments = parser.parse_args()
     if arguments.inside_jit:

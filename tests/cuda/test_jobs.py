@@ -70,11 +70,11 @@ def test_alone_with_one_model_a_list_and_keep(number):
     assert 0 < sum(x.total for x in found) <= MOST_LAUNCHES
 
 
-def test_the_example_of_the_readme():
-    example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[0]
+def test_the_last_example_of_the_readme():
+    example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[-1]
     with jax.enable_x64(False), with_kernels(), recorded() as programs:
         with on_the_host():
-            exec(example, names := {})
+            exec(example, names := {"jax": jax, "tm": tm})
         found = on_an_h100(programs)
     # Durbin and Koopman's estimates for the Nile.
     assert list(names["fit"].params.values()) == pytest.approx([1469.1, 15099], 1e-3)

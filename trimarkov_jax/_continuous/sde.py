@@ -1,4 +1,9 @@
-"""The linear stochastic differential equation."""
+"""The linear stochastic differential equation.
+
+A step is a Taylor series over a short time, doubled until it has the right length. It is differentiable
+in the parameters and in the times. Against 60-digit arithmetic, for steps from 10⁻¹² to 10⁴⁰ and rates
+3 × 10⁵ apart, the tests hold F to 10⁻¹¹ and Q to 10⁻¹⁰ of its own standard deviations.
+"""
 
 from collections.abc import Sequence
 

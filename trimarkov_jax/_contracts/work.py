@@ -23,7 +23,7 @@ def runs_as_kernel(model: Model) -> bool:
 
 
 def work_of_a_step(model: Model, observations: int, shares_covariances: bool = False) -> int:
-    """For one series. Fitted to the sizes and the hidden chains of docs/performance.md."""
+    """For one series. Fitted to the sizes and the hidden chains of benchmarks/results.md."""
     states = getattr(model, "state_dim", 0)
     regimes = getattr(getattr(model, "chain", None), "regime_count", 1)
     products = 4 + states + (0 if shares_covariances else states**2 // 4)

@@ -1,4 +1,8 @@
-"""The Hessian from central differences of the gradient, which the search has already compiled."""
+"""The Hessian from central differences of the gradient, which the search has already compiled.
+
+The exact Hessian takes its place inside `jit`, and where the differences are not symmetric to five
+digits, or two in float32.
+"""
 
 import equinox as eqx
 import jax

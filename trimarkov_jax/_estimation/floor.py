@@ -1,6 +1,15 @@
 """The least covariance that a closed-form method gives a regime's Gaussian observations.
 
-Without one, a constant column, or a regime that holds a single value, has no maximum.
+Without one, a constant column, or a regime that holds a single value, has no maximum. Each variance,
+given the columns before it, stays above the larger of:
+
+- 10⁻¹² of the column's variance, or of one for a constant column, plus the square of 16 roundings of
+  its values. `Adaptive` takes the largest variance of its starting regimes for the column's;
+- 4·10⁻⁹ of the regime's own variance, or 9·10⁻⁵ in float32.
+
+Among several starts, one that converges above the floor wins. In a gradient fit, a start ends as
+unbounded once a regime's deviation falls under 10⁻⁸ of the data's, or its gamma shape or concentration
+passes 10¹². Any maximum above the point where that start began beats it.
 """
 
 from collections.abc import Iterable

@@ -48,7 +48,9 @@ class IF2(Fitter[Swarm]):
 
     Each particle carries parameters of its own, which take a random walk and are resampled with it.
     The walk shrinks from one pass over the data to the next. It is on the scale of logarithms for a
-    `Positive`, of log-odds for a `Bounded`, and of its starting size for a plain number.
+    `Positive`, of log-odds for a `Bounded`, and of its starting size for a plain number. A parameter of
+    the first state alone is found by itself, and takes its whole walk at the first step. Plain particle
+    filters choose the best start, and fresh ones measure its `loglik` and `loglik_stderr`.
 
     Args:
         particles: their number.

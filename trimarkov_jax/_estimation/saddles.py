@@ -2,7 +2,8 @@
 
 Conjugate gradients on the Hessian meet a direction of no positive curvature if there is one
 (Steihaug, 1983). Each product with the Hessian is a difference of two gradients. Steps along that
-direction then show whether the objective falls, at any order.
+direction then show whether the objective falls, at any order. It takes up to 30 evaluations. If EM
+or Optax ends with a free entry unmoved or two regimes alike, `LBFGS` makes this test for it.
 """
 
 from typing import NamedTuple

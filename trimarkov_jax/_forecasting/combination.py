@@ -46,7 +46,7 @@ class State(NamedTuple):
 
 
 class Combination(Anchored[State]):
-    """What `presets.auto` fits. docs/forecasting.md says how the predictions of the `members` combine.
+    """What `presets.auto` fits. Its docstring says how the predictions of the `members` combine.
 
     Attributes:
         log: 1 if the members are models of log y.

@@ -37,7 +37,7 @@ State = tuple[Trend, Float[Array, " m"], Array]
 
 
 class ETS(Anchored[State]):
-    """Exponential smoothing, as `presets.ets` fits it. docs/forecasting.md has the equations.
+    """Exponential smoothing, as `presets.ets` defines and fits it.
 
     Attributes:
         error: 1 if the errors are additive, and 2 if they are multiplicative.

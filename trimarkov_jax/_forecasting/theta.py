@@ -32,7 +32,7 @@ State = tuple[Lines, Float[Array, " m"], Array]
 
 
 class Theta(Anchored[State]):
-    """The dynamic optimised Theta method, as `presets.theta` fits it. docs/forecasting.md has the equations.
+    """The dynamic optimised Theta method, as `presets.theta` fits it.
 
     Attributes:
         season: 0 for none, 1 for additive, and 2 for multiplicative.

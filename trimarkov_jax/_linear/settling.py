@@ -1,7 +1,9 @@
 """A Kalman filter that stops computing what has stopped changing.
 
 With constant parameters, the covariance soon changes by no more than rounding. Steps then move the
-mean alone, with the gains that they have, until another set of entries is observed.
+mean alone, with the gains that they have, until another set of entries is observed. The signal's
+variance must have stopped too. Inside `jit` the gaps cannot be seen beforehand, so a large batch
+tries to settle anyway, which makes it slower if it has many.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,10 @@
-"""`jax.jit` for the verbs: cheap to call, and keyed on what the user's code computes."""
+"""`jax.jit` for the verbs: cheap to call, and keyed on what the user's code computes.
+
+The package calls a user's function, module, emission or method through `invoke`, which notes the call
+while a verb is traced. For a new model, only those calls are traced again. If they give the same
+equations and constants, the compiled program is reused. `stored.py` finds a program on disk by a JSON
+blueprint of the call or, if that holds the user's code, by its lowered text.
+"""
 
 import collections
 import contextlib

@@ -1,4 +1,8 @@
-"""A folder of compiled programs. docs/files.md gives the format of an entry."""
+"""A folder of compiled programs.
+
+An entry is a line with the format's name, a line with a SHA-256 checksum, a line of JSON that describes
+the result, and XLA's executable. It appears in one step, so several processes need no lock.
+"""
 
 import contextlib
 import functools

@@ -1,4 +1,14 @@
-"""Further starts from the data, for the models whose likelihood usually has several maxima."""
+"""Further starts from the data, for the models whose likelihood usually has several maxima.
+
+- `ARIMA` with both kinds of lags gets 6 to 29: a model of lower order, times a root on each side that
+  nearly cancel, at the frequencies where they gain most.
+- `Cycle` gets 16: the peaks of the periodogram, and periods of all scales.
+- `HiddenMarkov` gets 21: the moments of the steps, grouped by value, local mean, local spread and
+  alternation. An autoregression gets 43, of which 16 are seeded draws.
+
+`Switching` gets 3 at random. Starts run four at a time, for 40 evaluations. The model's own and the
+best three others then go on to the end.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""A race between starts, then rounds of splitting and merging while they gain."""
+"""A race between starts, then rounds of splitting and merging while they gain.
+
+The steps are clustered by value, local mean, local spread and local memory, and EM runs from all these
+starts as a batch. Each round splits one regime of the best and merges two others, which seeds a starved
+regime again. Two regimes are merged and split anew if one holds under 2% of the steps.
+"""
 
 import numpy as np
 from jaxtyping import Float

@@ -82,7 +82,7 @@ def test_noiseless_sensors_that_disagree_are_impossible():
 
 
 @pytest.mark.parametrize("verb", [tm.filter, tm.smooth])
-def test_a_tame_start_that_needs_the_guards_later(verb):
+def test_a_well_scaled_start_that_needs_the_guards_later(verb):
     """The filter needs them after a gap; with no shocks, only the smoother does."""
     y = np.random.default_rng(0).normal(size=30)
     y[5:25] = y[5:25] if verb is tm.smooth else np.nan

@@ -104,6 +104,7 @@ def test_fits_of_other_sizes_and_their_errors_compile_nothing():
     [
         (2, 64, 16, ", padded by 0 series and 16 steps"),
         (2, 201, 130, ", padded by 55 series and 62 steps"),
+        (2, 64, 490, ", padded by 0 series and 10 steps"),
         (2, 2048, 500, ""),
         (2, 200, 1000, ""),
         (2, 2001, 2001, ""),

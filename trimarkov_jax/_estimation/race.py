@@ -21,7 +21,7 @@ TIE = 1e-4
 _HEATS_TO_CATCH_UP = 30
 
 
-def in_doubt(progress: Progress) -> np.ndarray:
+def needs_guards(progress: Progress) -> np.ndarray:
     """The starts that a failed likelihood stopped, unless another of their fit converged higher."""
     objective = np.asarray(progress.objective)
     converged = np.asarray(progress.status) == Status.CONVERGED

@@ -28,7 +28,7 @@ from .em import ClosedForm
 from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
 from .floor import binds
 from .lbfgs import LBFGS
-from .race import HEAT, TIE, Carry, in_doubt, most_promising, without_stragglers
+from .race import HEAT, TIE, Carry, most_promising, needs_guards, without_stragglers
 from .space import Fields, Params
 from .uncertainty import edges_of, relative_coordinates
 
@@ -88,9 +88,9 @@ class Search(NamedTuple):
         start = start if centre is None else self._placed(start, centre)
         with progress_bar(progress, "fit", "iterations") as bar:
             carry = self.to_the_end(first, self._raced(first, start, rivals), bar)
-            if first is not problem and (doubted := in_doubt(carry[0])).any():
+            if first is not problem and (failed := needs_guards(carry[0])).any():
                 again = self._placed(start, carry[1].centre) if rivals is not None else start
-                carry = self.to_the_end(problem, merged(doubted, again, carry), bar)
+                carry = self.to_the_end(problem, merged(failed, again, carry), bar)
             else:
                 problem = first
         return problem, self.cut(self.finish(self._padded(problem), carry[0]))

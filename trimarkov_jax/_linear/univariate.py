@@ -104,8 +104,8 @@ def forward(
     start = (prior, jnp.zeros_like(prior.mean), Total(zero, zero))
     (last, peak, total), (updates, states) = sweep(step, start, terms, series, resolves)
     # The doubt of a joint update reaches the likelihood at the next step, and the last has none.
-    in_doubt = False if structure.independent_sensors else jnp.isnan(last.cov).any()
-    return Filtered(jnp.where(in_doubt, jnp.nan, total.value), updates, states, last, peak)
+    has_failed = False if structure.independent_sensors else jnp.isnan(last.cov).any()
+    return Filtered(jnp.where(has_failed, jnp.nan, total.value), updates, states, last, peak)
 
 
 def _one_by_one(

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from .._numerics.algebra import inverse_where, tolerance
 
 _MAX_UNROLLED = 3
-_MAX_BLUR = 3e-3
+_MAX_ROUNDING = 3e-3
 
 Carry = TypeVar("Carry")
 Parts = tuple[Array, ...]
@@ -114,11 +114,11 @@ class Unknown(NamedTuple):
 
     def is_sound(self) -> Bool[Array, ""]:
         """Whether the rounding of the rows moves no prediction by a noticeable share of its deviation."""
-        blur = (
+        rounding = (
             lax.stop_gradient(self.exposure * self.variances())
             * jnp.finfo(self.variance.dtype).eps ** 2
         )
-        return (blur < _MAX_BLUR**2).all()
+        return (rounding < _MAX_ROUNDING**2).all()
 
     def unresolved(self, loadings: Array, terms: Array, inverse: Array) -> Array:
         """Which `loadings` of some variables on the flat directions are more than rounding.

@@ -28,6 +28,9 @@ _PACKAGE = __name__.partition(".")[0]
 _FILTERS_TO_A_FIT = 8
 """In time to compile."""
 
+_MAX_SMALL_VALUES = 2**11
+"""A call this small that needs no padding is padded by nothing, to share the program of those that do."""
+
 
 class Padding(NamedTuple):
     """So many more series, which repeat the last, and steps, which are missing. `batch` is the true one."""
@@ -61,7 +64,8 @@ class Padding(NamedTuple):
         compiling = WORK_OF_COMPILING * (1 if passes == 1 else _FILTERS_TO_A_FIT)
         cost = Cost(passes * step * together, values * together, compiling)
         target = size_to_compile(size, cost)
-        if target == size or not _is_movable((model, series)):
+        is_small = size.area * cost.copy <= _MAX_SMALL_VALUES
+        if (target == size and not is_small) or not _is_movable((model, series)):
             return None
         return Padding(batch, target.series - size.series, target.steps - size.steps)
 

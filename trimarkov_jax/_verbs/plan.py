@@ -29,7 +29,7 @@ class Plan:
 
     def __repr__(self) -> str:
         lines, padding = [f"Plan: {self.engine}"], self._padding
-        if padding is not None:
+        if padding is not None and (padding.series or padding.steps):
             lines[0] += f", padded by {padding.series} series and {padding.steps} steps"
         for number, attempt in enumerate(self.attempts, 1):
             notes = [attempt.dtype.name]

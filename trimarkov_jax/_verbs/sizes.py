@@ -38,8 +38,7 @@ def size_to_compile(size: Size, cost: Cost) -> Size:
 
 
 def _rounded(count: int, least: int, grades: int) -> int:
-    """A count such as 500 or 10,000 stays: it was chosen, and is likely to be run again as it is."""
-    if count >= 100 and count % 10 ** (len(str(count)) - 1) == 0:
-        return count
+    """Counts such as 500 and 10,000 are on every grid: users choose them, and run them many times."""
     grain = max(2 ** ((count - 1).bit_length() - 1) // grades, 1) if count > least else least
-    return -(-count // grain) * grain
+    decimal = max(10 ** (len(str(count)) - 1), 100)
+    return min(-(-count // unit) * unit for unit in (grain, decimal))

@@ -78,7 +78,9 @@ class Passes:
         starts = starts._replace(weights=_folded(starts.weights))
         for i in range(iterations):
             starts = self._expect(self._maximise(starts), starts, i < loosened)
-        loglik = starts.loglik - self.luck((starts.weights * self._seen).sum(axis=-1)).sum(axis=-1)
+        loglik = starts.loglik - self.overfit((starts.weights * self._seen).sum(axis=-1)).sum(
+            axis=-1
+        )
         return starts._replace(weights=_unfolded(starts.weights), loglik=loglik)
 
     def under(self, laws: Laws, last: Starts | None = None) -> Starts:
@@ -108,7 +110,7 @@ class Passes:
         place[self._upper] = place.T[self._upper] = np.arange(sums.shape[-1])
         return sums[..., place].reshape(*weights.shape[:-1], *place.shape)
 
-    def luck(self, counts: np.ndarray) -> np.ndarray:
+    def overfit(self, counts: np.ndarray) -> np.ndarray:
         """What a regime of so many steps gains by chance from a covariance of its own.
 
         It is the bias of the log-determinant of a Wishart matrix, and grows as the steps get few.

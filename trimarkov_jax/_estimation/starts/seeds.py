@@ -93,11 +93,11 @@ def reseeded(passes: Passes, best: Starts, way: int, most: int) -> Weights:
 
 
 def _misfit(passes: Passes, moments: np.ndarray, pooled: np.ndarray) -> Float[np.ndarray, "G S K"]:
-    """The negative log-likelihood of each regime's steps under their own regression, less its luck."""
+    """The negative log-likelihood of each regime's steps under their own regression, plus its overfit."""
     squares, counts = passes.regress(moments)[1], moments[..., 0, 0]
     cov = passes.covariances(squares, moments[..., :1, :1], pooled)
     errors = np.trace(np.linalg.solve(cov, squares), axis1=-2, axis2=-1)
-    return 0.5 * (counts * np.linalg.slogdet(cov)[1] + errors) + passes.luck(counts)
+    return 0.5 * (counts * np.linalg.slogdet(cov)[1] + errors) + passes.overfit(counts)
 
 
 def _upper_part(

@@ -12,7 +12,8 @@ else:
 
     def __getattr__(name: str) -> object:
         if name == "__all__" or not name.startswith("_"):
-            api = importlib.import_module("._api", __name__)
+            with importlib.import_module("._io.collector", __name__).without_collection():
+                api = importlib.import_module("._api", __name__)
             globals().update({public: getattr(api, public) for public in ("__all__", *api.__all__)})
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

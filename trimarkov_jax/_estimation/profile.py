@@ -6,9 +6,9 @@ import functools
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float
-from scipy.special import chdtri
 
 from .._io.progress import progress_bar
 from .._runtime.compiled import RunOnce
@@ -62,7 +62,7 @@ class Profiler:
     name: str
 
     def profile(self, top: np.ndarray, level: float, points: int, progress: bool | None) -> Profile:
-        quantile = float(chdtri(1, 1 - level))
+        quantile = float(scipy.special.chdtri(1, 1 - level))
         with progress_bar(progress, "profile", "fits") as self._bar:
             left, right = np.moveaxis(self._reach(top, quantile), -1, 0)
             offsets = np.linspace(-left, right, points, axis=-1)

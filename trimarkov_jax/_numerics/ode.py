@@ -5,18 +5,16 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from equinox.internal import while_loop
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from scipy.integrate import RK45
 
 from .weights import zero_with_slope
 
 State = TypeVar("State")
 
 _MOST_STEPS, _MOST_TRIALS = 4096, 40
-_STAGES = np.pad(np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B]), ((0, 0), (0, 1)))
-"""Row i weighs the earlier slopes for slope i. The last row leads to the end of the step."""
 
 
 def flow(rates: Callable[[State], State], start: State, scales: Callable[[State], State]) -> State:
@@ -25,7 +23,10 @@ def flow(rates: Callable[[State], State], start: State, scales: Callable[[State]
     The error of each step stays under 5e-7 of the `scales` at its end, or 2e-3 in float32.
     """
     first, shaped = ravel_pytree(start)
-    weights, errors = (jnp.asarray(x, first.dtype) for x in (_STAGES, RK45.E))
+    pair = scipy.integrate.RK45
+    # Row i weighs the earlier slopes for slope i. The last row leads to the end of the step.
+    stages = np.pad(np.vstack([np.pad(pair.A, ((0, 0), (0, 1))), pair.B]), ((0, 0), (0, 1)))
+    weights, errors = (jnp.asarray(x, first.dtype) for x in (stages, pair.E))
     eps = float(jnp.finfo(first.dtype).eps)
 
     def attempt(x: Array, length: Array) -> tuple[Array, Array]:

@@ -7,14 +7,13 @@ blueprint of the call or, if that holds the user's code, by its lowered text.
 """
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import gc
 import os
 import threading
 import weakref
-from collections.abc import Callable, Generator, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
@@ -23,6 +22,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._engine import engine_name, is_eager, is_on_cpu, package_settings, with_float64
+from .._io.collector import without_collection
 from .._io.progress import notice
 from .._pytrees.module import Definition
 from .._pytrees.precision import in_own_block
@@ -214,7 +214,7 @@ class Compiled(Generic[Arguments, Out]):
         program = version.programs.get(shapes)
         if program is None:
             room.make()
-            with notice("trimarkov: compiling..."), _without_collection():
+            with notice("trimarkov: compiling..."), without_collection():
                 program = version.program(parts, self._options(parts) if outermost else None)
         out = use(program)
         with self._lock:
@@ -247,18 +247,6 @@ def _run(parts: Split, program: Executable) -> PyTree:
     # A caller's `jit` would lower a NumPy constant in its own floating type.
     out = with_float64(flat, [x if isinstance(x, Array) else on_device(x) for x in parts.arrays])
     return layouts[0].fill(out, parts.functions)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Generator[None]:
-    """Tracing makes many objects that stay alive, and the collector would scan them again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _choose(versions: Sequence[_Version], parts: Split) -> _Version | None:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import chdtri
 
 from .._contracts.columns import as_level
 from .._io.files import as_text, atomic
@@ -94,7 +94,9 @@ class Study(Mapping[str, Scores]):
             )
         runs = scores.nees_by_step.runs
         states = self._nees_entries or scores.rmse_by_state.mean.shape[-1]
-        return chdtri(runs * states, 1 - tail) / runs, chdtri(runs * states, tail) / runs
+        return scipy.special.chdtri(runs * states, 1 - tail) / runs, scipy.special.chdtri(
+            runs * states, tail
+        ) / runs
 
     @property
     def bound(self) -> Number | Unchecked:

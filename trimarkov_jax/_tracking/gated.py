@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Bool, PRNGKeyArray, PyTree
-from scipy.special import chdtri
 
 from .._contracts.estimates import Decoded, Estimates, Pass, present
 from .._contracts.method import (
@@ -118,7 +118,7 @@ class Gated(Smoother, Decoder):
         found = pivots(jnp.where(tested & tested[:, None], law.cov, 0), tested)
         error = jnp.where(tested, wrap(y.value - law.mean, model._observation_angles), 0)
         distance = (found.decorrelate @ error) ** 2 @ found.precision
-        limits = chdtri(np.arange(len(error) + 1).clip(1), 1 - self.probability)
+        limits = scipy.special.chdtri(np.arange(len(error) + 1).clip(1), 1 - self.probability)
         return distance > row(jnp.asarray(limits, error.dtype), found.used.sum())
 
     def _accepted(self, model: Model, series: Series) -> tuple[Series, Array]:

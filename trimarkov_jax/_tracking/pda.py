@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import scipy
 from jax import Array
 from jaxtyping import Bool
-from scipy.special import chdtri
 
 from .._contracts.estimates import present
 from .._contracts.method import Method
@@ -57,7 +57,7 @@ class PDA(Robust):
         given = y.observed.reshape(-1, size)
         errors = wrap(y.value.reshape(-1, size) - mean, model._angles[1])
         logs, distance = log_normal(ahead.pivots, errors)
-        inside = given.all(axis=1) & (distance <= float(chdtri(size, 1 - self.gate)))
+        inside = given.all(axis=1) & (distance <= float(scipy.special.chdtri(size, 1 - self.gate)))
         unseen = 1 - self.detection * self.gate
         missed = jnp.where(y.padding, 0, math.log(unseen) if unseen else -jnp.inf)
         logs = jnp.where(inside, logs + math.log(self.detection / self.clutter), -jnp.inf)

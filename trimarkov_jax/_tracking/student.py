@@ -9,9 +9,9 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import scipy
 from jax import Array, lax
 from jaxtyping import Bool
-from scipy.special import gammainccinv, gammaincinv
 
 from .._contracts.method import Method
 from .._contracts.series import Observation
@@ -84,8 +84,8 @@ class StudentUpdate(Robust):
         They reach down to the w that would explain the error by noise alone, at this squared distance.
         """
         shape, distance = self.degrees / 2, lax.stop_gradient(distance)
-        low = math.log(gammaincinv(shape, _TAIL)) - jnp.log(shape + distance / 2)
-        high = math.log(gammainccinv(shape + size / 2, _TAIL) / shape)
+        low = math.log(scipy.special.gammaincinv(shape, _TAIL)) - jnp.log(shape + distance / 2)
+        high = math.log(scipy.special.gammainccinv(shape + size / 2, _TAIL) / shape)
         width = (high - low) / (_NODES - 1)
         nodes = low + width * jnp.arange(_NODES, dtype=distance.dtype)
         constant = shape * math.log(shape) - shape - math.lgamma(shape)

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
-from scipy.special import pdtr, pdtrik
 
 from .._discrete.chain import MarkovChain
 from .._nonlinear.models import NonlinearGaussian
@@ -93,12 +93,14 @@ class _Clutter(eqx.Module):
     def __call__(self, key: PRNGKeyArray, y: Float[Array, "T ny"]) -> Float[Array, "T returns ny"]:
         reach = _for_entries("reach", np.array(self.reach), y)
         mean = self.density * np.prod(2 * np.broadcast_to(self.reach, y.shape[1:]))
-        if (most := int(pdtrik(1 - 1e-6, mean)) + 1) > _MOST_RETURNS:
+        if (most := int(scipy.special.pdtrik(1 - 1e-6, mean)) + 1) > _MOST_RETURNS:
             raise ValueError(f"density and reach give {mean:,.0f} false returns a scan, too many")
         for_steps, for_places = jax.random.split(key)
         seen, count, order = jax.random.uniform(for_steps, (3, len(y), 1), y.dtype)
         slots = jnp.arange(most + 1)
-        count = (count > jnp.asarray(pdtr(np.arange(most), mean), y.dtype)).sum(1)[:, None]
+        count = (count > jnp.asarray(scipy.special.pdtr(np.arange(most), mean), y.dtype)).sum(1)[
+            :, None
+        ]
         is_target = slots == jnp.floor(order * (count + 1))
         offsets = jax.random.uniform(for_places, (len(y), most + 1, y.shape[1]), y.dtype, -1, 1)
         returns = y[:, None] + jnp.where(is_target[..., None], 0, reach * offsets)

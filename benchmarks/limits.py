@@ -85,7 +85,7 @@ def command_line(series: int, fits: bool = False) -> Any:
     command += [data, "--series", "id", "--time", "time", "-o", out]
 
     def run() -> None:
-        env = os.environ | {"XDG_CACHE_HOME": folder.name}
+        env = os.environ | {"TRIMARKOV_CACHE": folder.name}
         subprocess.run(command, env=env, check=True, capture_output=True)
 
     return run

@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 
 import jax
@@ -14,6 +15,8 @@ gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
+programs = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ["TRIMARKOV_CACHE"] = programs.name
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
     "quick",
@@ -32,6 +35,14 @@ def machine_code(request, monkeypatch):
     plain = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", plain)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(plain))
+
+
+@pytest.fixture(autouse=True)
+def empty_disk_cache(monkeypatch):
+    """A test may patch the package, which the key of a stored program does not see."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        monkeypatch.setenv("TRIMARKOV_CACHE", folder)
+        yield
 
 
 @pytest.fixture(autouse=True)

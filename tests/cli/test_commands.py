@@ -130,6 +130,7 @@ def test_a_missing_extra_names_the_install_command(run, monkeypatch):
 
 
 def test_help_needs_no_jax_and_a_pipe_works(run, tmp_path, monkeypatch):
+    monkeypatch.delenv("TRIMARKOV_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     start = [sys.executable, "-X", "importtime", "-m", "trimarkov_jax"]
     root = Path(__file__).parents[2]

@@ -27,8 +27,7 @@ import sys, jax, trimarkov_jax as tm
 jax.config.update("jax_enable_x64", True)
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-tm.cache_compiled(sys.argv[1])
-y = tm.datasets.nile().values[: int(sys.argv[2])]
+y = tm.datasets.nile().values[: int(sys.argv[1])]
 fit = tm.fit(tm.LinearGaussian(1, 1, 1, 1, diffuse=True), y, free=("transition_cov", "observation_cov"))
 str(fit)
 out = tm.smooth(fit.model, y)
@@ -57,14 +56,45 @@ def afresh(*args, fn=scaled):
 @pytest.mark.slow
 def test_processes_fill_it_together_and_the_next_traces_nothing(tmp_path):
     def start(length):
-        command = [sys.executable, "-c", JOB, tmp_path, str(length)]
+        command = [sys.executable, "-c", JOB, str(length)]
+        env = os.environ | {"TRIMARKOV_CACHE": "", "XDG_CACHE_HOME": str(tmp_path)}
         return subprocess.Popen(
-            command, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parents[2]
+            command, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parents[2], env=env
         )
 
     assert [len(job.communicate()[0].split()) for job in [start(98), start(99)]] == [3, 3]
     loglik, length, events = map(float, start(100).communicate()[0].split())
     assert (round(loglik, 3), length, events) == (-633.465, 100, 0)
+
+
+def test_it_is_on_by_default_and_private_and_can_be_turned_off(tmp_path, monkeypatch):
+    before = dict(jax.config.values)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("TRIMARKOV_CACHE", "0")
+    assert [afresh(2, np.ones(3))[1] for _ in range(2)] == [True, True]
+    assert not any(tmp_path.iterdir())
+    monkeypatch.delenv("TRIMARKOV_CACHE")
+    assert [afresh(2, np.ones(3))[1] for _ in range(2)] == [True, False]
+    assert {path.stat().st_mode & 0o077 for path in tmp_path.rglob("*")} == {0}
+    assert jax.config.values == before
+
+
+def test_with_no_home_it_writes_nowhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TRIMARKOV_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", "~nobody-by-this-name")
+    close(afresh(2, np.ones(3))[0]["scaled"], 2)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_loaded_program_takes_views_and_scalars_of_any_type(folder):
+    x = np.arange(12.0).reshape(3, 4)
+    for given in (x.T, x[:, ::-2], np.broadcast_to(x[0], (2, 4)), np.int32(3), np.True_, x[:0]):
+        for is_x64 in (True, False):
+            with jax.enable_x64(is_x64):
+                (compiled_now, _), (loaded, is_new) = (afresh(2, given) for _ in range(2))
+            assert not is_new and loaded["scaled"].dtype == compiled_now["scaled"].dtype
+            np.testing.assert_array_equal(loaded["scaled"], 2 * given)
 
 
 def test_an_entry_serves_only_the_same_call(folder):
@@ -117,6 +147,7 @@ def test_it_keeps_the_newest_within_its_limit(folder, monkeypatch):
 
 def test_a_home_that_cannot_be_written_and_a_bad_path(folder, tmp_path, monkeypatch):
     (tmp_path / "file").write_text("kept")
+    monkeypatch.delenv("TRIMARKOV_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     tm.cache_compiled()
     close(afresh(2, np.ones(3))[0]["scaled"], 2)
@@ -127,6 +158,7 @@ def test_a_home_that_cannot_be_written_and_a_bad_path(folder, tmp_path, monkeypa
 
 def test_programs_are_freed_before_memory_maps_run_out(monkeypatch):
     share = [0.1]
+    monkeypatch.setenv("TRIMARKOV_CACHE", "0")
     monkeypatch.setattr(compiled, "room", compiled._Room())
     monkeypatch.setattr(compiled, "share_of_maps", lambda: share[0])
     call = Compiled(scaled)
@@ -147,16 +179,17 @@ def test_an_entry_cannot_name_code():
             built(["record", module, name, ["tuple"]], [])
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_a_long_first_call_says_so_on_a_terminal(terminal, monkeypatch):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
+@pytest.mark.parametrize("place", ["terminal", "notebook", "file"])
+def test_a_long_first_call_says_so_to_a_user_who_watches(place, monkeypatch):
+    module = "ipykernel.iostream" if place == "notebook" else "io"
+    stream = type("Stream", (io.StringIO,), {"__module__": module})()
+    stream.isatty = lambda: place == "terminal"
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     slow = Compiled(lambda x: time.sleep(0.1) or x)
     slow(np.ones(1))
     slow(np.ones(1))
-    assert stream.getvalue().count("compiling") == terminal
+    assert stream.getvalue().count("compiling") == (place != "file")
 
 
 def test_a_stream_with_a_new_model_at_each_step_keeps_its_checks():

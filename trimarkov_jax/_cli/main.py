@@ -230,18 +230,16 @@ def program() -> int:
 
 
 def _set_up(jax: ModuleType, command: str) -> None:
-    """Keep compiled code between calls, and use every core for Monte Carlo work."""
-    package = importlib.import_module("trimarkov_jax")
+    """Give Monte Carlo work a device for each core, and keep its programs between calls."""
     if command not in ("study", "reproduce"):
-        package.cache_compiled()
         return
     # Programs for several devices are beyond our own cache, but not beyond JAX's.
     store = importlib.import_module(".._runtime.store", __package__)
-    folder = store.default_folder()
-    if not jax.config.jax_compilation_cache_dir:
+    if (own := store.current_store()) and not jax.config.jax_compilation_cache_dir:
+        folder = own.folder
         with contextlib.suppress(OSError):
             folder.mkdir(0o700, parents=True, exist_ok=True)
             store.trim(folder / "studies", "-cache")
             jax.config.update("jax_compilation_cache_dir", str(folder / "studies"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    package.cpu_mesh()
+    importlib.import_module("trimarkov_jax").cpu_mesh()

@@ -100,7 +100,7 @@ def fit(
             usual, starts from the data join them, unless it is 1. `IF2` has 4 by default. The best wins.
         max_steps: replaces the method's own limit; 1,000 for an Optax optimiser.
         batch_size: for an Optax optimiser, the number of series in each minibatch.
-        progress: whether to show a bar; by default on a terminal, once the fit proves long.
+        progress: whether to show a bar; by default in a terminal or a notebook, once the fit proves long.
         mesh: devices that share the series, as for `filter`.
     """
     fitter = _choose_fitter(method, max_steps, batch_size)

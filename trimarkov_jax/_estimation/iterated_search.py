@@ -19,7 +19,8 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._runtime.compiled import RunOnce
 from .._runtime.devices import spans_processes
-from .._runtime.threads import Turns, in_order, usable_threads
+from .._runtime.threads import in_order, usable_threads
+from .._runtime.turns import Turns
 from .fitter import Problem, Progress, Status, each_fit
 from .iterated import IF2, Swarm
 from .open_scales import decode_open

@@ -12,20 +12,25 @@ _PATIENCE = 1.5
 """Seconds."""
 
 
+def is_watched() -> bool:
+    """Whether messages go to a terminal or a notebook, and not to a file."""
+    stream = sys.stderr
+    return getattr(stream, "isatty", bool)() or type(stream).__module__.startswith("ipykernel.")
+
+
 def progress_bar(
     wanted: bool | None, title: str, unit: str, total: int | None = None, initial: int = 0
 ) -> tqdm:
-    """By default the bar appears on a terminal, after a few seconds."""
+    """By default the bar appears on a terminal or in a notebook, after a few seconds."""
     if isinstance(wanted, str):
         raise ValueError(f"progress must be True, False or None, not {wanted!r}")
-    disable = None if wanted is None else not wanted
     return tqdm(
         desc=title,
         unit=f" {unit}",
         total=total,
         initial=initial,
-        disable=disable,
-        delay=0 if wanted else 5,
+        disable=not (is_watched() if wanted is None else wanted),
+        delay=0 if wanted else 3,
         leave=False,
     )
 
@@ -54,9 +59,9 @@ class Pace:
 
 @contextlib.contextmanager
 def notice(text: str) -> Generator[None]:
-    """On a terminal, show the text if the block proves long, and erase it afterwards."""
+    """If a user is watching, show the text if the block proves long, and erase it afterwards."""
     stream = sys.stderr
-    if not getattr(stream, "isatty", bool)():
+    if not is_watched():
         yield
         return
     shown = threading.Event()

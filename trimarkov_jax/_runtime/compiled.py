@@ -7,6 +7,7 @@ blueprint of the call or, if that holds the user's code, by its lowered text.
 """
 
 import collections
+import contextvars
 import dataclasses
 import functools
 import gc
@@ -14,7 +15,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -31,8 +32,9 @@ from .batching import map_batch
 from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
 from .memory import bytes_of, check_bytes, share_of_maps
-from .store import current_store, key_of
+from .store import Store, current_store, key_of, settings
 from .stored import Executable, can_store, has_custom_call, stored
+from .threads import interruptible
 from .user_code import Call, is_noting, noting
 
 Arguments = ParamSpec("Arguments")
@@ -69,6 +71,9 @@ class _Room:
 
 
 room = _Room()
+
+taking_turns: contextvars.ContextVar[Any] = contextvars.ContextVar("taking_turns", default=None)
+"""In a thread that runs beside others, the `Turns` that all its compiled calls go through."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,9 +112,11 @@ class _Version:
                 self.fingerprints[call] = found if same else object()
         return out
 
-    def program(self, parts: Split, options: CompilerOptions | None) -> Executable:
+    def program(
+        self, parts: Split, options: CompilerOptions | None, store: Store | None
+    ) -> Executable:
         """Compiled now with these options; or with None, as part of the caller's program."""
-        if options is not None and (store := current_store()) and can_store(parts.arrays):
+        if options is not None and store is not None:
             name = f"{self._fn.__module__}.{self._fn.__qualname__}"
             trace = functools.partial(self._trace, parts.functions)
             if (program := stored(store, name, trace, parts, options)) is not None:
@@ -140,7 +147,8 @@ class _Version:
         traced.__name__ = self._fn.__name__
         jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
         if options is not None:
-            check_bytes(bytes_of(call(jit.lower, parts.arrays, parts.functions).compile()))
+            lowered = call(jit.lower, parts.arrays, parts.functions)
+            check_bytes(bytes_of(interruptible(lowered.compile)))
         return Executable(run, calls_out)
 
     def has_served(self, definitions: Sequence[Definition]) -> bool:
@@ -166,6 +174,8 @@ class Compiled(Generic[Arguments, Out]):
     leaves unused by default. Inside the caller's `jit`, the caller's options hold.
     """
 
+    _is_stored: ClassVar[bool] = True
+
     def __init__(self, fn: Callable[Arguments, Out]) -> None:
         self._fn: Callable[..., Out] = fn
         self._versions: collections.OrderedDict[Hashable, list[_Version]] = (
@@ -177,6 +187,8 @@ class Compiled(Generic[Arguments, Out]):
     def __call__(self, *args: Arguments.args, **_: Arguments.kwargs) -> Out:
         if is_noting():  # within another compiled function, which must see the user's calls
             return self._fn(*args)
+        if (turns := taking_turns.get()) is not None and is_eager():
+            return turns.timed(self, *args)[0]
         parts = split(args)
         # On a CPU, XLA reads a NumPy array in place, and may do so after the call has returned.
         borrows = any(isinstance(x, np.ndarray) and x.ndim for x in parts.arrays) and is_on_cpu()
@@ -207,15 +219,16 @@ class Compiled(Generic[Arguments, Out]):
             versions = self._versions.get(key, [])
         version = _choose(versions, parts) or _Version(self._fn, parts.layout)
         shapes: Hashable = (outermost, *[x.shape for x in parts.arrays])
-        if outermost and (store := current_store()):
-            # Unlike a `jit`, a stored program is for one type, one place and one set of settings.
-            types = map(jax.typeof, parts.arrays)
-            shapes = (store, can_store(parts.arrays), repr(jax.config.values), *types)
+        store = current_store() if outermost and self._is_stored else None
+        store = store if store and can_store(parts.arrays) else None
+        if store:  # unlike a `jit`, a stored program is for one type and one set of settings
+            types = [(x.dtype, getattr(x, "weak_type", False)) for x in parts.arrays]
+            shapes = (shapes, settings(), *types)
         program = version.programs.get(shapes)
         if program is None:
             room.make()
             with notice("trimarkov: compiling..."), without_collection():
-                program = version.program(parts, self._options(parts) if outermost else None)
+                program = version.program(parts, self._options(parts) if outermost else None, store)
         out = use(program)
         with self._lock:
             version.programs[shapes] = version.programs.pop(shapes, program)  # now the newest
@@ -270,6 +283,12 @@ class RunOnce(Compiled[Arguments, Out]):
 
     def _options(self, parts: Split) -> CompilerOptions:
         return _option("xla_backend_optimization_level", 0) | _older_generator()
+
+
+class RunOften(Compiled[Arguments, Out]):
+    """For a tiny program in a Python loop. It stays off the disk, since a `jit` is quicker to call."""
+
+    _is_stored: ClassVar[bool] = False
 
 
 def _older_generator() -> CompilerOptions:

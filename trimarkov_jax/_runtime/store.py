@@ -60,7 +60,7 @@ class Store:
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
             with atomic(path) as file:
                 file.write(_MAGIC + _checksum(key, body) + b"\n" + body)
-            path.chmod(0o644)
+            path.chmod(0o600)  # it may hold constants of the user's functions
             trim(self.folder, _SUFFIX)
 
 
@@ -79,45 +79,60 @@ def trim(folder: Path, suffix: str) -> None:
 
 
 _current: list[Store] = []
+"""The one that `cache_compiled` chose, if any."""
 
 
 def cache_compiled(path: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled programs on disk, so that later processes neither trace nor compile them.
+    """Choose the folder that keeps compiled programs, so that later processes need not compile them.
 
-    `path` is a folder; by default `trimarkov-jax` under `XDG_CACHE_HOME` or `~/.cache`, which the
-    command line uses too. It holds at most 256 MiB, and is safe to share between your processes and
-    to delete. If it cannot be written, calls compile as usual. No setting of JAX changes.
+    By default it is the environment's `TRIMARKOV_CACHE`, or else `trimarkov-jax` under `XDG_CACHE_HOME`
+    or `~/.cache`. `TRIMARKOV_CACHE=0` keeps none. The folder holds at most 256 MiB, and is safe to share
+    between your processes and to delete. If it cannot be written, calls compile as usual.
     """
     if path is None:
-        path = default_folder()
-    elif not isinstance(path, str | os.PathLike):
+        _current.clear()
+        return
+    if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a folder, not {type(path).__name__}")
-    elif os.path.isfile(path):
+    if os.path.isfile(path):
         raise ValueError(f"path must be a folder, but {path} is a file")
     _current[:] = [Store(Path(os.path.abspath(os.path.expanduser(path))))]
 
 
-def default_folder() -> Path:
-    return (
-        Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "trimarkov-jax"
-    )
-
-
 def current_store() -> Store | None:
-    return _current[0] if _current and _is_allowed() else None
+    if not jax.config.jax_enable_compilation_cache:  # pyright: ignore[reportAttributeAccessIssue]
+        return None
+    if _current:
+        return _current[0]
+    return _default_store(os.environ.get("TRIMARKOV_CACHE"), os.environ.get("XDG_CACHE_HOME"))
 
 
-def _is_allowed() -> bool:
-    return jax.config.jax_enable_compilation_cache  # pyright: ignore[reportAttributeAccessIssue]
+@functools.cache
+def _default_store(chosen: str | None, caches: str | None) -> Store | None:
+    if chosen:
+        is_off = chosen.lower() in ("0", "false", "off", "no")
+        return None if is_off else Store(Path(os.path.abspath(os.path.expanduser(chosen))))
+    folder = Path(caches or os.path.expanduser("~/.cache"))
+    return Store(folder / "trimarkov-jax") if folder.is_absolute() else None  # with no home
+
+
+def settings() -> str:
+    """JAX's, as this thread sees them."""
+    values, last = jax.config.values, _last_settings[0]
+    if values != last[0]:
+        last = _last_settings[0] = (values, repr(sorted(values.items())))
+    return last[1]
+
+
+_last_settings: list[tuple[dict[str, object], str]] = [({}, "")]
 
 
 def key_of(*parts: Json) -> str:
     """With all that the program depends on beside its own parts."""
-    settings = {name: repr(value) for name, value in jax.config.values.items()}
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "TRIMARKOV_KERNELS")]
     flags.append(str(has_gpu_kernels()))
     return hashlib.sha256(
-        json.dumps([_machine(), settings, flags, parts], sort_keys=True).encode()
+        json.dumps([_machine(), settings(), flags, parts], sort_keys=True).encode()
     ).hexdigest()
 
 

@@ -10,14 +10,17 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.backend import get_compile_options
 from jaxtyping import PyTree
 
 from .blueprint import Foreign, Json, Slot, blueprint, built
+from .keys import as_key, as_words, key_impl
 from .layout import Held, Layout, Split
 from .memory import bytes_of, check_bytes
-from .store import Store, key_of
+from .store import MAX_BYTES, Store, key_of
+from .threads import interruptible
 
 Trace = Callable[[list[Array]], tuple[Layout, list[Array]]]
 
@@ -42,6 +45,8 @@ def can_store(arrays: Sequence[Array]) -> bool:
     return (
         jax.default_backend() in ("cpu", "gpu")
         and not any(getattr(jax.config, name) for name in unusual)
+        and jax.process_count() == 1
+        and jax.sharding.get_abstract_mesh().empty
         and all(x.devices() == first for x in arrays if isinstance(x, Array))
     )
 
@@ -65,13 +70,13 @@ def stored(
 
     def plain(words: list[Array]) -> list[Array]:
         layout, out = trace(
-            [_as_key(x, _impl(like)) for x, like in zip(words, parts.arrays, strict=True)]
+            [as_key(x, key_impl(like)) for x, like in zip(words, parts.arrays, strict=True)]
         )
-        results[:] = layout, [_impl(x) for x in out]
-        return [_as_words(x) for x in out]
+        results[:] = layout, [key_impl(x) for x in out]
+        return [as_words(x) for x in out]
 
     plain.__name__ = name.rpartition(".")[2]
-    lowered = jax.jit(plain, keep_unused=True).lower([_as_words(x) for x in parts.arrays])
+    lowered = jax.jit(plain, keep_unused=True).lower([as_words(x) for x in parts.arrays])
     (layout, impls), text = results, lowered.as_text()
     if "callback" in text:
         return None
@@ -87,7 +92,8 @@ def stored(
                 lambda arrays, functions: layout.fill(loaded(arrays), functions),
                 lambda *_: header["calls_out"],
             )
-    compiled = lowered.compile(cast(Any, options) or None)  # JAX types no integer option
+    # JAX types no integer option.
+    compiled = interruptible(lambda: lowered.compile(cast(Any, options) or None))
     header["bytes"], executable = bytes_of(compiled), cast(Any, compiled.runtime_executable())
     check_bytes(header["bytes"])
     # A program with more parameters takes constants that only JAX holds.
@@ -96,11 +102,13 @@ def stored(
         and executable.local_devices() == jax.local_devices()[:1]
     ):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA cannot write every GPU program
-            store.write(key, header, jax.local_devices()[0].client.serialize_executable(executable))
+            code = jax.local_devices()[0].client.serialize_executable(executable)
+            if len(code) <= MAX_BYTES // 8:  # one with huge constants would push out all others
+                store.write(key, header, code)
 
     def run(arrays: list[Array], functions: Sequence[Held]) -> PyTree:
-        out = compiled([_as_words(x) for x in arrays])
-        return layout.fill(list(map(_as_key, out, impls)), functions)
+        out = compiled([as_words(x) for x in arrays])
+        return layout.fill(list(map(as_key, out, impls)), functions)
 
     return Executable(run, lambda *_: header["calls_out"])
 
@@ -113,9 +121,17 @@ def _blueprint(layout: Layout, functions: Sequence[Held]) -> Json:
 def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | None:
     check_bytes(header["bytes"])
     device = jax.local_devices()[0]
+    sharding = jax.sharding.SingleDeviceSharding(device)
     try:
-        from jaxlib.xla_client import DeviceList  # JAX does not promise it
+        # JAX promises neither. The second takes a seventh of the time of `jax.device_put`.
+        from jaxlib.xla_client import DeviceList, batched_device_put
 
+        def placed(x: Any, kind: Any) -> Array:
+            if not isinstance(x, np.ndarray | np.generic):
+                return x
+            return cast(Array, batched_device_put(kind, sharding, [x], [device], False))
+
+        _uncommitted(placed(np.int32(0), jax.typeof(np.int32(0))))
         executable = device.client.deserialize_executable(
             code, DeviceList((device,)), get_compile_options(1, 1)
         )
@@ -123,25 +139,18 @@ def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | N
         return None
 
     def run(arrays: list[Array]) -> list[Array]:
-        given = [x if isinstance(x, Array) else jax.device_put(x) for x in map(_as_words, arrays)]
+        words = [as_words(x) for x in arrays]
+        kinds[:] = kinds or [jax.typeof(x) for x in words]
+        given = list(map(placed, words, kinds))
         out = executable.execute_sharded(given).disassemble_into_single_device_arrays()
-        # The same buffers, but like the results of a `jit`, not committed to the device.
-        results = (type(x)(x.aval, x.sharding, [x], committed=False) for (x,) in out)
-        return list(map(_as_key, results, header["keys"]))
+        return [
+            as_key(_uncommitted(x), impl) for (x,), impl in zip(out, header["keys"], strict=True)
+        ]
 
+    kinds: list[object] = []
     return run
 
 
-def _impl(x: Array) -> str | None:
-    return (
-        str(jax.random.key_impl(x)) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else None
-    )
-
-
-def _as_words(x: Array) -> Array:
-    """A compiled program takes and gives a random key as its integers."""
-    return x if _impl(x) is None else jax.random.key_data(x)
-
-
-def _as_key(x: Array, impl: str | None) -> Array:
-    return x if impl is None else jax.random.wrap_key_data(x, impl=impl)
+def _uncommitted(x: Any) -> Array:
+    """The same buffer, but like the result of a `jit`, not committed to its device."""
+    return type(x)(x.aval, x.sharding, [x], committed=False, _skip_checks=True)

@@ -5,16 +5,14 @@ import contextlib
 import contextvars
 import itertools
 import threading
-import time
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
-from .compiled import Compiled
+from .._io.progress import is_watched
 from .devices import cores
-from .layout import split
 
 Task = TypeVar("Task")
 Out = TypeVar("Out")
@@ -41,25 +39,14 @@ def in_order(fn: Callable[[Task], Out], tasks: Iterable[Task], threads: int) -> 
             pending.extend(itertools.islice(started, 1))
 
 
-class Turns:
-    """Lets threads call compiled functions. They take turns to compile, and to call out of XLA.
-
-    Two batched LAPACK calls at once can deadlock XLA's threads, and a callback may not be safe in two.
-    """
-
-    def __init__(self) -> None:
-        self._compiling, self._calling_out = threading.Lock(), threading.Lock()
-
-    def timed(self, fn: Compiled[..., Out], *args: object) -> tuple[Out, float]:
-        """The finished result and its seconds, without those of compiling and waiting."""
-        parts = split(args)
-        with self._compiling:
-            program = fn.prepare(*args)
-            alone = program.calls_out(parts.arrays, parts.functions)
-        with self._calling_out if alone else contextlib.nullcontext():
-            began = time.perf_counter()
-            out = jax.block_until_ready(program.run(parts.arrays, parts.functions))
-            return out, time.perf_counter() - began
+def interruptible(fn: Callable[[], Out]) -> Out:
+    """`fn()`, for a call into XLA that would keep a watching user's Ctrl-C waiting until its end."""
+    if not is_watched() or threading.current_thread() is not threading.main_thread():
+        return fn()
+    with _pool(1) as submit:
+        if submit(_settings)() == _settings():
+            return submit(fn)()
+    return fn()
 
 
 @contextlib.contextmanager
@@ -71,10 +58,14 @@ def _pool(threads: int) -> Generator[Callable[[Callable[[], Out]], Callable[[], 
         with jax.enable_x64(x64):
             return call()
 
+    waits = True
     try:
         yield lambda call: pool.submit(contextvars.copy_context().run, in_same_type, call).result
+    except KeyboardInterrupt:
+        waits = not is_watched()
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(waits, cancel_futures=True)
 
 
 def _settings() -> str:

@@ -23,7 +23,7 @@ from .._runtime.batching import Batched, series_keys, vmap_batch
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, everywhere, spans_processes
 from .._runtime.memory import peak_bytes
-from .._runtime.threads import Turns
+from .._runtime.turns import Turns
 from .._runtime.user_code import invoke
 from .._verbs.execute import execute, where_valid
 from .._verbs.job import Job

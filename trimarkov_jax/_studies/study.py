@@ -18,7 +18,8 @@ from .._pytrees.parameters import Numbers
 from .._pytrees.precision import cast_floats, is_x64
 from .._runtime.devices import Devices, as_mesh, spans_processes
 from .._runtime.memory import accelerator_bytes
-from .._runtime.threads import Turns, in_order, usable_threads
+from .._runtime.threads import in_order, usable_threads
+from .._runtime.turns import Turns
 from .._runtime.user_code import as_module
 from .._switching.bound import has_bound
 from .._switching.system import JumpModel
@@ -86,7 +87,7 @@ def study(
         chunk_size: the number of runs in memory at once. The result does not depend on it.
         checkpoint: a file that records the progress. The same call resumes from it.
         mesh: the devices that share the runs; by default all, on every host, or every core of a CPU.
-        progress: whether to show a bar; by default on a terminal, once the study proves long.
+        progress: whether to show a bar; by default in a terminal or a notebook, once the study proves long.
     """
     key, runs = checks.as_key(key, "study"), checks.as_count("runs", runs)
     if runs >= 2**31:

@@ -32,7 +32,7 @@ from .._pytrees.precision import (
     is_x64,
 )
 from .._runtime.batching import Batched, batch_shape, map_batch, series_keys
-from .._runtime.compiled import Compiled
+from .._runtime.compiled import Compiled, RunOften
 from .._runtime.layout import Split, split
 from .._runtime.stored import Executable
 from .._runtime.user_code import invoke
@@ -251,7 +251,7 @@ def _init(method: Method, model: Model, series: Series, key: PRNGKeyArray | None
     return StreamState(method, belief, jnp.int32(0), Total(zero, zero), keys)
 
 
-@Compiled
+@RunOften
 def _step(
     model: Model, state: StreamState, series: Series, valid: AnyArray, keep: Keep
 ) -> tuple[StreamState, dict[str, PyTree]]:

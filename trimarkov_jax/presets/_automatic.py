@@ -23,7 +23,7 @@ def auto(y: Observations, period: int | None = None, *, progress: bool | None = 
         y: a panel, a list of series of any lengths, or an array. Each series gets its own model.
         period: the steps of a season, or 1 for none. By default it comes from the calendar of `y`, or
             with no dates, from the autocorrelations.
-        progress: whether to show a bar; by default on a terminal, once the search proves long.
+        progress: whether to show a bar; by default in a terminal or a notebook, once the search proves long.
     """
     return chosen(Combination, y, period, None, progress)
 

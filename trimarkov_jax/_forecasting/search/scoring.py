@@ -19,7 +19,7 @@ from ..._engine import as_one_kernel, is_on_cpu
 from ..._pytrees.checks import AnyArray
 from ..._pytrees.module import Module
 from ..._runtime.compiled import Compiled
-from ..._runtime.threads import Turns
+from ..._runtime.turns import Turns
 
 LEAST_VARIANCE = 1e-18
 """Of data of unit size. A series that a model fits exactly then has a maximum, and the simplest wins."""

@@ -108,7 +108,7 @@ def test_fits_of_other_sizes_and_their_errors_compile_nothing():
         (2, 2048, 500, ""),
         (2, 200, 1000, ""),
         (2, 2001, 2001, ""),
-        (32, 4096, 16, ""),
+        (32, 4096, 16, ", on every core in pieces of 128"),
         (32, 1024, 9, ", padded by 0 series and 1 steps"),
     ],
 )

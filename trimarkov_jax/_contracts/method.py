@@ -146,6 +146,18 @@ class Scorer(Method[M, B]):
     def _likelihood(self, model: M, series: Series) -> Outcome: ...
 
 
+class Predictor(Method[M, B]):
+    """A method that has shorter ways to its predictions than its filter."""
+
+    @abc.abstractmethod
+    def _forecast(self, model: M, series: Series) -> Pass:
+        """The estimates of the `horizon` steps after the end, and of no other."""
+
+    @abc.abstractmethod
+    def _residuals(self, model: M, series: Series) -> tuple[Array, Outcome]:
+        """For scalar observations: the standardised errors, with NaN where there is none."""
+
+
 class Imputer(Method[M, B]):
     """A method whose smoother gives missing observations a distribution that is not Gaussian."""
 

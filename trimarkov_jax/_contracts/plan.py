@@ -8,7 +8,9 @@ from .method import Method
 from .model import Model
 from .series import Series
 
-Purpose: TypeAlias = Literal["loglik", "filter", "smooth", "fit", "em", "study", "stream", "other"]
+Purpose: TypeAlias = Literal[
+    "loglik", "filter", "forecast", "smooth", "fit", "em", "study", "stream", "other"
+]
 
 
 class Form(Protocol):

@@ -18,7 +18,7 @@ from .._io.progress import Pace, progress_bar
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
-from .._runtime.batching import GROUP, Batched, batch_shape, series_keys, while_running
+from .._runtime.batching import Batched, batch_shape, series_keys, while_running
 from .._runtime.compiled import OptimiserJit, RunOnce
 from .._runtime.devices import everywhere, spans_processes
 from .._verbs.execute import merged
@@ -29,6 +29,7 @@ from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
 from .floor import binds
 from .lbfgs import LBFGS
 from .race import HEAT, TIE, Carry, most_promising, needs_guards, without_stragglers
+from .rounds import MIN_REGROUPED, MOVES_A_ROUND, Rounds, piece_of
 from .space import Fields, Params
 from .uncertainty import edges_of, relative_coordinates
 
@@ -112,8 +113,19 @@ class Search(NamedTuple):
                 yield self._placed(start, jax.tree.map(take, rivals))
             yield from [start] * self.at_random
 
-        ends = (advance(self.fitter, problem, x, np.int32(HEAT), self.per_series) for x in heats())
-        return functools.reduce(most_promising, ends)
+        def after_a_heat(carry: Carry) -> Carry:
+            if rounds := self._rounds(problem, carry):
+                return rounds.advanced(HEAT)
+            return advance(self.fitter, problem, carry, np.int32(HEAT), self.per_series)
+
+        return functools.reduce(most_promising, map(after_a_heat, heats()))
+
+    def _rounds(self, problem: Problem, carry: Carry) -> Rounds | None:
+        def moved(problem: Problem, carry: Carry, moves: np.int32) -> Carry:
+            return advance(self.fitter, problem, carry, moves, True)
+
+        size = piece_of(problem) if self.per_series else None
+        return None if size is None else Rounds(moved, problem, carry, size)
 
     def _placed(self, start: Carry, centres: Params) -> Carry:
         progress, state = start
@@ -134,11 +146,15 @@ class Search(NamedTuple):
             Pace(50, fixed=spans_processes(problem.mesh)),
         )
         is_race = self.starts > 1 and isinstance(self.fitter, LBFGS)
+        rounds = self._rounds(problem, carry)
         while (np.asarray(carry[0].status) == Status.RUNNING).any():
             with pace as moves:
                 before, moves = carry[0], HEAT if is_race else moves
-                carry = advance(self.fitter, problem, carry, np.int32(moves), self.per_series)
-                carry = (without_stragglers(before, carry[0]), carry[1]) if is_race else carry
+                if rounds is None:
+                    carry = advance(self.fitter, problem, carry, np.int32(moves), self.per_series)
+                    carry = (without_stragglers(before, carry[0]), carry[1]) if is_race else carry
+                else:
+                    carry = rounds.after_a_heat() if is_race else rounds.advanced(MOVES_A_ROUND)
                 steps = int(np.max(np.asarray(carry[0].steps)))
             if bar is not None:
                 bar.update(max(steps - bar.n, 0))
@@ -190,14 +206,14 @@ def advance(
             lambda x: x[None], fitter.advance(problem, jax.tree.map(lambda x: x[0], carry), moves)
         )
 
-    if not per_series or math.prod(batch := batch_shape(problem=problem)) <= 4 * GROUP:
+    if not per_series or math.prod(batch := batch_shape(problem=problem)) < MIN_REGROUPED:
         return each_fit(one, per_series, problem, carry)
     carry = while_running(
         functools.partial(one, moves=_MOVES_A_TURN),
         lambda carry: (carry[0].status == Status.RUNNING).any(axis=-1),
         changed(problem, mesh=None),
         Batched(carry, len(batch)),
-        turns=moves // _MOVES_A_TURN + 1,
+        turns=-(-moves // _MOVES_A_TURN),
         mesh=problem.mesh,
     )
     return everywhere(carry, problem.mesh)

@@ -2,16 +2,23 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
+from .._contracts.estimates import Outcome, present
+from .._contracts.method import Method, Predictor
 from .._contracts.model import Model
 from .._contracts.series import Series
 from .._linear.sample import Sample, autocorrelations
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Leaf, map_leaves
 from .._runtime.batching import batch_shape
-from .._verbs.inference import filter
+from .._runtime.compiled import Compiled
+from .._verbs.execute import execute
+from .._verbs.job import Job
+from .._verbs.planner import plan_of
 
 _MOST_STEPS = 4096
 _SUSPECT, _CLEAR = 3.5, 4
@@ -23,7 +30,7 @@ def left_out_seasons(
 ) -> Int[np.ndarray, " series"]:
     """The period for each series, or 0. `known` are the periods that the model has.
 
-    The filter runs only for the series whose differences look seasonal, so most fits compile nothing.
+    Residuals are computed only for the series whose differences look seasonal, so most fits compile nothing.
     """
     batch = batch_shape(model=model, y=series)
     periods = np.zeros(math.prod(batch), int)
@@ -38,13 +45,24 @@ def left_out_seasons(
         return np.asarray(leaf.value)[suspects] if leaf.batch_shape == batch != () else leaf.value
 
     model, series = map_leaves(own, (model, series))
-    out = filter(model, series.y, inputs=series.inputs, keep=("innovation", "innovation_cov"))
-    errors, variances = (
-        np.asarray(x).reshape(len(suspects), -1) for x in (out.innovation, out.innovation_cov)
-    )
-    usable = np.isfinite(variances) & (variances > 0)
-    periods[suspects] = _period(errors / np.sqrt(np.where(usable, variances, np.nan)), _CLEAR)
+    job = Job.of("filter", model, series.y, None, series.inputs, None)
+    errors = execute(plan_of(job, "loglik", pads=True), job, _residuals, lambda out: out[1].ok)[0]
+    periods[suspects] = _period(np.asarray(errors).reshape(len(suspects), -1), _CLEAR)
     return periods
+
+
+@Compiled
+def _residuals(job: Job) -> tuple[Float[Array, "*batch T"], Outcome]:
+    def task(method: Method, model: Model, series: Series) -> tuple[Array, Outcome]:
+        if isinstance(method, Predictor):
+            return method._residuals(model, series)
+        steps, outcome = method._filter(model, series)
+        error = (series.y - present(steps.observation_mean))[:, 0]
+        variance = present(steps.observation_cov)[:, 0, 0]
+        usable = jnp.isfinite(variance) & (variance > 0)
+        return jnp.where(usable, error / jnp.sqrt(variance), jnp.nan), Outcome(outcome.ok)
+
+    return job.run(task)
 
 
 def common_period(y: Float[np.ndarray, "series T"]) -> int:

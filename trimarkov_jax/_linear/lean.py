@@ -1,4 +1,4 @@
-"""The likelihood and the smoothed means by the lean pass: a first attempt, which `Kalman` backs up."""
+"""The likelihood, forecasts and smoothed means by the lean pass: a first attempt, which `Kalman` backs up."""
 
 from typing import ClassVar, NamedTuple, cast
 
@@ -8,26 +8,27 @@ import numpy as np
 from jax import Array
 
 from .._contracts.estimates import Estimates, Outcome, Pass, present
-from .._contracts.method import Scorer
-from .._contracts.series import Observation, Series, sweep
+from .._contracts.method import Predictor, Scorer
+from .._contracts.series import Observation, Series, each_step, sweep
 from .._numerics.algebra import diagonal, symmetric
 from .._numerics.control import in_turn
 from .._numerics.gaussian import Gaussian
 from .._numerics.sparse import Matrix, as_matrix
 from .._pytrees.parameters import TimeVarying, array_of, at_time, changed, values_of
 from . import score
+from .ahead import after_the_end, are_finite, before_the_horizon, predictions
 from .flat_gains import FlatGain, flat_gains
 from .kalman import Kalman
 from .recursions import no_evidence
 from .structure import Structure, Structured
 from .system import LinearModel
-from .univariate import Terms, Update, evidence_before, forward, rows_of
+from .univariate import Terms, Update, evidence_before, forward, keeps_digits, rows_of
 
 
-class Lean(Kalman, Scorer):
+class Lean(Kalman, Scorer, Predictor):
     """For a `Structured` model with no `cross_cov`. A series in any doubt is not `ok`.
 
-    The smoother and a diffuse start need independent sensors.
+    All but the likelihood with a proper start need independent sensors.
     """
 
     _reads_structure: ClassVar[bool] = True
@@ -36,6 +37,30 @@ class Lean(Kalman, Scorer):
         posed = _Posed.of(cast(Structured, model), series)
         loglik = score.loglik(*posed.arguments()) + posed.start_loglik
         return Outcome(jnp.isfinite(loglik), loglik)
+
+    def _forecast(self, model: LinearModel, series: Series) -> Pass[None]:
+        model = cast(Structured, model)
+        posed = _Posed.of(*before_the_horizon(model, series))
+        filtered = forward(*posed.arguments(), stops_at_end=True)
+        model, series = after_the_end(model, series)
+        steps = predictions(model, series, filtered.last._replace(cov=symmetric(filtered.last.cov)))
+        # No later update has looked at what the last ones left.
+        is_sound = each_step(
+            lambda now, _, cov: keeps_digits(diagonal(cov), now.observation, filtered.peak),
+            model,
+            series,
+            present(steps.observation_cov),
+        )
+        loglik = filtered.loglik + posed.start_loglik
+        ok = jnp.isfinite(loglik) & is_sound.all() & are_finite(steps)
+        return Pass(steps, Outcome(ok, loglik))
+
+    def _residuals(self, model: LinearModel, series: Series) -> tuple[Array, Outcome]:
+        posed = _Posed.of(cast(Structured, model), series)
+        filtered = forward(*posed.arguments())
+        error, precision = (x[:, 0] for x in cast(Update, filtered.updates)[:2])
+        residuals = jnp.where(precision > 0, error * jnp.sqrt(precision), jnp.nan)
+        return residuals, Outcome(jnp.isfinite(filtered.loglik + posed.start_loglik))
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass:
         """The fast state smoother: the smoothed shocks, run forward from the smoothed first state."""

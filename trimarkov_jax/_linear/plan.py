@@ -30,6 +30,7 @@ from .system import LinearModel
 
 _KALMAN, _SETTLED, _LEAN, _STORED_GAINS = Kalman(), Settled(), Lean(), StoredGains()
 _MEANS = {"mean", "signal_mean", "loglik", "ok"}
+_PLAIN_VERBS = ("loglik", "filter", "forecast", "smooth")
 
 _MIN_LARGE_WORK = 2**22
 """From this much work, in the units of `work.py`, a route may take longer to compile."""
@@ -106,7 +107,7 @@ def _is_large(facts: Facts) -> bool:
 
 def _is_bulk(facts: Facts, usual: Attempt) -> bool:
     """Whether it is a large batch with a model for each series, and with no gap that is known."""
-    may_be = facts.purpose in ("loglik", "filter", "smooth") and facts.complete is not False
+    may_be = facts.purpose in _PLAIN_VERBS and facts.complete is not False
     if not may_be or not _is_dense(facts, usual):
         return False
     return _is_large(facts) and math.prod(facts.model.batch_shape) > 1
@@ -132,13 +133,14 @@ def _settles(facts: Facts, structure: Structure | None, is_bulk: bool) -> bool:
 def _shortcut(facts: Facts, usual: Attempt, structure: Structure) -> Attempt | None:
     model, keep = cast(LinearGaussian | Described, facts.model), facts.keep
     wants_means = facts.purpose == "smooth" and keep is not None and set(keep) <= _MEANS
-    if structure.independent_sensors and (facts.is_fit or facts.purpose == "loglik" or wants_means):
+    is_lean = facts.is_fit or facts.purpose in ("loglik", "forecast") or wants_means
+    if structure.independent_sensors and is_lean:
         is_small_diffuse = model._diffuse_states and model.state_dim < _MIN_SETTLING_STATES
         if facts.is_fit or structure.transition or usual.form or is_small_diffuse:
-            reason = "The sensors are independent, and no covariance is wanted."
+            reason = "The sensors are independent, and no covariance of a past step is wanted."
             form = structure if isinstance(model, LinearGaussian) else None
             return usual.shortcut(_LEAN, reason)._replace(form=form)
-    if facts.purpose not in ("loglik", "filter", "smooth") or set(keep or ()) & {*DISTURBANCES}:
+    if facts.purpose not in _PLAIN_VERBS or set(keep or ()) & {*DISTURBANCES}:
         return None
     if head := _diffuse_head(facts, model):
         reason = f"The first {head} steps resolve the diffuse start, which is then dropped."

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from .._contracts.estimates import present
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import diagonal, inverse_where, symmetric
-from .._numerics.control import in_turn
+from .._numerics.control import choose, in_turn
 from .._numerics.gaussian import LOG_2PI, Gaussian
 from .._numerics.sparse import Matrix, Sparse, as_matrix, dense
 from .._numerics.summation import Total
@@ -75,8 +75,9 @@ def forward(
     resolves: Bool[Array, "T m"] | None,
     series: Series,
     structure: Structure,
+    stops_at_end: bool = False,
 ) -> Filtered:
-    """`series` holds y less its offsets."""
+    """`series` holds y less its offsets. With `stops_at_end`, the padding does not move the state."""
 
     def step(
         terms: Terms, carry: tuple[Gaussian, Array, Total], y: Observation, resolves: Array | None
@@ -96,6 +97,8 @@ def forward(
         cov = transition @ state.cov @ transition.T + shocks
         cov = cov if structure.independent_sensors else symmetric(cov)
         following = Gaussian(mean if terms.drift is None else mean + terms.drift, cov)
+        if stops_at_end and series.length is not None:
+            following = choose(y.padding, state, following)
         return (following, peak, total.add(density)), (updates, state)
 
     # With a constant H, the sensors themselves show any variance that has lost its digits.
@@ -125,7 +128,7 @@ def _one_by_one(
         row, _, _, observed, _, is_diffuse = sensor
         weighs = update.precision != 0
         cost = jnp.log(jnp.where(weighs, variance, 1)) + update.error**2 * update.precision
-        lost = ~(variance > _least(peak) * (abs(row) @ jnp.sqrt(peak))[0] ** 2)
+        lost = ~keeps_digits(variance, row, peak)[0]
         lost &= observed if is_diffuse is None else observed & ~is_diffuse
         return (state, carry[1] + jnp.where(lost, jnp.nan, observed * LOG_2PI + cost)), update
 
@@ -133,6 +136,11 @@ def _one_by_one(
     sensors = (rows, terms.noises, y.value, y.observed, terms.flat_gain, resolves)
     (state, cost), updates = in_turn(observe, (state, jnp.zeros_like(peak[0])), sensors)
     return state, updates, -0.5 * cost
+
+
+def keeps_digits(variance: Array, rows: Matrix, peak: Float[Array, " n"]) -> Bool[Array, " m"]:
+    """Whether the variance of each sensor is well above the rounding of the states that it reads."""
+    return variance > _least(peak) * (abs(rows) @ jnp.sqrt(peak)) ** 2
 
 
 def _least(like: Array) -> float:

@@ -34,7 +34,7 @@ def batch_shape(**trees: PyTree) -> tuple[int, ...]:
     """The shape to which all batch axes broadcast. The keywords name the trees in errors."""
     shape, seen = (), []
     for label, tree in trees.items():
-        for name, own in _batch_shapes(tree):
+        for name, own in batch_shapes(tree):
             if not own:
                 continue
             try:
@@ -145,7 +145,7 @@ def while_running(
 
 
 def _over_batch(engine: Engine, fn: Callable[..., Out], args: tuple[PyTree, ...]) -> Out:
-    shapes = [shape for arg in args for _, shape in _batch_shapes(arg)]
+    shapes = [shape for arg in args for _, shape in batch_shapes(arg)]
     batch = np.broadcast_shapes(*shapes)
     size = math.prod(batch)
     if size == 0:
@@ -177,7 +177,8 @@ def series_keys(key: Array, batch: tuple[int, ...], first: ArrayLike = 0) -> Arr
     return jax.vmap(jax.random.fold_in, (None, 0))(key, index).reshape(batch)
 
 
-def _batch_shapes(tree: PyTree) -> list[tuple[str, tuple[int, ...]]]:
+def batch_shapes(tree: PyTree) -> list[tuple[str, tuple[int, ...]]]:
+    """The name and the batch axes of each leaf."""
     if isinstance(tree, Batched):
         return [("", jnp.shape(leaf)[: tree.ndim]) for leaf in jax.tree.leaves(tree.tree)]
     return [(leaf.name, leaf.batch_shape) for leaf in leaves(tree)]

@@ -159,7 +159,7 @@ def backtest(
             f"period must be shorter than the {known} steps before the last origin, not {period}"
         )
     out, law = execute(
-        plan_of(job, "other"), job, lambda x: _backtest(x, design), lambda x: x[0].ok
+        plan_of(job, "other", cuts=True), job, lambda x: _backtest(x, design), lambda x: x[0].ok
     )
     return (out if law is None else _under_own_law(out, *law, level))._labelled(labels)
 

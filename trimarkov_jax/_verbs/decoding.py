@@ -117,7 +117,7 @@ def _most_probable_states(job: Job, criterion: str) -> PyTree:
                 "model: the search for its most probable path needs additive noise; if its move has "
                 "a density, give method=tm.Bootstrap()"
             )
-    return execute(plan_of(job, "other"), job, _modes, lambda out: out[1])[0]
+    return execute(plan_of(job, "other", cuts=True), job, _modes, lambda out: out[1])[0]
 
 
 @Compiled

@@ -1,4 +1,4 @@
-"""The one loop over a plan's attempts: pad, run, and run again for the series that failed."""
+"""The one loop over the attempts of a plan: cut, pad, run, and run again for the series that failed."""
 
 import contextvars
 import functools
@@ -80,11 +80,16 @@ def _again(
 
 def _attempted(plan: Plan, attempt: Attempt, job: Job, run: Callable[[Job], Out]) -> Out:
     if attempt.dtype == common_type(job.model, job.series):
-        return _at_its_size(plan, attempt, where_valid(job, plan._resolved), run)
+        return _in_pieces(plan, attempt, where_valid(job, plan._resolved), run)
     with float64_if(True):
         wider = changed(job, series=changed(job.series, y=widened(job.series.y)))
-        out = _at_its_size(plan, attempt, wider, run)
+        out = _in_pieces(plan, attempt, wider, run)
     return narrowed(out)
+
+
+def _in_pieces(plan: Plan, attempt: Attempt, job: Job, run: Callable[[Job], Out]) -> Out:
+    one = functools.partial(_at_its_size, plan, attempt, run=run)
+    return one(job) if plan._pieces is None else plan._pieces.run(job, one)
 
 
 def _at_its_size(plan: Plan, attempt: Attempt, job: Job, run: Callable[[Job], Out]) -> Out:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Estimates, Outcome, Pass, present
-from .._contracts.method import Method, Sampler, smooth_series
+from .._contracts.method import Method, Predictor, Sampler, smooth_series
 from .._contracts.model import Model
 from .._contracts.results import Estimate, Trajectories
 from .._contracts.series import Series
@@ -117,7 +117,7 @@ def forecast(
     horizon = checks.as_steps("steps", steps)
     job = Job.of("filter", model, y, method, inputs, key, mesh, horizon)
     names = as_names(keep)
-    plan = plan_of(job, "filter", names, pads=True)
+    plan = plan_of(job, "forecast", names, pads=True)
     return execute(plan, job, lambda job: _forecast(job, names))._labelled(job.labels(y))
 
 
@@ -139,7 +139,7 @@ def sample_posterior(
     """
     draws = checks.as_shape("samples", samples)
     job = Job.of("sample", model, y, method, inputs, key, mesh)
-    return execute(plan_of(job, "other"), job, lambda job: _sample(job, draws))
+    return execute(plan_of(job, "other", cuts=not draws), job, lambda job: _sample(job, draws))
 
 
 def _is_finite(loglik: Array) -> AnyArray:
@@ -183,6 +183,8 @@ def _smooth(job: Job, keep: Keep) -> Estimate:
 def _forecast(job: Job, keep: Keep) -> Estimate:
     def task(method: Method, model: Model, series: Series) -> Pass[None]:
         usual = (*HIDDEN_LAW, "observation_mean", "observation_cov", "observation_probs")
+        if isinstance(method, Predictor):
+            return select(method._forecast(model, series), series.y[-series.horizon :], keep, usual)
         result = method._filter(model, series)
         kept = select(result, series.y, keep, usual)
         steps, outcome = with_laws(kept, result.steps, model, series)

@@ -43,6 +43,8 @@ class Job(Module):
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
     valid: Bool[Array, "*batch"] | None = None
     guarded: bool = eqx.field(static=True, default=True)
+    first: np.uint32 | None = None
+    """In a piece of a larger batch, the number of its first series, from which the keys count."""
 
     @staticmethod
     def of(
@@ -92,7 +94,7 @@ class Job(Module):
         fixed = method._fixed_completeness(model, series, seen, verb)
         complete = data.complete if fixed is None else fixed
         parts = {"method": method, "model": model, "series": series, "key": key, "valid": valid}
-        how = {"mesh": as_mesh(mesh, data.values), "guarded": True}
+        how = {"mesh": as_mesh(mesh, data.values), "guarded": True, "first": None}
         return unchecked(Job, **parts, complete=complete, **how)
 
     def labels(self, y: Observations) -> Labels | None:
@@ -112,7 +114,8 @@ class Job(Module):
         method, model = first_steps(method, series.steps), first_steps(model, series.steps)
         batch = batch_shape(model=model, method=method, y=series)
         if self.key is not None:
-            series = dataclasses.replace(series, key=series_keys(self.key, draws + batch))
+            keys = series_keys(self.key, draws + batch, 0 if self.first is None else self.first)
+            series = dataclasses.replace(series, key=keys)
 
         def checked(method: Method, model: Model, series: Series) -> tuple[Out, Outcome]:
             with guards(self.guarded):

@@ -65,7 +65,7 @@ class Padding(NamedTuple):
         cost = Cost(passes * step * together, values * together, compiling)
         target = size_to_compile(size, cost)
         is_small = size.area * cost.copy <= _MAX_SMALL_VALUES
-        if (target == size and not is_small) or not _is_movable((model, series)):
+        if (target == size and not is_small) or not is_movable((model, series)):
             return None
         return Padding(batch, target.series - size.series, target.steps - size.steps)
 
@@ -160,7 +160,7 @@ def _batch_if_plain(model: Model) -> tuple[int, ...] | None:
     return model.batch_shape if model._series is Series else None
 
 
-def _is_movable(tree: object) -> bool:
+def is_movable(tree: object) -> bool:
     """An array that the user has put on some device must stay there."""
     return checks.is_concrete(tree) and not any(
         isinstance(x, Array) and x.committed for x in jax.tree.leaves(tree)

@@ -7,6 +7,7 @@ import numpy as np
 from .._contracts.plan import Attempt
 from .._pytrees.checks import AnyArray
 from .padding import Padding
+from .pieces import Pieces
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -26,9 +27,12 @@ class Plan:
     _resolved: AnyArray | np.bool_ | None = None
     """For each series, whether float32 resolves its data; None if that is known of them all."""
     _retries_unresolved_only: bool = False
+    _pieces: Pieces | None = None
 
     def __repr__(self) -> str:
         lines, padding = [f"Plan: {self.engine}"], self._padding
+        if self._pieces is not None:
+            lines[0] += f", on every core in pieces of {self._pieces.size}"
         if padding is not None and (padding.series or padding.steps):
             lines[0] += f", padded by {padding.series} series and {padding.steps} steps"
         for number, attempt in enumerate(self.attempts, 1):

@@ -20,6 +20,7 @@ from .dispatch import routes
 from .job import Job, common_type
 from .keep import Keep
 from .padding import Padding
+from .pieces import Pieces
 from .plan import Plan
 from .resolution import is_resolved
 
@@ -27,18 +28,24 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _ONE_STEP = Series.blank((), 1)
 
 
-def plan_of(job: Job, purpose: Purpose, keep: Keep = None, pads: bool = False) -> Plan:
-    """With `pads`, the result has an entry for each step, or one for each series, and no other size."""
+def plan_of(
+    job: Job, purpose: Purpose, keep: Keep = None, pads: bool = False, cuts: bool = False
+) -> Plan:
+    """With `cuts`, every array of the result starts with the batch axes.
+
+    With `pads` that holds too, and any next axis has an entry for each step.
+    """
     facts, resolved = _facts(job, purpose, keep), None
     if facts.dtype == _DOUBLE or purpose == "study":  # a study keeps the type of its draws
         attempts = _in_one_type(facts)
     else:
         attempts, resolved = _from_float32(facts)
-    padding = _padding(job) if pads else None
+    pieces = Pieces.of(job) if pads or cuts else None
+    padding = _padding(job, by_series=pieces is None) if pads else None
     if padding is not None:
         attempts = _with_padding(attempts, padding)
     by_chance = resolved is not None and _is_left_to_chance(job.method, job.model)
-    return Plan(tuple(attempts), engine_name(), padding, resolved, by_chance)
+    return Plan(tuple(attempts), engine_name(), padding, resolved, by_chance, pieces)
 
 
 def plan_of_a_fit(job: Job, smooths: bool, form: Form | None) -> Plan:
@@ -134,8 +141,10 @@ def _with_padding(attempts: list[Attempt], padding: Padding) -> list[Attempt]:
     return [*padded, attempts[last]._replace(reason=reason), *rest]
 
 
-def _padding(job: Job) -> Padding | None:
-    if job.mesh is not None or (padding := Padding.of(job.method, job.model, job.series)) is None:
+def _padding(job: Job, by_series: bool) -> Padding | None:
+    if job.mesh is not None:
+        return None
+    if (padding := Padding.of(job.method, job.model, job.series, by_series=by_series)) is None:
         return None
     needed = job.series.steps + job.series.horizon
     return None if any(x.varying and x.steps < needed for x in leaves(job.model)) else padding

@@ -1,0 +1,68 @@
+"""How a large call is cut into pieces for the cores of a CPU."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._contracts.series import Series
+from .._contracts.work import work_of_a_step
+from .._engine import is_eager, is_on_cpu
+from .._pytrees.parameters import changed
+from .._runtime.batching import GROUP, Batched, batch_shape
+from .._runtime.pieces import Rows, joined
+from .job import Job
+from .padding import is_movable
+
+Out = TypeVar("Out")
+
+_WORK_OF_A_PIECE = 2**22
+"""In the units of `work.py`: tens of milliseconds, beside which a call from Python is small."""
+
+_MIN_PIECES_OF_WORK = 4
+
+
+class Pieces(NamedTuple):
+    """Of `size` entries each, along the first axis of the `batch`."""
+
+    batch: tuple[int, ...]
+    size: int
+
+    @staticmethod
+    def of(job: Job) -> "Pieces | None":
+        """None if the call is best run whole."""
+        method, model, series = job.method, job.model, job.series
+        if series.y.ndim == 2 and not model.batch_shape:
+            return None
+        if job.mesh is not None or type(series) is not Series or not (is_eager() and is_on_cpu()):
+            return None
+        try:
+            batch = batch_shape(model=model, method=method, y=series)
+        except ValueError:  # the verb reports such shapes
+            return None
+        shares = job.complete is not None and bool(job.complete)
+        shares = shares and method._gains_without_gaps(model, math.prod(batch))
+        alone, step = (work_of_a_step(model, series.y.shape[-1], x) for x in (False, shares))
+        lanes = math.prod(batch[1:]) * method._effort
+        work = lanes * (series.steps + series.horizon) * step
+        if batch[0] * work < _MIN_PIECES_OF_WORK * _WORK_OF_A_PIECE:
+            return None
+        # Each piece computes shared covariances again, and traces the user's code in a batch of models.
+        least = max(GROUP, 8 * alone // step) // lanes
+        retraces = bool(model.batch_shape) and not model._holds_no_code
+        wanted = max(_WORK_OF_A_PIECE * (8 if retraces else 1) // work, least, 1)
+        size = 2 ** (wanted.bit_length() - 1)
+        return Pieces(batch, size) if batch[0] >= 2 * size and is_movable(job) else None
+
+    def run(self, job: Job, run: Callable[[Job], Out]) -> Out:
+        """`run(job)`, for results that start with the batch axes."""
+        trees: dict[str, object] = {"method": job.method, "model": job.model, "series": job.series}
+        trees["valid"] = Batched(job.valid, np.ndim(job.valid) if job.valid is not None else 0)
+        rows = {name: Rows(tree, self.batch) for name, tree in trees.items()}
+
+        def one(index: slice) -> Out:
+            first = None if job.key is None else np.uint32(index.start * math.prod(self.batch[1:]))
+            return run(changed(job, **{name: x[index] for name, x in rows.items()}, first=first))
+
+        return joined(one, self.batch[0], self.size)

@@ -31,6 +31,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 bench: $(VENV)/.particles
 	$(BIN)/python -m benchmarks --write $(ROWS)
+ifndef ROWS
+	$(BIN)/python -m benchmarks.jobs --write
+	$(BIN)/python -m benchmarks.calls --write
+endif
 
 # With SAVE=--inplace, the notebooks keep their new pictures.
 notebooks: $(VENV)/.notebooks

@@ -9,6 +9,7 @@ from collections.abc import Generator
 import jax
 
 import trimarkov_jax as tm
+from trimarkov_jax._runtime import pieces
 from trimarkov_jax._verbs import planner
 
 from . import (
@@ -33,6 +34,10 @@ ROWS |= tracking.ROWS | mechanistic.ROWS
 ON_ONE_CORE = structural.ROWS | components.ROWS | regimes.ROWS | ensemble.ROWS
 ROWS |= ON_ONE_CORE
 HEADLINE = ("each", "gaps", "smoother", "shared", "likelihood", "gradient", "hmm", "bootstrap")
+MAIN = ("each", "gaps", "smoother", "shared", "long", "gradient", "em", "hmm", "bootstrap")
+MAIN += ("extended", "imm", "field", "radar", "if2")
+"""The rows of the manual, which run unless others are named."""
+
 OF_ONE_SERIES = ("likelihood", "bootstrap")
 HEADER = (
     "row",
@@ -101,6 +106,7 @@ def main() -> None:
     if arguments.devices:
         tm.cpu_mesh(arguments.devices)
     if arguments.child:
+        pieces.usable_threads = lambda: 1  # a peer's loop has one core too
         print(json.dumps(run_row(arguments.rows[0], arguments.seconds)))
         return
     flags = {
@@ -110,7 +116,7 @@ def main() -> None:
         f"--devices={arguments.devices}": arguments.devices,
     }
     options = [flag for flag, given in flags.items() if given]
-    usual = HEADLINE if options else [name for name in ROWS if not name.endswith("-slow")]
+    usual = HEADLINE if options else MAIN
     if arguments.devices:
         usual = [name for name in usual if name not in OF_ONE_SERIES]
     print(page.caption(), "", *page.lines(HEADER, []), sep="\n")
@@ -123,8 +129,9 @@ def main() -> None:
         if arguments.write:
             shown = [i for i in range(len(HEADER)) if i != 1 or not options]
             order = [f"`{name}`" for name in ROWS]
+            kind = "rows" if options or name in MAIN else "other rows"
             page.write(
-                " ".join(["structural" if name in ON_ONE_CORE else "rows", *options]),
+                " ".join(["structural" if name in ON_ONE_CORE else kind, *options]),
                 [HEADER[i] for i in shown],
                 [[cells[i] for i in shown]],
                 order,

@@ -13,7 +13,7 @@ def recorded():
     """Gives a list of functions. Each passes one program and its arrays to a function that lowers it."""
     programs, original = [], compiled._Version.program
 
-    def program(version, parts, options):
+    def program(version, parts, options, store):
         x64, arrays = jax.config.jax_enable_x64, list(parts.arrays)
 
         def lowered_by(lower):
@@ -22,7 +22,7 @@ def recorded():
 
         if options is not None:  # else it is part of another
             programs.append(lowered_by)
-        return original(version, parts, options)
+        return original(version, parts, options, store)
 
     with mock.patch.object(compiled._Version, "program", program):
         yield programs

@@ -32,7 +32,7 @@ def of_class(name, cls):
         if not member.startswith("_"):
             item = getattr(cls, member, None)
             ours = getattr(item, "__module__", "").startswith("trimarkov_jax")
-            called = ours and inspect.isroutine(item)
+            called = ours and inspect.isroutine(item) and callable(item)
             found[f"{name}.{member}"] = arguments(item) if called else []
     return found
 

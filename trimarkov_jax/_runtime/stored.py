@@ -121,7 +121,7 @@ def _blueprint(layout: Layout, functions: Sequence[Held]) -> Json:
 def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | None:
     check_bytes(header["bytes"])
     device = jax.local_devices()[0]
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.device_put(np.int32(0), device).sharding
     try:
         # JAX promises neither. The second takes a seventh of the time of `jax.device_put`.
         from jaxlib.xla_client import DeviceList, batched_device_put

@@ -70,15 +70,16 @@ def test_alone_with_one_model_a_list_and_keep(number):
     assert 0 < sum(x.total for x in found) <= MOST_LAUNCHES
 
 
-def test_the_last_example_of_the_readme():
+def test_the_last_example_of_the_readme_with_a_forecast():
     example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.S)[-1]
+    example = example.replace("runs = ", "ahead = tm.forecast(fit.model, nile, 3)\nruns = ")
     with jax.enable_x64(False), with_kernels(), recorded() as programs:
         with on_the_host():
             exec(example, names := {"jax": jax, "tm": tm})
         found = on_an_h100(programs)
     # Durbin and Koopman's estimates for the Nile.
     assert list(names["fit"].params.values()) == pytest.approx([1469.1, 15099], 1e-3)
-    assert names["out"].ok.all()
+    assert names["out"].ok.all() and names["ahead"].ok
     assert sum(x.kernels for x in found) >= 5 and max(x.longest_loop for x in found) < 50
     assert found[-1].kernels and found[-1].total <= MOST_LAUNCHES
 

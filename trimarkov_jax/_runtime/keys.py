@@ -7,18 +7,18 @@ import numpy as np
 from jax import Array
 
 from .._pytrees.checks import AnyArray
+from .._pytrees.precision import is_key
 
 Values = TypeVar("Values", bound=AnyArray)
 
 
 def key_impl(x: AnyArray) -> str | None:
     """The name of its generator, or None for any other array."""
-    is_key = not isinstance(x.dtype, np.dtype)
-    return str(jax.random.key_impl(x)) if is_key else None
+    return str(jax.random.key_impl(x)) if is_key(x) else None
 
 
 def as_words(x: Values) -> Values | Array:
-    return x if key_impl(x) is None else jax.random.key_data(x)
+    return jax.random.key_data(x) if is_key(x) else x
 
 
 def as_key(x: Values, impl: str | None) -> Values | Array:

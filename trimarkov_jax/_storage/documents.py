@@ -15,8 +15,8 @@ from .._estimation.iterated_search import Traces
 from .._estimation.result import Findings, Fit, LikelihoodRatio
 from .._estimation.selection import Selection
 from .._forecasting.model import Forecaster
-from .._pytrees.precision import is_key
 from .._runtime.blueprint import Foreign, Slot, blueprint, built
+from .._runtime.keys import as_words, key_impl
 from .._tables.names import TableNames
 from .._tables.transforms import LOG, LOG1P, PLAIN, Transform
 from .._verbs.dispatch import check_model
@@ -196,8 +196,8 @@ def of_stream(state: StreamState) -> Json:
         layout = None
     return {
         "layout": layout,
-        "keys": [str(jax.random.key_impl(x)) if is_key(x) else None for x in arrays],
-        "arrays": encode([jax.random.key_data(x) if is_key(x) else x for x in arrays]),
+        "keys": [key_impl(x) for x in arrays],
+        "arrays": encode([as_words(x) for x in arrays]),
     }
 
 

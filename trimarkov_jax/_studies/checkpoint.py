@@ -14,6 +14,7 @@ from jax.experimental.multihost_utils import broadcast_one_to_all
 from jaxtyping import PyTree
 
 from .._io.files import atomic, check_version
+from .._runtime.keys import as_words
 from .moments import Moments, Tally
 
 FORMAT, VERSION = "trimarkov-jax study", 1
@@ -63,8 +64,7 @@ def identity(*parts: object) -> str:
 
 def _pieces(node: PyTree) -> Iterator[bytes]:
     if eqx.is_array(node):
-        is_key = jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(node) if is_key else node)
+        array = np.asarray(as_words(node))
         yield from (f"{array.dtype.name}{array.shape}".encode(), array.tobytes())
     elif isinstance(node, eqx.Module):
         fields = ((f.name, getattr(node, f.name)) for f in dataclasses.fields(node))

@@ -94,9 +94,8 @@ class Study(Mapping[str, Scores]):
             )
         runs = scores.nees_by_step.runs
         states = self._nees_entries or scores.rmse_by_state.mean.shape[-1]
-        return scipy.special.chdtri(runs * states, 1 - tail) / runs, scipy.special.chdtri(
-            runs * states, tail
-        ) / runs
+        low, high = (scipy.special.chdtri(runs * states, p) / runs for p in (1 - tail, tail))
+        return low, high
 
     @property
     def bound(self) -> Number | Unchecked:

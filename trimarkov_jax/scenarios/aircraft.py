@@ -98,9 +98,8 @@ class _Clutter(eqx.Module):
         for_steps, for_places = jax.random.split(key)
         seen, count, order = jax.random.uniform(for_steps, (3, len(y), 1), y.dtype)
         slots = jnp.arange(most + 1)
-        count = (count > jnp.asarray(scipy.special.pdtr(np.arange(most), mean), y.dtype)).sum(1)[
-            :, None
-        ]
+        cumulative = jnp.asarray(scipy.special.pdtr(np.arange(most), mean), y.dtype)
+        count = (count > cumulative).sum(1)[:, None]
         is_target = slots == jnp.floor(order * (count + 1))
         offsets = jax.random.uniform(for_places, (len(y), most + 1, y.shape[1]), y.dtype, -1, 1)
         returns = y[:, None] + jnp.where(is_target[..., None], 0, reach * offsets)

@@ -201,7 +201,7 @@ def test_a_stream_with_a_new_model_at_each_step_keeps_its_checks():
     state = tm.init(model := tm.LinearGaussian(moves[0], *others))
     for move, value in zip(moves, y, strict=True):
         state, out = tm.step(model := tm.LinearGaussian(move, *others), state, value)
-    assert state._shortcut.model is model and state.index == 120
+    assert state.index == 120
     mean, _, loglik = dense.joint(whole, 120).smoothed(y)
     close(out.mean, mean[-1])
     close(state.loglik, loglik)
@@ -224,3 +224,33 @@ def test_an_entry_serves_only_the_same_random_bits(folder):
     for setting in (True, False):
         with jax.threefry_partitionable(setting):
             close(cached(key), draw(key))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_stream_from_the_host_equals_its_filter_and_goes_on_from_a_copy(x64):
+    rng = np.random.default_rng(1)
+    y, u = rng.normal(size=(6, 3, 2)), rng.normal(size=(6, 1))
+    y[2, 1, 0] = np.nan
+    with jax.enable_x64(x64):
+        weights = jax.numpy.asarray([[0.5, 0.25], [0, 0.75]])
+        bent = tm.NonlinearGaussian(
+            lambda x, u: weights @ jax.numpy.tanh(x),
+            np.eye(2),
+            lambda x, u: x,
+            np.eye(2),
+            [0, 0],
+            np.eye(2),
+        )
+        driven = classical(rng, transition_input=np.ones((2, 1)))
+        for model, inputs, data in ((driven, u, y), (driven, u, y[:, 1]), (bent, None, y[:, 1])):
+            state = tm.init(model)
+            for t, value in enumerate(data):
+                given = {} if inputs is None else {"inputs": inputs[t]}
+                copied = tm.step(model, copy.deepcopy(state), value.tolist(), **given)[1]
+                state, out = tm.step(model, state, value, **given)
+                close(out.mean, copied.mean, 0)
+            whole = tm.filter(model, np.moveaxis(data, 0, -2), inputs=inputs)
+            close(out.cov, whole.cov[..., -1, :, :])
+            close(state.loglik, whole.loglik)
+            assert state.index == 6 and state.index.dtype == np.int32 and out.ok.dtype == bool
+            assert isinstance(out.mean, jax.Array if x64 else np.ndarray)

@@ -214,13 +214,12 @@ class Estimate(Record, Labelled[Labels]):
         return columns_by_step(fields, self._batch_rank + 1, observed, level, transform)
 
     @staticmethod
-    def _of(fields: Mapping[str, PyTree]) -> "Estimate":
+    def _of(fields: dict[str, PyTree]) -> "Estimate":
         """Without the constructor, which takes longer than a step of a stream."""
-        out, extras = object.__new__(Estimate), {}
-        vars(out).update(_NO_FIELDS)
-        for name, value in fields.items():
-            (vars(out) if name in _NO_FIELDS else extras)[name] = value
-        vars(out)["extras"] = extras or None
+        own = _NO_FIELDS | fields
+        if len(own) > len(_NO_FIELDS):
+            own["extras"] = {name: own.pop(name) for name in fields if name not in _NO_FIELDS}
+        object.__setattr__(out := object.__new__(Estimate), "__dict__", own)
         return out
 
 

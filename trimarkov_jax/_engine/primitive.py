@@ -18,12 +18,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax._src.checkify import Error, checkify_jaxpr, error_checks
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, mlir
 from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
+from . import graph
 from .coverage import PRIMITIVE, is_covered
+from .cpu import lane_rules
 from .cpu.layers import has_network as has_network
 from .cpu.schedule import run_blocks
 from .float64 import Moving, evaluate, float64_call, with_float64
@@ -40,6 +42,14 @@ def pruned(batch: Batch) -> Batch:
 def covers(batch: Batch) -> bool:
     """Whether the fast path is known to handle it."""
     return batch.size > 0 and is_covered(batch.jaxpr)
+
+
+def is_small(jaxpr: Jaxpr) -> bool:
+    """Whether it has only small operations on one series, and no loop."""
+    eqns = [eqn for eqn, _ in graph.walk(jaxpr)]
+    own = [eqn for eqn in eqns if eqn.primitive is not _map or eqn.params["size"] > 1]
+    is_flat = not any(eqn.primitive.name in ("scan", "while") for eqn in own)
+    return is_flat and is_covered(jaxpr) and lane_rules.all_fit(own)
 
 
 def run(batch: Batch, args: Sequence[Array]) -> list[Array]:

@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar, cast
 
 import jax
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from .program import Batch, wants_gpu_kernels
 
@@ -20,6 +21,8 @@ class FastPath(Protocol):
     def pruned(self, batch: Batch) -> Batch: ...
 
     def covers(self, batch: Batch) -> bool: ...
+
+    def is_small(self, jaxpr: Jaxpr) -> bool: ...
 
     def has_network(self, batch: Batch) -> bool: ...
 
@@ -82,8 +85,10 @@ def _imported() -> FastPath | None:
         return None
 
 
-def as_one_kernel(fn: Callable[..., Out]) -> Callable[..., Out]:
-    """For a function that is written over a row of series, and calls no library: one loop nest on a CPU."""
-    if fast_path() is None or not is_on_cpu():
+def as_one_kernel(fn: Callable[..., Out], if_small: bool = False) -> Callable[..., Out]:
+    """One loop nest on a CPU, for a function that calls no library; with `if_small`, where that is seen."""
+    if (fast := fast_path()) is None or not is_on_cpu():
         return fn
-    return importlib.import_module(".cpu.kernel", __package__).one_kernel(fn)
+    return importlib.import_module(".cpu.kernel", __package__).one_kernel(
+        fn, fast.is_small if if_small else None
+    )

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -128,3 +128,17 @@ def with_automatic_sharding(fn: Callable[[list[Array]], Tree], arrays: list[Arra
         shapes = jax.eval_shape(automatic(out_sharding=PartitionSpec()), arrays)
         specs = jax.tree.map(lambda x: PartitionSpec(*spread.get(x.shape[:1], ())), shapes)
         return cast(Tree, automatic(out_sharding=specs)(arrays))
+
+
+@functools.cache
+def synchronous_cpu() -> Any:
+    """A CPU device that runs programs in the caller's thread; None if this JAX has no way to one.
+
+    JAX's own hands all but the tiniest to another thread, which takes longer than a Kalman step.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False).local_devices()[0]
+    except (ImportError, TypeError):
+        return None

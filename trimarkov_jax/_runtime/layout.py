@@ -38,6 +38,8 @@ class Layout:
     others: tuple[tuple[type, Hashable] | _Slot | None, ...]
 
     def fill(self, arrays: Sequence[Array], functions: Sequence[Held]) -> PyTree:
+        if len(arrays) == len(self.others):
+            return self.structure.unflatten(arrays)
         remaining = iter(arrays)
         return self.structure.unflatten(
             [

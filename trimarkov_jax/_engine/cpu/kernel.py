@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 from jax.experimental import scheduling_groups, xla_metadata
+from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
 from ..program import Program
@@ -37,7 +38,9 @@ def needs_fence(array: Array | jax.ShapeDtypeStruct) -> bool:
     return is_large and jax.__version_info__ >= (0, 12, 2)
 
 
-def one_kernel(fn: Callable[..., Out]) -> Callable[..., Out]:
+def one_kernel(
+    fn: Callable[..., Out], only_if: Callable[[Jaxpr], bool] | None = None
+) -> Callable[..., Out]:
     """Compile `fn`, loops included, into one native function.
 
     XLA aborts if a kernel has a parameter that nothing reads, which its own simplifications can
@@ -47,6 +50,9 @@ def one_kernel(fn: Callable[..., Out]) -> Callable[..., Out]:
     def call(*args: PyTree) -> Out:
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
         jaxpr, consts = Program.of(traced)
+        if only_if is not None and not only_if(jaxpr):
+            out = Program(jaxpr, consts)(*jax.tree.leaves(args))
+            return jax.tree.structure(shapes).unflatten(out)
         inner = fence(lambda consts, flat: Program(jaxpr, consts)(*flat))
         kernel = _annotated_call(inner, xla_cpu_small_call="true", inlineable="false")
         out = kernel(*jax.lax.optimization_barrier((list(consts), jax.tree.leaves(args))))

@@ -1,0 +1,42 @@
+"""A pytree as one float64 vector. A compiled call pays for each array that it takes or gives."""
+
+import dataclasses
+import itertools
+from types import ModuleType
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._pytrees.checks import AnyArray
+from .._pytrees.precision import is_key
+from .layout import Layout, split
+
+
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    """For each array: its place in the vector, its shape, and its type unless that is float64."""
+
+    layout: Layout
+    places: tuple[tuple[tuple[int, int], tuple[int, ...], np.dtype | None], ...]
+
+    @staticmethod
+    def of(tree: PyTree) -> "Packing | None":
+        """None if a value might not survive, as a random key or a complex number would not."""
+        layout, arrays, *_ = split(tree, ())
+        if any(is_key(x) or x.dtype.kind not in "fib" for x in arrays):
+            return None
+        ends = itertools.pairwise(itertools.accumulate((x.size for x in arrays), initial=0))
+        kinds = [None if x.dtype == np.float64 else x.dtype for x in arrays]
+        return Packing(layout, tuple(zip(ends, (x.shape for x in arrays), kinds, strict=True)))
+
+    def unpacked(self, vector: AnyArray) -> PyTree:
+        """Of a NumPy vector, the floats are views."""
+        arrays = []
+        for (start, stop), shape, kind in self.places:
+            own = vector[start:stop] if len(shape) == 1 else vector[start:stop].reshape(shape)
+            arrays.append(own if kind is None else own.astype(kind))
+        return self.layout.fill(arrays, ())
+
+
+def packed(xp: ModuleType, tree: PyTree) -> AnyArray:
+    return xp.concatenate([xp.asarray(x, np.float64).ravel() for x in split(tree, ()).arrays])

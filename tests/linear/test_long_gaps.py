@@ -99,3 +99,13 @@ def test_other_families_and_shortcuts_cross_the_gap_too():
     flat = tm.smooth(line.replace(diffuse=True), y, keep=("mean", "loglik"))
     close(flat.mean[100:], mean[100:], 1e-6)
     close(tm.loglik(line, y), loglik)
+
+
+@pytest.mark.parametrize("method", [None, tm.SquareRoot()])
+def test_a_state_that_grows_hugely_in_one_step_is_right_or_not_ok(method):
+    growth, y = np.array([1e8, 1e12, 1e16, 1e20, 1e40]), np.arange(1.0, 5)
+    out = tm.filter(tm.LinearGaussian(growth[:, None, None], 1, 1, 1, 0, 1), y, method=method)
+    ok = np.asarray(out.ok)
+    assert ok[:2].all() and (method is not None or ok.all())
+    assert abs(out.mean[ok, 1:, 0] - y[1:]).max() < 1e-2
+    assert abs(out.cov[ok, 1:] - 1).max() < 1e-4

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -30,9 +31,13 @@ def least_share(x: Array) -> float:
 
 
 def dwarfs_noise(innovation: "Residuals", move: "Affine", share: float) -> Bool[Array, ""]:
-    """Whether the noise of the next two steps is under this share of the prediction's variance."""
+    """Whether the noise of the next two steps is under this share of the prediction's variance.
+
+    A state's own growth is left out, since it would widen that noise as much as the prediction.
+    """
     matrix, found = innovation.law.matrix, innovation.pivots
-    shocks = move.cov + move.matrix @ move.cov @ move.matrix.T
+    others = jnp.where(np.eye(len(move.cov), dtype=bool), 0, dense(move.matrix))
+    shocks = move.cov + others @ move.cov @ others.T
     noise = diagonal(innovation.law.cov) + ((matrix @ shocks) * matrix).sum(axis=1)
     return (found.used & (noise > 0) & (share * found.variance > noise)).any()
 

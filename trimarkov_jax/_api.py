@@ -93,8 +93,8 @@ from ._tracking.pda import PDA
 from ._tracking.student import StudentUpdate
 from ._verbs.backtest import Backtest, backtest
 from ._verbs.decoding import Detection, decode, detect
+from ._verbs.execute import Plan
 from ._verbs.inference import filter, forecast, loglik, sample_posterior, smooth
-from ._verbs.plan import Plan
 from ._verbs.simulation import simulate
 from ._verbs.streams import StreamState, init, step
 

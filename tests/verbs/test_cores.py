@@ -15,7 +15,8 @@ from tests.reference import dense
 from tests.reference.models import classical, close
 from tests.reference.transforms import compilations
 from trimarkov_jax._estimation import rounds
-from trimarkov_jax._runtime import memory, threads, turns
+from trimarkov_jax._runtime import memory, threads
+from trimarkov_jax._runtime.pieces import Turns
 from trimarkov_jax._verbs import pieces
 
 RNG = np.random.default_rng(0)
@@ -30,7 +31,7 @@ CHAIN = tm.HiddenMarkov(
 @pytest.fixture
 def three_ways(monkeypatch):
     """The result of a call when it runs whole, and in small pieces on one core and on three."""
-    callers, timed = set(), turns.Turns.timed
+    callers, timed = set(), Turns.timed
 
     def noted(*arguments):
         callers.add(threading.current_thread())
@@ -49,7 +50,7 @@ def three_ways(monkeypatch):
             np.testing.assert_array_equal(one, three, strict=True)
         return found[0], found[2]
 
-    monkeypatch.setattr(turns.Turns, "timed", noted)
+    monkeypatch.setattr(Turns, "timed", noted)
     return run
 
 
@@ -61,6 +62,7 @@ CALLS = {
     "draws": lambda: tm.sample_posterior(EACH, Y, key=jax.random.key(2)),
     "backtest": lambda: tm.backtest(SHARED, Y, steps=2, origins=2),
     "paths": lambda: tm.decode(CHAIN, Y[..., :1]),
+    "simulation": lambda: tm.simulate(EACH, jax.random.key(3), STEPS),
 }
 
 

@@ -1,5 +1,8 @@
 """Each call has one plan, which rests on its own arguments alone."""
 
+import inspect
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -96,9 +99,30 @@ def test_inside_jit_and_on_an_accelerator():
     jax.eval_shape(traced, DENSE, data(100, 2, dtype="f"))
     with as_on_a_gpu():
         jax.eval_shape(lambda *job: traced(*job), DENSE, TWO)
-    expected = ["Kalman SquareRoot", "Kalman32 Kalman SquareRoot", "StoredGains- Kalman SquareRoot"]
+    expected = ["Kalman SquareRoot", "Kalman32 Kalman SquareRoot", "Kalman- Kalman SquareRoot"]
     assert [outline(x) for x in plans] == expected
     assert all("SquareRoot (float64, not inside jit or vmap)" in str(x) for x in plans)
+
+
+def test_a_traced_batch_of_models_is_differentiated_by_the_score_recursion():
+    plans = []
+    for model in (EACH, DENSE):
+        jax.eval_shape(lambda own: plans.append(tm.explain(tm.loglik, own, TWO)), model)
+    assert [outline(x) for x in plans] == ["Lean- Kalman SquareRoot", "Kalman SquareRoot"]
+
+
+def test_a_call_passes_through_few_modules_on_its_way_to_the_engine():
+    stacks = []
+
+    class Noting(tm.Kalman):
+        def init(self, model, key):
+            stacks.append([x.frame.f_globals["__name__"] for x in inspect.stack(0)])
+            return super().init(model, key)
+
+    with jax.enable_x64(False):
+        tm.filter(DENSE, TWO, method=Noting())
+    ours = [name for name in stacks[0][::-1] if name.startswith("trimarkov_jax")]
+    assert len(set(itertools.takewhile(lambda name: "_engine" not in name, ours))) <= 8
 
 
 def test_explaining_compiles_nothing_and_checks_the_arguments():

@@ -1,6 +1,7 @@
 """Calls of many sizes share a few programs, and padding changes no result."""
 
 import gc
+import re
 import weakref
 
 import jax
@@ -14,7 +15,6 @@ from tests.reference import dense
 from tests.reference.models import classical, close, everything, with_gaps
 from tests.reference.transforms import compilations
 from trimarkov_jax._runtime import compiled
-from trimarkov_jax._verbs import sizes
 
 CHAIN = tm.MarkovChain([[0.9, 0.1], [0.2, 0.8]])
 LEVEL = tm.LinearGaussian(1, 1, 1, 1, diffuse=True)
@@ -119,12 +119,13 @@ def test_round_sizes_and_costly_calls_are_padded_little(states, count, steps, pa
     assert str(plan).splitlines()[0] == "Plan: CPU kernels" + padding
 
 
-@given(st.integers(1, 10**5), st.integers(1, 10**5), st.integers(1, 10**5))
-def test_padding_costs_far_less_than_compiling(count, steps, step):
-    size = sizes.Size(count, steps)
-    target = sizes.size_to_compile(size, sizes.Cost(step, 1, 2**36))
-    assert target.series >= count and target.steps >= steps
-    assert (target.area - size.area) * step <= 2**33
+@given(st.integers(1, 300), st.integers(1, 3000))
+def test_padding_costs_far_less_than_compiling(count, steps):
+    model = tm.LinearGaussian(0.5, 1, 1, 1, np.zeros((count, 1)), 1)
+    plan = str(tm.explain(tm.filter, model, np.zeros((count, steps, 1))))
+    found = re.search(r"padded by (\d+) series and (\d+) steps", plan)
+    rows, later = map(int, found.groups()) if found else (0, 0)
+    assert 2 * ((count + rows) * (steps + later) - count * steps) <= 2**23
 
 
 def test_old_shapes_are_forgotten(monkeypatch):

@@ -1,7 +1,9 @@
 """Parse the command line and run a command. Nothing heavy is imported before a command starts."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -226,6 +228,8 @@ def _describe(error: Exception) -> str:
 
 
 def program() -> int:
+    # Every file is closed by then, and a last collection of JAX's objects takes over half a second.
+    atexit.register(gc.freeze)
     return main(own_process=True)
 
 

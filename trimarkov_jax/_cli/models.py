@@ -138,11 +138,9 @@ class Choice(NamedTuple):
     def run(
         self, verb: str, stack: Stack, group: np.ndarray, options: Mapping[str, object]
     ) -> "Ran":
-        y, lengths, steps = (
-            stack.padded(group),
-            stack.lengths[group],
-            cast(int, options.get("steps", 0)),
-        )
+        y = stack.padded(group)
+        lengths = stack.lengths[group]
+        steps = cast(int, options.get("steps", 0))
         model = self.timed(stack, group, steps)
         unequal = verb == "forecast" and np.ptp(lengths)
         data = (

@@ -179,10 +179,8 @@ class ARIMA(Component):
 
     def _start(self, sample: Sample) -> tuple[dict[str, Start], Sample]:
         """From Hannan and Rissanen's regression, unless another component takes the differences."""
-        variance, w = (
-            sample.variance[..., 0],
-            sample._replace(lags=self._lags).differenced(sample.y),
-        )
+        variance = sample.variance[..., 0]
+        w = sample._replace(lags=self._lags).differenced(sample.y)
         lags = {
             name: np.arange(1, n + 1) * (self._season[3] if "seasonal" in name else 1)
             for name, n in self._counts.items()

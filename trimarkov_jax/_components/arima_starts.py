@@ -29,10 +29,8 @@ def regress_on_shocks(
             correlations[..., k] - (weights * correlations[..., k - 1 : 0 : -1]).sum(-1)
         ) / share
         last = last.clip(-0.999, 0.999)[..., None]
-        weights, share = (
-            np.concatenate([weights - last * weights[..., ::-1], last], -1),
-            share * (1 - last[..., 0] ** 2),
-        )
+        weights = np.concatenate([weights - last * weights[..., ::-1], last], -1)
+        share = share * (1 - last[..., 0] ** 2)
     seen, w = ~np.isnan(w), np.nan_to_num(centred(w[..., None])[..., 0])
 
     def earlier(x: np.ndarray, lag: int) -> np.ndarray:

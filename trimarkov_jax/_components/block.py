@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from .._contracts.estimates import present
 from .._linear.described import Matrices
 from .._linear.expanded import Span
-from .._linear.stationary import with_stationary_law
+from .._linear.start import with_stationary_law
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.patched import Patched, block_diagonal, concatenated
 from .._pytrees import checks

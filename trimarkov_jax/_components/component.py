@@ -140,10 +140,7 @@ class Additive(Described):
 
     def _matrices(self, u: Float[Array, " nu"] | None) -> Matrices:
         if u is None and self._input_dim:
-            u = jnp.zeros(
-                self._input_dim,
-                checks.type_of(self),
-            )
+            u = jnp.zeros(self._input_dim, checks.type_of(self))
         return joined(
             {name: part._checked_block(name, u) for name, part in self._components().items()}
         )

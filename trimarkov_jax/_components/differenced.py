@@ -1,7 +1,6 @@
 """The likelihood of ARIMA errors with no gaps, at a cost linear in the longest lag, and their forecast.
 
-The differenced series is stationary, so from step to step its covariance changes by a matrix of rank
-one. Chandrasekhar's recursions carry that change alone (Morf, Sidhu and Kailath, 1974).
+The differenced series is stationary, so Chandrasekhar's recursions serve it.
 """
 
 from typing import ClassVar, NamedTuple, cast
@@ -9,7 +8,7 @@ from typing import ClassVar, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from .._contracts.estimates import Outcome, Pass, present
 from .._contracts.method import Predictor, Scorer
@@ -18,19 +17,11 @@ from .._linear.ahead import after_the_end, are_finite, before_the_horizon, predi
 from .._linear.kalman import Kalman
 from .._linear.system import LinearModel
 from .._numerics import polynomials
+from .._numerics.control import choose
 from .._numerics.gaussian import LOG_2PI, Gaussian
+from .._numerics.polynomials import Chandrasekhar
 from .arima import ARIMA
 from .component import Additive
-
-
-class _Carry(NamedTuple):
-    """`cross` is Cov(next state, y), and the covariance changes by `-change change'`."""
-
-    mean: Float[Array, " r"]
-    cross: Float[Array, " r"]
-    change: Float[Array, " r"]
-    variance: Float[Array, ""]
-    explained: Float[Array, "r r"]
 
 
 class Differenced(Kalman, Scorer, Predictor):
@@ -96,46 +87,33 @@ class _Errors(NamedTuple):
         return _Errors(arima, x, count, w if arima.mean is None else w - arima.mean, seen)
 
     def filtered(self, keeps_state: bool = False) -> _Filtered:
-        """For shocks of unit variance. Only with `keeps_state` do `mean` and `explained` hold."""
-        ar, ma = self.arima._polynomials()
+        """For shocks of unit variance. Only with `keeps_state` does `explained` hold."""
+        (ar, ma) = self.arima._polynomials()
+        scale = present(self.arima.variance)
+        dtype = self.w.dtype
         first = polynomials.first_covariances(ar, ma)
-        weights = jnp.pad(ar, (0, len(first) - len(ar)))
+        weights = jnp.pad(ar, (0, len(first) - len(ar))) if len(ar) else None
 
-        def moved(x: Array) -> Array:
-            shifted = jnp.pad(x[1:], (0, 1))
-            return shifted + weights * x[0] if len(ar) else shifted
-
-        def step(carry: _Carry, now: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, ...]]:
-            (mean, cross, change, variance, explained), (value, seen) = carry, now
-            error, lead = seen * (value - mean[0]) / variance, seen * change[0]
-            onward, left, later = moved(change), variance - lead**2, moved(mean) + cross * error
+        def step(
+            carry: tuple[Chandrasekhar, Array], now: tuple[Array, Array]
+        ) -> tuple[PyTree, PyTree]:
+            (state, explained), (value, seen) = carry, now
+            error = seen * (value - state.mean[0])
             if keeps_state:
-                later = jnp.where(seen, later, mean)
-                explained += seen * change[:, None] * change
-            change = jnp.where(
-                seen, (onward - cross * (lead / variance)) * jnp.sqrt(variance / left), change
-            )
-            following = _Carry(later, cross - onward * lead, change, left, explained)
-            return following, (error**2 * variance, seen * jnp.log(variance), error)
+                explained += seen / state.variance * state.change[:, None] * state.change
+            following = choose(seen, state.advance(weights, error), state)
+            return (following, explained), (error, state.variance)
 
-        zeros, cross = jnp.zeros_like(first), moved(first)
         nothing = jnp.zeros((len(first) * keeps_state,) * 2, first.dtype)
-        start = _Carry(zeros, cross, cross * lax.rsqrt(first[0]), first[0], nothing)
-        body = jax.checkpoint(step, prevent_cse=False)
-        last, (squares, logs, errors) = lax.scan(body, start, (self.w, self.seen))
+        body, start = jax.checkpoint(step, prevent_cse=False), Chandrasekhar.start(first, weights)
+        (last, explained), (errors, variances) = lax.scan(
+            body, (start, nothing), (self.w, self.seen)
+        )
+        terms = self.seen * jnp.log(variances) + errors**2 / (scale * variances)
+        constant = self.size.astype(dtype) * LOG_2PI + self.seen.sum(dtype=dtype) * jnp.log(scale)
         # An error in the first variance is never forgotten, and the last one should be at least 1.
         keeps_digits = (first[0] < jnp.finfo(first.dtype).eps ** -0.4) & (last.variance > 0.5)
-        variance = present(self.arima.variance)
-        outcome = self._outcome(squares.sum(), jnp.where(keeps_digits, logs.sum(), jnp.nan))
-        residuals = errors * jnp.exp(logs / 2) * lax.rsqrt(variance)
-        return _Filtered(outcome, residuals, last.mean, last.explained)
-
-    def _outcome(self, squares: Array, logs: Array) -> Outcome:
-        """From the sums of the squared standardised errors and of their log-variances."""
-        variance, dtype = present(self.arima.variance), self.w.dtype
-        constant = self.size.astype(dtype) * LOG_2PI + self.seen.sum(dtype=dtype) * jnp.log(
-            variance
-        )
         is_resolved = self.size >= sum(self.arima._lags)
-        loglik = jnp.where(is_resolved, -0.5 * (constant + logs + squares / variance), jnp.nan)
-        return Outcome(jnp.isfinite(loglik), loglik)
+        loglik = jnp.where(keeps_digits & is_resolved, -0.5 * (constant + terms.sum()), jnp.nan)
+        residuals = errors * lax.rsqrt(scale * variances)
+        return _Filtered(Outcome(jnp.isfinite(loglik), loglik), residuals, last.mean, explained)

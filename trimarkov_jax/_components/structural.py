@@ -193,10 +193,8 @@ class Cycle(Component):
         Component.__post_init__(self)
 
     def block(self, u: Array | None) -> Block:
-        turn, shocks = (
-            _rotation(2 * np.pi / present(self.period)),
-            jnp.full(2, present(self.variance)),
-        )
+        turn = _rotation(2 * np.pi / present(self.period))
+        shocks = jnp.full(2, present(self.variance))
         if self.damping is None:
             return Block(turn, Patched.diagonal(shocks), [1, 0], diffuse=True)
         first = Patched.diagonal(shocks / (1 - self.damping**2))

@@ -15,8 +15,8 @@ from .._numerics.algebra import diagonal, inverse_where, safe_sqrt, symmetric
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.ode import flow
 from .._pytrees import checks
+from .._pytrees.checks import shaped
 from .._pytrees.parameters import Parameter, parameter, values_of
-from .._pytrees.returned import shaped
 from .._runtime.user_code import as_module, invoke
 from .timed import Timed
 

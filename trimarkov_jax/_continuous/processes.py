@@ -117,11 +117,9 @@ class OrnsteinUhlenbeck(Process):
     mean: Float[Array, "*batch"] | None = parameter(default=None)
 
     def _over(self, time: Float[Array, ""], u: Array | None) -> Matrices:
-        decay, variance, mean = (
-            -present(self.rate) * time,
-            present(self.variance),
-            present(self.mean),
-        )
+        decay = -present(self.rate) * time
+        variance = present(self.variance)
+        mean = present(self.mean)
         entries = (jnp.exp(decay), -variance * jnp.expm1(2 * decay), 1, self.noise_variance)
         return Matrices(
             *(Patched.of([[x]]) for x in entries),
@@ -154,10 +152,8 @@ class Matern(Process):
         Process.__post_init__(self)
 
     def _over(self, time: Float[Array, ""], u: Array | None) -> Matrices:
-        variance, (drift, diffusion, cov) = (
-            present(self.variance),
-            _unit_matern(int(self.smoothness) + 1),
-        )
+        variance = present(self.variance)
+        (drift, diffusion, cov) = _unit_matern(int(self.smoothness) + 1)
         own = time * math.sqrt(2 * self.smoothness) / present(self.length_scale)
         # Past this the process has forgotten its start, to the last digit.
         step = exact_step(

@@ -14,10 +14,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._linear.beginning import Beginning
 from .._linear.described import Matrices, Start
 from .._linear.sample import Sample
-from .._linear.stationary import check_stationary
+from .._linear.start import Beginning, check_stationary
 from .._numerics.algebra import diagonal, safe_sqrt
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.patched import Patched
@@ -202,10 +201,8 @@ class LinearSDE(Continuous):
                 return offset
             return gain @ u if offset is None else offset + gain @ u
 
-        step, push = (
-            exact_step(self.drift, self.diffusion_cov, time),
-            shift(self.drift_offset, self.drift_input),
-        )
+        step = exact_step(self.drift, self.diffusion_cov, time)
+        push = shift(self.drift_offset, self.drift_input)
         offset, prior = shift(self.observation_offset, self.observation_input), self._first_law()
         return Matrices(
             Patched.of(step.transition),

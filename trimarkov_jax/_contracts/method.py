@@ -256,7 +256,11 @@ def outcome_of(method: Method[M, B], model: M, loglik: Array, last: B) -> Outcom
     return Outcome.of(loglik, last)
 
 
-def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forward[B]) -> Pass:
+def backward_pass(
+    method: Method[M, B], model: M, series: Series, filtered: Forward[B]
+) -> tuple[Pass, PyTree]:
+    """Also gives the message of the first step."""
+
     def step(
         now: tuple[Method[M, B], M], message: PyTree, y: Observation, belief: B
     ) -> tuple[PyTree, Estimates]:
@@ -271,7 +275,7 @@ def backward_pass(method: Method[M, B], model: M, series: Series, filtered: Forw
     steps, outcome = with_smoothed(filtered.result, smoothed)
     if isinstance(message, JudgesItself) and (sound := message.is_sound()) is not None:
         outcome = outcome._replace(ok=outcome.ok & sound)
-    return Pass(steps, outcome)
+    return Pass(steps, outcome), message
 
 
 def with_smoothed(filtered: Pass, smoothed: Estimates[Detail]) -> Pass[Detail]:
@@ -282,7 +286,7 @@ def with_smoothed(filtered: Pass, smoothed: Estimates[Detail]) -> Pass[Detail]:
 def smooth_series(method: Method[M, B], model: M, series: Series) -> Pass:
     if isinstance(method, Smoother):
         return method._smooth(model, series)
-    return backward_pass(method, model, series, forward(method, model, series))
+    return backward_pass(method, model, series, forward(method, model, series))[0]
 
 
 def likelihood(method: Method[M, B], model: M, series: Series) -> Outcome:

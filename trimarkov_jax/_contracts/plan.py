@@ -1,9 +1,14 @@
-"""What a family's planner is told about a call, and the attempts with which it answers."""
+"""What a family's planner is told about a call, a rough price of it, and the attempts that answer.
+
+The price rests on sizes alone, so that choices are repeatable. A unit of work is about 10 ns on a CPU:
+the time that a small filter takes for each value of a step.
+"""
 
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from .._engine import has_gpu_kernels
 from .method import Method
 from .model import Model
 from .series import Series
@@ -11,6 +16,10 @@ from .series import Series
 Purpose: TypeAlias = Literal[
     "loglik", "filter", "forecast", "smooth", "fit", "em", "study", "stream", "other"
 ]
+WORK_OF_COMPILING = 2**26
+"""Of one filter."""
+
+_MAX_KERNEL_STATES = 8
 
 
 class Form(Protocol):
@@ -83,3 +92,22 @@ class Attempt(NamedTuple):
 
 def in_form(model: Model, form: Form | None) -> Model:
     return model if form is None else form.applied(model)
+
+
+def width(model: Model, observations: int) -> int:
+    """The values of a step."""
+    return getattr(model, "state_dim", 1) + observations
+
+
+def runs_as_kernel(model: Model) -> bool:
+    """Whether its loops are likely to be GPU kernels, where a branch is cheap and nothing is shared."""
+    return has_gpu_kernels() and getattr(model, "state_dim", 1) <= _MAX_KERNEL_STATES
+
+
+def work_of_a_step(model: Model, observations: int, shares_covariances: bool = False) -> int:
+    """For one series. Fitted to the sizes and the hidden chains of benchmarks/results.md."""
+    states = getattr(model, "state_dim", 0)
+    regimes = getattr(getattr(model, "chain", None), "regime_count", 1)
+    products = 4 + states + (0 if shares_covariances else states**2 // 4)
+    own = width(model, observations) * max(products, 12) // 12
+    return own * (regimes if states else 1) + regimes * (regimes + 10) // 24

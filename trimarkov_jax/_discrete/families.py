@@ -262,20 +262,16 @@ class StudentEmission(Emission):
         check_invertible("cov", self.cov)
 
     def log_density(self, y: Observation) -> Float[Array, " K"]:
-        (constant, squares), size = (
-            distances(y.value - self.mean, self.cov, y.observed),
-            y.observed.sum(dtype=y.value.dtype),
-        )
+        (constant, squares) = distances(y.value - self.mean, self.cov, y.observed)
+        size = y.observed.sum(dtype=y.value.dtype)
         return densities.student_log_density(squares, self.dof, size) - 0.5 * (
             constant - size * LOG_2PI
         )
 
     def sample(self, key: PRNGKeyArray, regime: Int[Array, ""], u: Array | None) -> Array:
         for_white, for_scale = jax.random.split(key)
-        white, half = (
-            jax.random.normal(for_white, self.mean.shape[1:], self.mean.dtype),
-            row(self.dof, regime) / 2,
-        )
+        white = jax.random.normal(for_white, self.mean.shape[1:], self.mean.dtype)
+        half = row(self.dof, regime) / 2
         precision = densities.draw_gamma(for_scale, jnp.ones_like(half), half)
         return row(self.mean, regime) + row(jax.vmap(root)(self.cov), regime) @ white * lax.rsqrt(
             precision

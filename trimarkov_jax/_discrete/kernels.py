@@ -121,10 +121,8 @@ class Countdown(Kernel):
         )
 
     def censored_law(self, law: Array, steps: Array) -> Array:
-        table, lengths = (
-            law.reshape(self.durations.shape),
-            jnp.arange(1, self.durations.shape[1] + 1),
-        )
+        table = law.reshape(self.durations.shape)
+        lengths = jnp.arange(1, self.durations.shape[1] + 1)
         return jnp.where(lengths < steps, table, (lengths == steps) * survival(table)).reshape(-1)
 
 

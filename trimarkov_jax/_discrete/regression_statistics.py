@@ -120,10 +120,10 @@ def _blocks(emission: Emission) -> list[_Block]:
     """The constant comes last."""
     base, blocks, prefix = _base(emission), [], ""
     if isinstance(emission, RegressionEmission):
-        blocks, prefix = (
-            [_Block("coefficients", "inputs", emission.coefficients, emission.coefficients.shape)],
-            "base.",
-        )
+        blocks = [
+            _Block("coefficients", "inputs", emission.coefficients, emission.coefficients.shape)
+        ]
+        prefix = "base."
     if not isinstance(base, AutoregressiveEmission):
         return [*blocks, _Block(f"{prefix}mean", "constant", base.mean[..., None], base.mean.shape)]
     laws = base._laws()

@@ -112,10 +112,8 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         return Neighbours.along(present(draw.hidden), math.prod(model._axes), dtype, 0)
 
     def guessed(self, model: Discrete, series: Series, regimes: Array, doubt: float) -> Neighbours:
-        axes, laws = (
-            model._axes,
-            Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt),
-        )
+        axes = model._axes
+        laws = Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt)
         index = axes.regime(np.arange(axes.size))
         return (
             laws

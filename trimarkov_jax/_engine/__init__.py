@@ -19,22 +19,3 @@ from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
 from .steady import steady
 from .support import as_one_kernel, engine_name, fast_path, has_gpu_kernels, is_eager, is_on_cpu
-
-__all__ = [
-    "Flat",
-    "Program",
-    "as_one_kernel",
-    "engine_name",
-    "fast_path",
-    "has_gpu_kernels",
-    "is_eager",
-    "is_on_cpu",
-    "jumps_of",
-    "map_draws",
-    "map_flat",
-    "package_settings",
-    "spec_of",
-    "steady",
-    "unless_differentiated",
-    "with_float64",
-]

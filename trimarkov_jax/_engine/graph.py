@@ -34,10 +34,7 @@ def callee(eqn: JaxprEqn) -> Program | None:
 
 
 def inline(
-    program: Program,
-    inputs: Sequence[Atom],
-    constants: dict[Var, Any],
-    marks: Marks | None = None,
+    program: Program, inputs: Sequence[Atom], constants: dict[Var, Any], marks: Marks | None = None
 ) -> tuple[list[JaxprEqn], list[Atom]]:
     """The program's equations, with calls expanded and none repeated, and its outputs.
 

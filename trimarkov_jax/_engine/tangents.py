@@ -39,9 +39,7 @@ def through_vmap(
 
     whole = with_selections(run) if in_custom_rule else run
     _, tangents = jax.jvp(
-        lambda some: whole(replaced(sound, some)),
-        ({i: sound[i] for i in moving},),
-        (directions,),
+        lambda some: whole(replaced(sound, some)), ({i: sound[i] for i in moving},), (directions,)
     )
     # A failed series gets NaN instead, from each of its own arguments and from the shared ones.
     totals = (x.real.sum(axis=tuple(range(batch.mapped[i], x.ndim))) for i, x in moving.items())

@@ -89,10 +89,8 @@ def in_the_sensors(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Arra
     """All sensors at once, through the Cholesky factor of their covariance (Andrews, 1968)."""
     count, mean = members.shape[1], sensed.predicted.mean(axis=0)
     spread = (sensed.predicted - mean) * sensed.observed
-    error, noise = (
-        (sensed.y - mean) * sensed.observed,
-        jnp.where(sensed.observed, sensed.variance, 1),
-    )
+    error = (sensed.y - mean) * sensed.observed
+    noise = jnp.where(sensed.observed, sensed.variance, 1)
     cov = spread.T @ spread / (count - 1) + jnp.diag(noise)
     # A pivot is at least its sensor's noise. One that rounding might swamp is left to `in_turn`.
     rounding = 10 * jnp.finfo(cov.dtype).eps * mean * sensed.observed

@@ -36,6 +36,10 @@ class Constraint(eqx.Module):
     @abc.abstractmethod
     def _decode(self, theta: Float[Array, " size"], scale: Array) -> Array: ...
 
+    def _decode_open(self, theta: Float[Array, " size"]) -> Array:
+        """With the ends of the range infinitely far, as a random walk needs."""
+        return self._decode(theta, jnp.ones((), theta.dtype))
+
     def _at_edge(self, value: Array) -> Array | bool:
         """Which entries of a fitted value lie at an end of their range."""
         return False
@@ -76,6 +80,11 @@ def _growth(theta: Array) -> Array:
     return jnp.sinh(theta + _ONE) ** 2 + jnp.finfo(theta.dtype).eps ** 2
 
 
+def _exponential(theta: Array) -> Array:
+    """The coordinate whose `_growth` is exp(theta)."""
+    return jnp.arcsinh(jnp.exp(theta / 2)) - _ONE
+
+
 class Real(Constraint):
     """Any real value. One coordinate is worth `unit`, times the common spread if `spreads`."""
 
@@ -101,6 +110,9 @@ class Positive(Constraint):
             self._is_free(), self.value * scale * _growth(self._placed(theta)), self.value
         )
 
+    def _decode_open(self, theta: Array) -> Array:
+        return self.value * jnp.exp(self._placed(theta))
+
 
 class Bounded(Constraint):
     """A parameter of `fit` whose entries stay between `low` and `high`."""
@@ -124,6 +136,10 @@ class Bounded(Constraint):
         angle = jnp.arcsin(jnp.sqrt((self.value - self.low) / (self.high - self.low)))
         share = jnp.sin(angle + 0.25 * self._placed(theta)) ** 2
         return jnp.clip(self.low + (self.high - self.low) * share, self.low, self.high)
+
+    def _decode_open(self, theta: Array) -> Array:
+        log_odds = jnp.log((self.value - self.low) / (self.high - self.value)) + self._placed(theta)
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(log_odds)
 
 
 class Covariance(Constraint):
@@ -158,6 +174,9 @@ class Covariance(Constraint):
             lower | lower.swapaxes(-1, -2), scale * (factor @ factor.mT + floor), self.value
         )
 
+    def _decode_open(self, theta: Array) -> Array:
+        return super()._decode_open(_exponential(theta) if self._is_diagonal else theta / 3)
+
     def _decode_variances(self, theta: Array, scale: Array) -> Array:
         """The same values where only the diagonal moves, with no factorisation."""
         start = jnp.diagonal(self.value, axis1=-2, axis2=-1)
@@ -185,6 +204,9 @@ class Stochastic(Constraint):
         total = weights.sum(axis=-1, keepdims=True)
         share = start.sum(axis=-1, keepdims=True) * inverse_where(total > 0, total)
         return jnp.where(moving, weights * share, self.value)
+
+    def _decode_open(self, theta: Array) -> Array:
+        return super()._decode_open(_exponential(theta))
 
     def _at_edge(self, value: Array) -> Array:
         return (self.value > 0) & (value < 1e-6)
@@ -261,10 +283,10 @@ def coordinate_count(tree: PyTree) -> int:
 def decode(tree: PyTree, theta: Float[Array, " size"], log_scale: Array | float = 0.0) -> PyTree:
     """The values of a pytree of constraints. `log_scale` multiplies all its variances at once."""
     scale = jnp.exp(jnp.asarray(log_scale, theta.dtype))
-    return each_decoded(lambda c, own: c._decode(own, scale), tree, theta)
+    return _each_decoded(lambda c, own: c._decode(own, scale), tree, theta)
 
 
-def each_decoded(
+def _each_decoded(
     fn: Callable[[Constraint, Array], Array], tree: PyTree, theta: Float[Array, " size"]
 ) -> PyTree:
     parts = iter(jnp.split(theta, np.cumsum([len(c.free) for c in listed(tree)])))
@@ -273,3 +295,7 @@ def each_decoded(
         tree,
         is_leaf=is_constraint,
     )
+
+
+def decode_open(tree: PyTree, theta: Float[Array, " size"]) -> PyTree:
+    return _each_decoded(lambda c, own: c._decode_open(own), tree, theta)

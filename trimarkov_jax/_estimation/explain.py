@@ -5,9 +5,8 @@ from typing import Any, cast
 
 from .._verbs.backtest import backtest
 from .._verbs.decoding import decode
-from .._verbs.execute import Planned, explaining
+from .._verbs.execute import Plan, Planned, explaining
 from .._verbs.inference import filter, forecast, loglik, sample_posterior, smooth
-from .._verbs.plan import Plan
 from .fit import fit
 
 _PLANNED = (filter, smooth, loglik, forecast, decode, sample_posterior, backtest, fit)

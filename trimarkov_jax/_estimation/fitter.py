@@ -25,9 +25,8 @@ from .._runtime.user_code import invoke
 from .._verbs.job import Job, prepared
 from .._verbs.validity import validity
 from . import priors
-from .floor import Floor
+from .floor import Floor, spike_test
 from .space import Built, Params, Space
-from .spikes import spike_test
 
 Out = TypeVar("Out")
 State = TypeVar("State")

@@ -1,7 +1,6 @@
-"""The least covariance that a closed-form method gives a regime's Gaussian observations.
+"""Regimes that shrink onto one value of the data, where the likelihood has no maximum.
 
-Without one, a constant column, or a regime that holds a single value, has no maximum. Each variance,
-given the columns before it, stays above the larger of:
+A closed-form method keeps each variance, given the columns before it, above the larger of:
 
 - 10⁻¹² of the column's variance, or of one for a constant column, plus the square of 16 roundings of
   its values. `Adaptive` takes the largest variance of its starting regimes for the column's;
@@ -12,7 +11,7 @@ unbounded once a regime's deviation falls under 10⁻⁸ of the data's, or its g
 passes 10¹². Any maximum above the point where that start began beats it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +21,12 @@ from jaxtyping import Bool, Float
 from .._contracts.model import Model
 from .._contracts.statistics import Masks
 from .._discrete.autoregressive import AutoregressiveEmission
-from .._discrete.emissions import GaussianEmission
+from .._discrete.combined import laws_with_data
+from .._discrete.emissions import Emission, GaussianEmission
 from .._discrete.families import DiagonalGaussianEmission, StudentEmission
 from .._numerics.algebra import diagonal, pivots
-from .._pytrees.parameters import map_leaves
-from .scales import Scales
+from .._pytrees.parameters import leaves, map_leaves
+from .scales import Scales, level_and_spread
 
 _OF_THE_DATA = 1e-12
 _ROUNDINGS = 16
@@ -40,6 +40,9 @@ _NAMES = tuple(
     for inner in ("", "base.", "components.")
     for name in ("cov", "variance")
 )
+_OF_THE_SPREAD, _SPIKE_ROUNDINGS, _SHARPEST = 1e-8, 64, 1e12
+_OF_THE_START = 1e-3
+"""A start in the wrong units may be as narrow, so the fit must have made it so."""
 
 
 def has_floor(model: Model, masks: Masks) -> bool:
@@ -93,3 +96,47 @@ def _shortfall(covs: Array, floor: Floor, margin: float = 1) -> Float[Array, "K 
         return margin * least - pivots(cov, unroll=False).variance
 
     return jnp.vectorize(one, signature="(n,n)->(n)")(covs)
+
+
+def spike_test(
+    start: Model, y: Float[Array, "*batch T ny"]
+) -> Callable[[Model], Bool[Array, ""]] | None:
+    """For the models of a fit from `start`. None if it has no regimes."""
+    if not isinstance(emission := getattr(start, "emission", None), Emission):
+        return None
+    eps, limits = float(jnp.finfo(y.dtype).eps), []
+    for first, values in _widths(emission, y):
+        limit = 1 / _SHARPEST
+        if values is not None:
+            _, spread, largest = level_and_spread(values, tuple(range(y.ndim - 1)))
+            least = jnp.maximum(_OF_THE_SPREAD * spread, _SPIKE_ROUNDINGS * eps * largest)
+            limit = jnp.where(largest > 0, least, _OF_THE_SPREAD) ** 2
+        limits.append(jnp.minimum(limit, _OF_THE_START * first))
+
+    def is_spike(model: Model) -> Bool[Array, ""]:
+        widths = (x for x, _ in _widths(getattr(model, "emission", emission), y))
+        return jnp.array([(x < limit).any() for x, limit in zip(widths, limits, strict=True)]).any()
+
+    return is_spike if limits else None
+
+
+def _widths(emission: Emission, y: Array) -> Iterator[tuple[Array, Array | None]]:
+    """Variances with the data that give their units, and relative ones with None."""
+    for _, law, values in laws_with_data(emission, "", y):
+        if not type(law).__module__.startswith(__name__.partition(".")[0]):
+            continue
+        for leaf in leaves(law):
+            if leaf.name == "cov":
+                yield jnp.vectorize(_given_the_others, signature="(n,n)->(n)")(leaf.value), values
+            elif leaf.name == "variance":
+                yield jnp.asarray(leaf.value), values
+            elif leaf.name in ("shape", "concentration"):
+                yield 1 / jnp.asarray(leaf.value), None
+
+
+def _given_the_others(cov: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The variance of each entry given those before it; zero where it is rounding."""
+    if len(cov) == 1:
+        return cov[0]
+    left = pivots(cov, unroll=False).variance
+    return left * (left > _SPIKE_ROUNDINGS * jnp.finfo(cov.dtype).eps * diagonal(cov))

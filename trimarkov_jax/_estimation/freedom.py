@@ -28,11 +28,9 @@ def fitted_lags(problem: Problem, per_series: bool) -> tuple[int, ...]:
     space = problem.space
     if isinstance(space, Fields):
         model, lags, has_scale = space.template, [], False
-        own, owners, masks = (
-            {x.name: x for x in leaves(model)},
-            dict(parts(model)),
-            space.masks_of_one(),
-        )
+        own = {x.name: x for x in leaves(model)}
+        owners = dict(parts(model))
+        masks = space.masks_of_one()
         for name, kind, entries in space.choices:
             owner = owners.get(name[: name.rfind(".") + 1])
             if _NO_MEMORY.search(name) or (kind == "real" and "nu" in (own[name].axes or ())):

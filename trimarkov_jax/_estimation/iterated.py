@@ -21,10 +21,9 @@ from .._particle.resampling import ancestors
 from .._pytrees import checks
 from .._pytrees.parameters import at_time, changed, leaves
 from .._runtime.batching import Batched, batch_shape, map_batch, map_particles
-from .constraints import is_constraint, listed
+from .constraints import decode_open, is_constraint, listed
 from .entry_names import label_of
 from .fitter import Fitter, Problem, Progress
-from .open_scales import decode_open
 from .space import Params
 
 _USUAL_SPREAD = 0.3

@@ -13,17 +13,16 @@ from jaxtyping import Float, PRNGKeyArray
 from tqdm import tqdm
 
 from .._engine import is_eager, is_on_cpu
-from .._io.progress import Pace, progress_bar
+from .._io.progress import progress_bar
 from .._numerics.weights import normalise
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._runtime.compiled import RunOnce
-from .._runtime.devices import spans_processes
-from .._runtime.threads import in_order, usable_threads
-from .._runtime.turns import Turns
+from .._runtime.pieces import on_every_core
+from .constraints import decode_open
 from .fitter import Problem, Progress, Status, each_fit
 from .iterated import IF2, Swarm
-from .open_scales import decode_open
+from .rounds import Rounds
 from .search import End, Search, advance
 from .space import Params
 
@@ -58,7 +57,7 @@ class Passes:
         self.search, self.problem, self.fitter = search, problem, cast(IF2, search.fitter)
         self.first: Carry = search.begin(problem, key)
         self._is_eager = checks.is_concrete((problem, self.first)) and is_eager()
-        self._turns, self._threads, self._number = Turns(), usable_threads(), 0
+        self._number = 0
 
     def at(self, theta: Float[AnyArray, "*batch starts d"], held: int | None = None) -> Carry:
         """A new start from these coordinates, with random numbers of its own."""
@@ -72,17 +71,10 @@ class Passes:
         )
 
     def to_the_end(self, carry: Carry, bar: tqdm | None = None) -> Carry:
-        """Short calls leave room for the bar, and for the user to interrupt."""
         if not self._is_eager:
             return self._advanced(carry, 2**30)
-        pace = Pace(2, fixed=spans_processes(self.problem.mesh))
-        while (np.asarray(carry[0].status) == Status.RUNNING).any():
-            with pace as moves:
-                (carry,) = self._each([carry], moves)
-                steps = int(np.max(np.asarray(carry[0].steps)))
-            if bar is not None:
-                bar.update(max(steps - bar.n, 0))
-        return carry
+        rounds = Rounds(lambda _, own, n: self._each([own], int(n))[0], self.problem, carry, None)
+        return rounds.to_the_end(bar, first=2)
 
     def objectives(
         self, theta: Float[AnyArray, "*batch starts d"]
@@ -94,11 +86,8 @@ class Passes:
         stacked = jax.tree.map(lambda *x: jnp.stack(x), *starts)
         return jnp.moveaxis(jax.lax.map(lambda x: self._advanced(x, 1)[1].logliks, stacked), 0, -2)
 
-    def _arguments(self, carry: Carry, moves: int) -> tuple[IF2, Problem, Carry, np.int32, bool]:
-        return self.fitter, self.problem, carry, np.int32(moves), self.search.per_series
-
     def _advanced(self, carry: Carry, moves: int) -> Carry:
-        return advance(*self._arguments(carry, moves))
+        return advance(self.fitter, self.problem, carry, np.int32(moves), self.search.per_series)
 
     def _each(self, carries: list[Carry], moves: int) -> list[Carry]:
         """On a CPU a start always runs by itself, so the number of cores does not change its bits."""
@@ -108,9 +97,9 @@ class Passes:
 
         def one(task: tuple[Carry, int]) -> Carry:
             own = jax.tree.map(lambda x: np.take(np.asarray(x), [task[1]], axis), task[0])
-            return cast(Carry, self._turns.timed(advance, *self._arguments(own, moves))[0])
+            return self._advanced(own, moves)
 
-        ends = list(in_order(one, itertools.product(carries, range(count)), self._threads))
+        ends = list(on_every_core(one, list(itertools.product(carries, range(count)))))
         return [
             jax.tree.map(lambda *x: np.concatenate(x, axis), *ends[first : first + count])
             for first in range(0, len(ends), count)

@@ -86,10 +86,8 @@ class LBFGS(Fitter[State]):
         # With no direction, the first trial evaluates the start itself.
         unknown = Point(position, jnp.full((), jnp.inf, theta.dtype), 0 * position)
         memory = Memory(optax.scale_by_lbfgs(self.memory).init(position), jnp.array(True))
-        line, centre = (
-            LineSearch.begin(unknown, 0 * position),
-            eqx.filter(problem.space.start(), eqx.is_array),
-        )
+        line = LineSearch.begin(unknown, 0 * position)
+        centre = eqx.filter(problem.space.start(), eqx.is_array)
         check = SaddleCheck.begin(position, False)
         return State(line, memory, jnp.array(scaling), check, key, centre, jnp.array(False))
 

@@ -12,12 +12,11 @@ from jaxtyping import Float
 
 from .._io.progress import progress_bar
 from .._runtime.compiled import RunOnce
-from .constraints import Bounded, Covariance, Positive, Real, is_constraint, listed
+from .constraints import Bounded, Covariance, Positive, Real, decode_open, is_constraint, listed
 from .entry_names import entry_name
 from .fitter import Problem, each_fit
 from .iterated import names_of
 from .iterated_search import Passes, pooled
-from .open_scales import decode_open
 from .ranges import Rate
 from .space import Params
 
@@ -164,10 +163,8 @@ def interval(x: np.ndarray, heights: np.ndarray, quantile: float) -> Float[np.nd
     """
     if not np.isfinite(heights.max()):
         return np.full(2, np.nan)
-    heights, fine = (
-        np.maximum(heights - heights.max(), -4 * quantile),
-        np.linspace(x[0], x[-1], 801),
-    )
+    heights = np.maximum(heights - heights.max(), -4 * quantile)
+    fine = np.linspace(x[0], x[-1], 801)
 
     def parabola(centre: float) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         distance = abs(x - centre)

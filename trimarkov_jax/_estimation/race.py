@@ -1,12 +1,12 @@
 """Which of the starts of a fit go on. The starts lie along the last batch axis, and this is on the host."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from .._pytrees.checks import AnyArray
+from .._pytrees.precision import is_key
 from .fitter import Progress, Status
 
 Carry = tuple[Progress, PyTree]
@@ -42,7 +42,7 @@ def most_promising(old: Carry, new: Carry) -> Carry:
     chosen = np.sort(np.argsort(-scores, axis=-1, kind="stable")[..., : done.shape[-1] // 2])
 
     def take(a: Array, b: Array) -> AnyArray:
-        if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):  # all starts have the same
+        if is_key(a):  # all starts have the same
             return a
         index = chosen.reshape(chosen.shape + (1,) * (a.ndim - chosen.ndim))
         return np.take_along_axis(np.concatenate([a, b], chosen.ndim - 1), index, chosen.ndim - 1)

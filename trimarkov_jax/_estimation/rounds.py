@@ -1,18 +1,23 @@
-"""A large batch of fits on a CPU. Each round gathers those that still run into pieces, for every core."""
+"""The host's loop over a fit. On a CPU, each round shares the fits that still run between the cores."""
 
 from collections.abc import Callable
 
 import numpy as np
+from tqdm import tqdm
 
-from .._contracts.work import work_of_a_step
+from .._contracts.plan import work_of_a_step
 from .._engine import is_eager, is_on_cpu
+from .._io.progress import Pace
 from .._runtime.batching import GROUP, Batched, batch_shape
+from .._runtime.devices import spans_processes
 from .._runtime.pieces import Results, Rows, on_every_core
 from .._verbs.padding import is_movable
 from .fitter import Problem, Status
 from .race import HEAT, Carry, without_stragglers
 
-MOVES_A_ROUND = 16
+Advance = Callable[[Problem, Carry, np.int32], Carry]
+
+_MOVES_A_ROUND = 16
 
 MIN_REGROUPED = 4 * GROUP
 """From so many fits, a program gathers those that still run into groups by itself."""
@@ -35,46 +40,51 @@ def piece_of(problem: Problem) -> int | None:
 
 
 class Rounds:
-    """It holds its own copy of the carry, and each round changes that in place."""
+    """It holds the carry. With a `size` that is its own copy, which each round changes in place."""
 
-    def __init__(
-        self,
-        advance: Callable[[Problem, Carry, np.int32], Carry],
-        problem: Problem,
-        carry: Carry,
-        size: int,
-    ) -> None:
-        self._advance, self._size, self._batch = advance, size, carry[0].status.shape[:1]
-        self._problem: Rows[Problem] = Rows(problem, self._batch)
-        self._results = Results(carry, self._batch[0])
-        self._results.put(slice(None), carry)
-
-    @property
-    def carry(self) -> Carry:
-        return self._results.tree()
+    def __init__(self, advance: Advance, problem: Problem, carry: Carry, size: int | None) -> None:
+        self._advance, self._problem, self.carry, self._size = advance, problem, carry, size
+        if size is not None:
+            self._results = Results(carry, len(carry[0].status))
+            self._results.put(slice(None), carry)
+            self.carry = self._results.tree()
 
     def advanced(self, moves: int) -> Carry:
-        for made in range(0, moves, MOVES_A_ROUND):
-            self._round(np.int32(min(moves - made, MOVES_A_ROUND)))
+        if self._size is None:
+            self.carry = self._advance(self._problem, self.carry, np.int32(moves))
+            return self.carry
+        for made in range(0, moves, _MOVES_A_ROUND):
+            self._round(np.int32(min(moves - made, _MOVES_A_ROUND)), self._size)
         return self.carry
 
-    def after_a_heat(self) -> Carry:
-        """The starts that cannot win have stopped."""
-        now = self.carry[0]
-        before = now._replace(objective=np.array(now.objective), steps=np.array(now.steps))
-        np.asarray(now.status)[:] = without_stragglers(before, self.advanced(HEAT)[0]).status
+    def to_the_end(self, bar: tqdm | None, is_race: bool = False, first: int = 50) -> Carry:
+        """Short calls leave room for the bar, and for Ctrl-C. In a race, starts that cannot win stop."""
+        pace = Pace(first, fixed=spans_processes(self._problem.mesh))
+        while (np.asarray((now := self.carry[0]).status) == Status.RUNNING).any():
+            before = now._replace(objective=np.array(now.objective), steps=np.array(now.steps))
+            with pace as moves:
+                moves = HEAT if is_race else _MOVES_A_ROUND if self._size else moves
+                steps = int(np.max(np.asarray(self.advanced(moves)[0].steps)))
+            if is_race and self._size:
+                self.carry[0].status[:] = without_stragglers(before, self.carry[0]).status  # pyright: ignore[reportIndexIssue]
+            elif is_race:
+                self.carry = without_stragglers(before, self.carry[0]), self.carry[1]
+            if bar is not None:
+                bar.update(max(steps - bar.n, 0))
         return self.carry
 
-    def _round(self, moves: np.int32) -> None:
-        carry, size = self.carry, self._size
-        running = np.flatnonzero((np.asarray(carry[0].status) == Status.RUNNING).any(axis=-1))
-        rows: Rows[Carry] = Rows(Batched(carry, 1), self._batch)
+    def _round(self, moves: np.int32, size: int) -> None:
+        status = np.asarray(self.carry[0].status)
+        running = np.flatnonzero((status == Status.RUNNING).any(axis=-1))
+        problems, rows = (
+            Rows(x, status.shape[:1]) for x in (self._problem, Batched(self.carry, 1))
+        )
 
         def one(own: np.ndarray) -> None:
             index = own[np.arange(size).clip(0, len(own) - 1)]
             piece = rows[index]
             np.asarray(piece[0].status)[len(own) :] = Status.CONVERGED  # these only fill it
-            moved = self._advance(self._problem[index], piece, moves)
-            self._results.put(own, moved, slice(len(own)))
+            self._results.put(own, self._advance(problems[index], piece, moves), slice(len(own)))
 
         list(on_every_core(one, [running[i : i + size] for i in range(0, len(running), size)]))
+        self.carry = self._results.tree()

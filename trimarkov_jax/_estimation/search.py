@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,14 +13,15 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
+from .._contracts.estimates import present
 from .._contracts.model import Model
-from .._io.progress import Pace, progress_bar
+from .._io.progress import progress_bar
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._runtime.batching import Batched, batch_shape, series_keys, while_running
 from .._runtime.compiled import OptimiserJit, RunOnce
-from .._runtime.devices import everywhere, spans_processes
+from .._runtime.devices import everywhere
 from .._verbs.execute import merged
 from .._verbs.padding import Padding
 from .constraints import coordinate_count
@@ -28,12 +29,10 @@ from .em import ClosedForm
 from .fitter import Count, Fitter, Problem, Progress, Status, each_fit
 from .floor import binds
 from .lbfgs import LBFGS
-from .race import HEAT, TIE, Carry, most_promising, needs_guards, without_stragglers
-from .rounds import MIN_REGROUPED, MOVES_A_ROUND, Rounds, piece_of
+from .race import HEAT, TIE, Carry, most_promising, needs_guards
+from .rounds import MIN_REGROUPED, Rounds, piece_of
 from .space import Fields, Params
 from .uncertainty import edges_of, relative_coordinates
-
-Tree = TypeVar("Tree")
 
 _MOVES_A_TURN = 4
 
@@ -94,7 +93,9 @@ class Search(NamedTuple):
                 carry = self.to_the_end(problem, merged(failed, again, carry), bar)
             else:
                 problem = first
-        return problem, self.cut(self.finish(self._padded(problem), carry[0]))
+        end = self.finish(self._padded(problem), carry[0])
+        is_padded = self.padding and self.padding.series
+        return problem, present(self.padding).cut(end, by_step=False) if is_padded else end
 
     def finish(self, problem: Problem, starts: Progress) -> End:
         return _finish(problem, starts, self.per_series)
@@ -113,19 +114,14 @@ class Search(NamedTuple):
                 yield self._placed(start, jax.tree.map(take, rivals))
             yield from [start] * self.at_random
 
-        def after_a_heat(carry: Carry) -> Carry:
-            if rounds := self._rounds(problem, carry):
-                return rounds.advanced(HEAT)
-            return advance(self.fitter, problem, carry, np.int32(HEAT), self.per_series)
+        ends = (self._rounds(problem, carry).advanced(HEAT) for carry in heats())
+        return functools.reduce(most_promising, ends)
 
-        return functools.reduce(most_promising, map(after_a_heat, heats()))
-
-    def _rounds(self, problem: Problem, carry: Carry) -> Rounds | None:
+    def _rounds(self, problem: Problem, carry: Carry) -> Rounds:
         def moved(problem: Problem, carry: Carry, moves: np.int32) -> Carry:
-            return advance(self.fitter, problem, carry, moves, True)
+            return advance(self.fitter, problem, carry, moves, self.per_series)
 
-        size = piece_of(problem) if self.per_series else None
-        return None if size is None else Rounds(moved, problem, carry, size)
+        return Rounds(moved, problem, carry, piece_of(problem) if self.per_series else None)
 
     def _placed(self, start: Carry, centres: Params) -> Carry:
         progress, state = start
@@ -140,31 +136,8 @@ class Search(NamedTuple):
         return _begin(self.fitter, self._padded(problem), key, self.starts, self.per_series)
 
     def to_the_end(self, problem: Problem, carry: Carry, bar: tqdm | None = None) -> Carry:
-        """Short calls leave room for the bar, and for the user to interrupt."""
-        problem, pace = (
-            self._padded(problem),
-            Pace(50, fixed=spans_processes(problem.mesh)),
-        )
         is_race = self.starts > 1 and isinstance(self.fitter, LBFGS)
-        rounds = self._rounds(problem, carry)
-        while (np.asarray(carry[0].status) == Status.RUNNING).any():
-            with pace as moves:
-                before, moves = carry[0], HEAT if is_race else moves
-                if rounds is None:
-                    carry = advance(self.fitter, problem, carry, np.int32(moves), self.per_series)
-                    carry = (without_stragglers(before, carry[0]), carry[1]) if is_race else carry
-                else:
-                    carry = rounds.after_a_heat() if is_race else rounds.advanced(MOVES_A_ROUND)
-                steps = int(np.max(np.asarray(carry[0].steps)))
-            if bar is not None:
-                bar.update(max(steps - bar.n, 0))
-        return carry
-
-    def cut(self, tree: Tree) -> Tree:
-        """Less the fits that padding added."""
-        return (
-            self.padding.cut(tree, by_step=False) if self.padding and self.padding.series else tree
-        )
+        return self._rounds(self._padded(problem), carry).to_the_end(bar, is_race)
 
     def _padded(self, problem: Problem) -> Problem:
         if self.padding is None:

@@ -33,10 +33,8 @@ def entries(fit: "Fit", in_words: bool = False) -> Iterator[Entry]:
     rank, params = fit.loglik.ndim, eqx.filter(fit.params, eqx.is_inexact_array)
     for leaf, errors in zip(leaves(params), jax.tree.leaves(fit.stderr), strict=True):
         values, errors = np.asarray(leaf.value), np.asarray(errors)
-        shape, model = (
-            values.shape[rank:],
-            fit.model if in_words and _is_field(fit, leaf.name) else None,
-        )
+        shape = values.shape[rank:]
+        model = fit.model if in_words and _is_field(fit, leaf.name) else None
         for index in (i for i in np.ndindex(shape) if errors[..., *i].any()):
             name = entry_name(model, fit._labels, leaf.name, index, shape)
             yield name, values[..., *index], errors[..., *index]

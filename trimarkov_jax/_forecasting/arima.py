@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 
 from .._contracts.estimates import present
 from .._contracts.series import Observation
-from .._numerics.polynomials import state_covariance
+from .._numerics.polynomials import shifted, state_covariance
 from .._pytrees import checks
 from .._pytrees.parameters import parameter
-from .arma import Polynomials, shifted, times_seasonal
+from .arma import Polynomials, times_seasonal
 from .model import Forecaster, Prediction
 
 _RESOLVED = 1e-7

@@ -1,4 +1,4 @@
-"""The polynomials of a stationary ARMA process, and its exact likelihood in time linear in their degree.
+"""The polynomials of a stationary ARMA process, and the covariances that start its filter.
 
 Coefficients run along the first axis. Any further axes are those of separate processes.
 """
@@ -37,12 +37,7 @@ def times_seasonal(own: Array, seasonal: Array, period: int, size: int) -> Array
     return sum((x * placed((k + 1) * period) for k, x in enumerate(seasonal)), placed(0))
 
 
-def shifted(x: Array) -> Array:
-    """Without its first entry, and with a zero after its last."""
-    return jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
-
-
-def _first_column(arma: Polynomials) -> Float[Array, "r ..."]:
+def first_column(arma: Polynomials) -> Float[Array, "r ..."]:
     """Cov(x, y) in Harvey's form, for shocks of unit variance.
 
     It solves c(z) a(1/z) + c(1/z) a(z) = b(z) b(1/z), so that c / a is the causal half of the
@@ -78,29 +73,3 @@ def _first_column(arma: Polynomials) -> Float[Array, "r ..."]:
     (_, tops), reflections = lax.scan(down, (a, moving), degrees[1:], reverse=True)
     c = lax.scan(up, jnp.where(places == 0, tops[0] / 2, 0), (degrees[1:], reflections))[0]
     return c + c[0] * a
-
-
-class Chandrasekhar(NamedTuple):
-    """A Kalman filter with no gaps that starts in the stationary law. Its covariance changes by rank one."""
-
-    mean: Float[Array, "r ..."]
-    gain: Float[Array, "r ..."]
-    change: Float[Array, "r ..."]
-    variance: Float[Array, "..."]
-
-    @staticmethod
-    def start(arma: Polynomials) -> "Chandrasekhar":
-        column = _first_column(arma)
-        gain = shifted(column - column[0] * arma.a)
-        return Chandrasekhar(jnp.zeros_like(gain), gain, gain, column[0])
-
-    def advance(self, ar: Float[Array, "r ..."], error: Array) -> "Chandrasekhar":
-        """`ar` is `-shifted(a)`, and `error` is y less `mean[0]`."""
-        mean, change = (shifted(x) + ar * x[0] for x in (self.mean, self.change))
-        ratio = self.change[0] / self.variance
-        return Chandrasekhar(
-            mean + self.gain * (error / self.variance),
-            self.gain - ratio * change,
-            change - ratio * self.gain,
-            self.variance - ratio * self.change[0],
-        )

@@ -161,7 +161,5 @@ class OneStep(Method[Forecaster, PyTree]):
             jnp.where(model.simple == EMPTY, jnp.nan, x) for x in (mean, variance, logs)
         )
         return following, Estimates(
-            observation_mean=mean[None],
-            observation_cov=variance[None, None],
-            step_loglik=logs,
+            observation_mean=mean[None], observation_cov=variance[None, None], step_loglik=logs
         )

@@ -1,6 +1,7 @@
 """The steps of a forecast. They observe nothing, so they need only the state at the end of the data."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from .._contracts.estimates import Estimates, present
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import symmetric
 from .._numerics.gaussian import Gaussian, predict
-from .._pytrees.parameters import TimeVarying, changed, first_steps
+from .._pytrees.parameters import TimeVarying, changed, first_steps, varying_values, with_step
 from .method import signal
 from .system import LinearModel
 
@@ -26,16 +27,18 @@ def before_the_horizon(model: Tree, series: Series) -> tuple[Tree, Series]:
 
 def after_the_end(model: Tree, series: Series) -> tuple[Tree, Series]:
     """Only the steps of the forecast."""
-
-    def own(x: Array) -> Array:
-        return lax.dynamic_slice_in_dim(x, series.end, series.horizon)
-
-    def part(node: object) -> object:
-        return TimeVarying(own(node.values)) if isinstance(node, TimeVarying) else node
-
-    model = jax.tree.map(part, model, is_leaf=lambda node: isinstance(node, TimeVarying))
-    inputs = None if series.inputs is None else own(series.inputs)
+    model, inputs = over_time(
+        lambda x: lax.dynamic_slice_in_dim(x, series.end, series.horizon), model, series.inputs
+    )
     return model, Series.to_draw(series.horizon, inputs)
+
+
+def over_time(
+    fn: Callable[[Array], Array], model: Tree, inputs: Array | None
+) -> tuple[Tree, Array | None]:
+    """`fn` of every array of one series that has an entry for each step."""
+    values, inputs = jax.tree.map(fn, (varying_values(model), inputs))
+    return with_step(model, [cast(Array, TimeVarying(x)) for x in values]), inputs
 
 
 def predictions(model: LinearModel, series: Series, start: Gaussian) -> Estimates[None]:

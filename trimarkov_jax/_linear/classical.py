@@ -18,11 +18,10 @@ from .._pytrees import checks
 from .._pytrees.memo import note_checked
 from .._pytrees.parameters import Parameter, at_time, parameter, values_of
 from .._pytrees.precision import in_own_type
-from .beginning import Beginning
 from .conversion import to_pairwise
 from .markovianity import Markovianity, markovianity
 from .pairwise import Pairwise, Timing
-from .stationary import check_stationary, with_stationary_law
+from .start import Beginning, check_stationary, with_stationary_law
 from .system import LinearModel, System
 
 

@@ -14,12 +14,13 @@ from jax import Array
 from jaxtyping import Bool, PRNGKeyArray
 
 from .._contracts.estimates import Estimates, Outcome, Pass, present
-from .._contracts.method import Forward, forward, with_smoothed
+from .._contracts.method import Forward, backward_pass, forward, with_smoothed
 from .._contracts.series import Observation, Series, sweep
 from .._numerics.algebra import diagonal, symmetric
 from .._numerics.gaussian import Gaussian
-from .._pytrees.parameters import TimeVarying, changed
+from .._pytrees.parameters import changed
 from . import diffuse
+from .ahead import over_time
 from .classical import LinearGaussian
 from .kalman import CovarianceForm, Kalman
 from .method import Belief, Message, PairMoments, equations, report_smoothed
@@ -70,20 +71,9 @@ class Folding(Kalman):
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
         head, tail, outcome = self._parts(model, series)
-        plain = CovarianceForm()
-        message, late = sweep(
-            lambda model, message, y, belief: plain.backward(model, belief, y, message),
-            plain.end(tail.model, tail.forward.last),
-            tail.model,
-            tail.series,
-            tail.forward.beliefs,
-            reverse=True,
-        )
+        late, message = backward_pass(CovarianceForm(), *tail)
         early, sound = _smooth_head(head, message)
-        steps = _joined(
-            with_smoothed(head.forward.result, early).steps,
-            with_smoothed(tail.forward.result, late).steps,
-        )
+        steps = _joined(with_smoothed(head.forward.result, early).steps, late.steps)
         return Pass(steps, outcome._replace(ok=outcome.ok & sound))
 
 
@@ -150,15 +140,10 @@ def _is_firm(unknown: Unknown) -> Bool[Array, ""]:
 def _cut(
     model: LinearModel, series: Series, steps: slice, horizon: int
 ) -> tuple[LinearGaussian, Series]:
-    def part(node: object) -> object:
-        return TimeVarying(node.values[steps]) if isinstance(node, TimeVarying) else node
-
-    model = jax.tree.map(part, model, is_leaf=lambda node: isinstance(node, TimeVarying))
-    inputs = None if series.inputs is None else series.inputs[steps]
+    model, inputs = over_time(lambda x: x[steps], model, series.inputs)
     length = present(series.length) - steps.start if series.padded else None
-    return cast(LinearGaussian, model), Series(
-        series.y[steps], inputs, length, None, series.complete, horizon, padded=series.padded
-    )
+    own = changed(series, y=series.y[steps], inputs=inputs, length=length, horizon=horizon)
+    return cast(LinearGaussian, model), own
 
 
 def _joined(head: Estimates, tail: Estimates) -> Estimates:

@@ -86,4 +86,4 @@ class Settled(Kalman):
 
 
 def _both_passes(method: Method, model: LinearModel, series: Series) -> Pass[PairMoments]:
-    return backward_pass(method, model, series, forward(method, model, series))
+    return backward_pass(method, model, series, forward(method, model, series))[0]

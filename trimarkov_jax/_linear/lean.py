@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._contracts.estimates import Estimates, Outcome, Pass, present
+from .._contracts.estimates import Outcome, Pass, present
 from .._contracts.method import Predictor, Scorer
 from .._contracts.series import Observation, Series, each_step, sweep
 from .._numerics.algebra import diagonal, symmetric
@@ -19,6 +19,7 @@ from . import score
 from .ahead import after_the_end, are_finite, before_the_horizon, predictions
 from .flat_gains import FlatGain, flat_gains
 from .kalman import Kalman
+from .means import Noises, driven
 from .recursions import no_evidence
 from .structure import Structure, Structured
 from .system import LinearModel
@@ -81,17 +82,8 @@ class Lean(Kalman, Scorer, Predictor):
             evidence, flat = in_turn(
                 sensor, evidence, (rows_of(terms, structure), updates), reverse=True
             )
-            return evidence.mean, (
-                terms.shocks * r if structure.independent_shocks else terms.shocks @ r,
-                flat,
-            )
-
-        def onward(
-            model: Structured, state: Array, y: Observation, shock: Array
-        ) -> tuple[Array, Estimates]:
-            move, measure, _ = model._system(y.input)
-            estimates = Estimates(state, signal_mean=measure.matrix @ state + measure.offset)
-            return move.matrix @ state + move.offset + shock, estimates
+            shock = terms.shocks * r if structure.independent_shocks else terms.shocks @ r
+            return evidence.mean, (shock, flat)
 
         assert isinstance(filtered.updates, Update)
         mean, cov = posed.prior
@@ -101,10 +93,8 @@ class Lean(Kalman, Scorer, Predictor):
         first = mean + cov @ r
         if posed.flat is not None:
             origin = (posed.flat.origin * flat[..., None]).sum(axis=(0, 1))
-            first = (
-                first + np.eye(len(mean), dtype=mean.dtype)[:, list(model._diffuse_states)] @ origin
-            )
-        last, steps = sweep(onward, first, model, series, shocks)
+            first += np.eye(len(mean), dtype=mean.dtype)[:, list(model._diffuse_states)] @ origin
+        last, steps = driven(model, series, first, Noises(shocks))
         # Where F does not damp it, rounding grows along the way. The filter knows the right end.
         eps, end = jnp.finfo(mean.dtype).eps, filtered.last.mean
         arrives = abs(last - end) <= 10 * jnp.sqrt(eps * filtered.peak) + 100 * eps * abs(end)
@@ -136,12 +126,8 @@ class _Posed(NamedTuple):
             steps = (array_of(model, f"{block}_input") * present(series.inputs)[:, None]).sum(
                 axis=-1
             )
-            return cast(
-                Array,
-                TimeVarying(
-                    steps if constant is None else steps + array_of(model, f"{block}_offset")
-                ),
-            )
+            steps += 0 if constant is None else array_of(model, f"{block}_offset")
+            return cast(Array, TimeVarying(steps))
 
         structure, flat, start_loglik = model.structure, None, 0.0
         if model._diffuse_states:

@@ -38,11 +38,11 @@ class _Stored(NamedTuple):
     error: Float[Array, " m"]
 
 
-class _Multipliers(NamedTuple):
-    """The smoothed shock is `Q r`, and the smoothed noise `R w`."""
+class Noises(NamedTuple):
+    """The smoothed noises of one step. With that of the observation, the states check themselves."""
 
-    r: Float[Array, " n"]
-    w: Float[Array, " m"]
+    transition: Float[Array, " n"]
+    observation: Float[Array, " m"] | None = None
 
 
 def _smoothed(method: LinearMethod, model: LinearModel, series: Series) -> Pass:
@@ -58,27 +58,38 @@ def _smoothed(method: LinearMethod, model: LinearModel, series: Series) -> Pass:
     start, zero = method.init(at_time(model, 0), None).hidden, jnp.zeros((), series.y.dtype)
     (last, total), stored = sweep(filtered, (start, Total(zero, zero)), model, series)
     mean, cov = method._gaussian(start)
-    r, multipliers = sweep(_back, jnp.zeros_like(mean), model, series, stored, reverse=True)
-    (end, excess), steps = sweep(_onward, (mean + cov @ r, zero), model, series, multipliers)
+    r, noises = sweep(_back, jnp.zeros_like(mean), model, series, stored, reverse=True)
+    end, steps = driven(model, series, mean + cov @ r, noises)
     ok, loglik, _ = outcome_of(method, model, total.value, Belief(last, None))
-    return Pass(steps, Outcome(ok & ~jnp.isnan(end).any() & (excess == 0), loglik))
+    return Pass(steps, Outcome(ok & ~jnp.isnan(end).any(), loglik))
 
 
-def _back(model: LinearModel, r: Array, y: Observation, now: _Stored) -> tuple[Array, _Multipliers]:
+def _back(model: LinearModel, r: Array, y: Observation, now: _Stored) -> tuple[Array, Noises]:
     move, measure, _ = model._system(y.input)
     moved = r @ move.matrix
     w = now.error - now.gain @ moved
-    return moved + w @ measure.matrix, _Multipliers(r, w)
+    return moved + w @ measure.matrix, Noises(symmetric(move.cov) @ r, symmetric(measure.cov) @ w)
 
 
-def _onward(
-    model: LinearModel, carry: tuple[Array, Array], y: Observation, now: _Multipliers
-) -> tuple[tuple[Array, Array], Estimates]:
-    """Rounding grows along the way where F does not damp it. `excess` sums what goes beyond bounds."""
-    (state, excess), (move, measure, _) = carry, model._system(y.input)
-    signal, eps = measure.matrix @ state + measure.offset, float(jnp.finfo(state.dtype).eps)
-    allowed = eps ** (2 / 3) * jnp.sqrt(diagonal(measure.cov)) + 32 * eps * abs(y.value)
-    beyond = abs(y.value - signal - symmetric(measure.cov) @ now.w) - allowed
-    excess += jnp.where(y.observed, beyond + abs(beyond), 0).sum()
-    following = move.matrix @ state + move.offset + symmetric(move.cov) @ now.r
-    return (following, excess), Estimates(state, signal_mean=signal)
+def driven(
+    model: LinearModel, series: Series, first: Array, noises: Noises
+) -> tuple[Array, Estimates]:
+    """The smoothed states, from the first of them; and the state after the last step.
+
+    Rounding grows along the way where F does not damp it. That state is NaN if it has gone too far.
+    """
+
+    def step(
+        model: LinearModel, carry: tuple[Array, Array], y: Observation, now: Noises
+    ) -> tuple[tuple[Array, Array], Estimates]:
+        (state, excess), (move, measure, _) = carry, model._system(y.input)
+        signal, eps = measure.matrix @ state + measure.offset, float(jnp.finfo(state.dtype).eps)
+        if now.observation is not None:
+            allowed = eps ** (2 / 3) * jnp.sqrt(diagonal(measure.cov)) + 32 * eps * abs(y.value)
+            beyond = abs(y.value - signal - now.observation) - allowed
+            excess += jnp.where(y.observed, beyond + abs(beyond), 0).sum()
+        following = move.matrix @ state + move.offset + now.transition
+        return (following, excess), Estimates(state, signal_mean=signal)
+
+    (end, excess), steps = sweep(step, (first, jnp.zeros_like(first[0])), model, series, noises)
+    return jnp.where(excess == 0, end, jnp.nan), steps

@@ -10,8 +10,8 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._contracts.estimates import Draw, Estimates, Pass, present
 from .._contracts.method import Sampler, smooth_series
+from .._contracts.plan import runs_as_kernel
 from .._contracts.series import Observation, Series
-from .._contracts.work import runs_as_kernel
 from .._numerics.accuracy import stalls
 from .._numerics.algebra import diagonal, nonnegative, root, tolerance
 from .._numerics.control import is_guarded

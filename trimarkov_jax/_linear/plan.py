@@ -7,8 +7,7 @@ from typing import cast
 import numpy as np
 
 from .._contracts.method import reads_structure
-from .._contracts.plan import Attempt, Facts
-from .._contracts.work import work_of_a_step
+from .._contracts.plan import Attempt, Facts, work_of_a_step
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import varying_values
@@ -24,11 +23,10 @@ from .lean import Lean
 from .means import Means
 from .pairwise import JointModel
 from .square_root import SquareRoot
-from .stored_gains import StoredGains
 from .structure import MIN_SENSORS_IN_TURN, Structure, structure_of
 from .system import LinearModel
 
-_KALMAN, _SETTLED, _LEAN, _STORED_GAINS = Kalman(), Settled(), Lean(), StoredGains()
+_KALMAN, _SETTLED, _LEAN = Kalman(), Settled(), Lean()
 _MEANS = {"mean", "signal_mean", "loglik", "ok"}
 _PLAIN_VERBS = ("loglik", "filter", "forecast", "smooth")
 
@@ -43,6 +41,9 @@ _MIN_SETTLING_STATES = 16
 
 _MAX_UNGUARDED_RATIO = 300
 """Of signal to noise at the first step. Above it, a guard would have to act."""
+
+_MIN_SCORED_MODELS = 64
+"""Inside a caller's `grad`, so many models repay the second program of the score recursion."""
 
 _FEW_SENSORS = 4
 """The score recursion stores a square matrix of the sensors at each step."""
@@ -159,18 +160,13 @@ def _unguarded(facts: Facts, usual: Attempt, wants_means: bool) -> Attempt | Non
     if is_dense and wants_means and (can_skip or _is_large(facts)):
         means = Means(cast(Kalman, usual.method))
         return usual.shortcut(means, "No covariance is wanted.")._replace(guarded=not can_skip)
-    if not can_skip:
-        return None
+    is_traced_batch = checks.is_traced(model) and math.prod(model.batch_shape) >= _MIN_SCORED_MODELS
+    scores = (is_traced_batch if facts.on_cpu else can_skip) and facts.purpose == "loglik"
+    if scores and is_dense and model.observation_dim <= max(model.state_dim, _FEW_SENSORS):
+        reason = "A gradient then comes from one backward recursion."
+        return usual.shortcut(_LEAN, reason)._replace(form=Structure(), guarded=False)
     quick = usual.shortcut(usual.method, "A model of ordinary scale needs no guard on rounding.")
-    quick = quick._replace(guarded=False)
-    if facts.on_cpu or not is_dense:
-        return quick
-    reason = "Off the CPU, a backward pass reads each gain sooner than it computes it again."
-    if facts.purpose != "loglik":
-        return quick.shortcut(_STORED_GAINS, reason) if facts.purpose == "smooth" else quick
-    if model.observation_dim > max(model.state_dim, _FEW_SENSORS):
-        return quick
-    return quick.shortcut(_LEAN, reason)._replace(form=Structure())
+    return quick._replace(guarded=False) if can_skip else None
 
 
 def _diffuse_head(facts: Facts, model: LinearModel) -> int:

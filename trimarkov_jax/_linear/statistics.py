@@ -102,10 +102,8 @@ class LinearStatistics(Statistics[LinearModel, PairMoments, Sums]):
                 classical, rest.pop("sensors"), self.masks, prior
             )
         if "stationary" in rest:
-            parts, prior = (
-                (rest.pop("transition"), rest.pop("stationary")),
-                priors.get("transition_cov"),
-            )
+            parts = (rest.pop("transition"), rest.pop("stationary"))
+            prior = priors.get("transition_cov")
             own, shifted["transition"] = stationary_em.maximise(
                 classical, *parts, self.masks, prior
             )

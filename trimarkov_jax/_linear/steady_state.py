@@ -68,7 +68,7 @@ class SteadyState(CovarianceForm, Smoother):
         return self._forward(model, series).result
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
-        return backward_pass(self, model, series, self._forward(model, series))
+        return backward_pass(self, model, series, self._forward(model, series))[0]
 
     def _forward(self, model: LinearModel, series: Series) -> Forward[Belief[Gaussian]]:
         constant = series.complete and not series.horizon and not model._diffuse_states

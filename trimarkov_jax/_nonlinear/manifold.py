@@ -18,8 +18,8 @@ from .._numerics.angles import wrap
 from .._numerics.gaussian import Gaussian
 from .._particle.dynamics import Angles, Dynamics, Moment, Origin, dynamics_of, simulate
 from .._pytrees import checks
+from .._pytrees.checks import shaped
 from .._pytrees.parameters import Parameter, parameter, values_of
-from .._pytrees.returned import shaped
 from .._runtime.user_code import as_module, invoke
 from .conditional import Conditional, sample
 from .dynamics import log_normal

@@ -20,9 +20,8 @@ from .._numerics.angles import wrap
 from .._numerics.gaussian import Gaussian, residual_cov
 from .._particle.dynamics import simulate
 from .._pytrees import checks
-from .._pytrees.checks import as_angles
+from .._pytrees.checks import as_angles, shaped
 from .._pytrees.parameters import Parameter, changed, parameter
-from .._pytrees.returned import shaped
 from .._runtime.user_code import as_module, invoke
 from .conditional import Conditional
 from .diagonal import Diagonal, coloured, full, size_of

@@ -4,7 +4,7 @@ Coefficients `a` are those of x[t] = Σ a[k] x[t-1-k] + noise. It is stationary 
 partial autocorrelations lie between -1 and 1.
 """
 
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,3 +98,38 @@ def _autocovariances(ar: Float[Array, " p"], count: int) -> Float[Array, " count
     weights = jnp.concatenate([weights, jnp.tile(ar, (max(count - len(ar), 0), 1))])
     later = lax.scan(onward, jnp.pad(variance, (0, len(ar) - 1)), weights)[1]
     return jnp.concatenate([variance, later])[:count]
+
+
+def shifted(x: Array) -> Array:
+    """Without its first entry, and with a zero after its last."""
+    return jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
+
+
+class Chandrasekhar(NamedTuple):
+    """A Kalman filter for an ARMA process with no gaps (Morf, Sidhu and Kailath, 1974).
+
+    It starts in the stationary law, so each step takes just `change change' / variance` off the state's
+    covariance. `gain` is Cov(next state, y). Any axes after the first are those of separate processes.
+    """
+
+    mean: Float[Array, "r ..."]
+    gain: Float[Array, "r ..."]
+    change: Float[Array, "r ..."]
+    variance: Float[Array, "..."]
+
+    @staticmethod
+    def start(first: Float[Array, "r ..."], ar: Array | None) -> "Chandrasekhar":
+        """From Cov(state, y). `ar` has an entry for each state, or is None for a moving average."""
+        gain = _moved(first, ar)
+        return Chandrasekhar(jnp.zeros_like(gain), gain, gain, first[0])
+
+    def advance(self, ar: Array | None, error: Array) -> "Chandrasekhar":
+        """`error` is y less `mean[0]`."""
+        change, ratio = _moved(self.change, ar), self.change[0] / self.variance
+        mean = _moved(self.mean, ar) + self.gain * (error / self.variance)
+        variance = self.variance - ratio * self.change[0]
+        return Chandrasekhar(mean, self.gain - ratio * change, change - ratio * self.gain, variance)
+
+
+def _moved(x: Array, ar: Array | None) -> Array:
+    return shifted(x) if ar is None else shifted(x) + ar * x[0]

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._contracts.estimates import present
 from .._numerics.weights import normalise
-from .._pytrees.returned import shaped
+from .._pytrees.checks import shaped
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Moment, Origin, Particle, dynamics_of, with_gaps
 from .filter import Bootstrap
@@ -43,10 +43,8 @@ class AuxiliaryParticle(Bootstrap):
     def _choose(
         self, key: PRNGKeyArray, cloud: Cloud, before: Moment, now: Moment
     ) -> tuple[Particle, Array, Array]:
-        dynamics, (for_guesses, for_ancestors) = (
-            present(dynamics_of(now.model)),
-            jax.random.split(key),
-        )
+        dynamics = present(dynamics_of(now.model))
+        (for_guesses, for_ancestors) = jax.random.split(key)
 
         def guess(key: PRNGKeyArray, x: Particle) -> Array:
             if self.lookahead is None:

@@ -38,10 +38,8 @@ def best_particles(
         scores, parents = choose(y.index < series.end, found, (scores, same))
         return (scores - scores.max(), own, now.stored()), parents
 
-    first, start = (
-        jax.tree.map(lambda x: x[0], particles),
-        Moment(at_time(model, 0), series.first()),
-    )
+    first = jax.tree.map(lambda x: x[0], particles)
+    start = Moment(at_time(model, 0), series.first())
     scores = _usable(jax.vmap(lambda x: dynamics.log_density(x, None, start))(first))
     (scores, *_), parents = sweep(
         step, (scores, first, start.stored()), model, series, particles, skip=1

@@ -11,19 +11,14 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Draw, Estimates, Pass, present
-from .._contracts.method import (
-    Sampler,
-    Smoother,
-    Verb,
-    with_smoothed,
-)
+from .._contracts.method import Sampler, Smoother, Verb, with_smoothed
 from .._contracts.model import Model
 from .._contracts.series import Observation, Series, sweep
 from .._engine import is_on_cpu
 from .._numerics.control import branch
 from .._numerics.weights import normalise, pick
 from .._pytrees import checks
-from .._pytrees.returned import like, shaped
+from .._pytrees.checks import like, shaped
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, with_gaps
 from .gradients import Move, can_jump

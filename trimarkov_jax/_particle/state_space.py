@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from .._contracts.model import Model
 from .._contracts.results import Trajectories
 from .._numerics.weights import zero_with_slope
-from .._pytrees.returned import like, shaped
+from .._pytrees.checks import like, shaped
 from .._runtime.batching import map_particles
 from .._runtime.user_code import as_module, invoke
 from .dynamics import Dynamics, Moment, Origin, Particle, dynamics_of, simulate, with_gaps

@@ -71,10 +71,8 @@ def _(own: c.Stochastic, z: Array) -> tuple[Array, Array]:
 @chart.register
 def _(own: ranges.Autoregressive | ranges.MovingAverage, z: Array) -> tuple[Array, Array]:
     """The Jacobian of the coefficients in the partial autocorrelations is Jones's (1987)."""
-    sign, lags = (
-        1 if isinstance(own, ranges.Autoregressive) else -1,
-        np.arange(1, own.value.shape[-1] + 1),
-    )
+    sign = 1 if isinstance(own, ranges.Autoregressive) else -1
+    lags = np.arange(1, own.value.shape[-1] + 1)
     angles = jnp.arctanh(polynomials.partial_autocorrelations(sign * own.value, 1)) + own._placed(z)
     slopes = (lags // 2 + 1) * jax.nn.log_sigmoid(-2 * angles) + (
         (lags - 1) // 2 + 1

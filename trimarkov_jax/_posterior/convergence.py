@@ -61,10 +61,8 @@ def label_swaps(model: Model, params: Mapping[str, np.ndarray], rank: int) -> np
 
     `params` have `rank` batch axes after those of the chains and the draws. None if there are no regimes.
     """
-    axes, by_regime = (
-        {leaf.name: leaf.axes or () for leaf in leaves(model)},
-        collections.defaultdict(list),
-    )
+    axes = {leaf.name: leaf.axes or () for leaf in leaves(model)}
+    by_regime = collections.defaultdict(list)
     candidates = []
     for name, x in params.items():
         if (match := re.fullmatch(r"regimes\[\d+\]\.(.*)", name)) is not None:

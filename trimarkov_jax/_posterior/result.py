@@ -232,10 +232,8 @@ class Posterior:
 
     def summary(self, level: float = 0.95) -> str:
         """Means, central intervals, R-hat and effective sizes; then the priors and the notes."""
-        (names, columns), (chains, draws, *batch) = (
-            self._table(level),
-            self._trace.log_density.shape,
-        )
+        (names, columns) = self._table(level)
+        (chains, draws, *batch) = self._trace.log_density.shape
         head = f"{type(self._run.sampler).__name__}: {chains} chains of {draws:,} draws"
         lines = [head + f" for each of {math.prod(batch):,} series; medians:" * bool(batch)]
         width = max(map(len, names), default=0)
@@ -277,10 +275,8 @@ class Posterior:
             "n_steps": trace.moves.evaluations,
         }
         own |= {} if trace.moves.energy is None else {"energy": trace.moves.energy}
-        groups, ids = (
-            {"posterior": draws, "sample_stats": own},
-            self._source.labels and self._source.labels.series,
-        )
+        groups = {"posterior": draws, "sample_stats": own}
+        ids = self._source.labels and self._source.labels.series
         options = {"dims": {name: ["series"] for name in (*draws, *own)}} if self._rank == 1 else {}
         options |= {"coords": {"series": ids}} if options and ids else {}
         takes_groups = (

@@ -25,7 +25,7 @@ from .transfer import on_device
 Arguments = ParamSpec("Arguments")
 Tree = TypeVar("Tree")
 
-_NO_BLOCK = contextlib.nullcontext()
+_NO_BLOCK = contextlib.nullcontext(False)
 _IN_BLOCK = contextvars.ContextVar("in_block", default=False)
 
 
@@ -54,16 +54,17 @@ def holds_float64(tree: PyTree) -> bool:
     return any(eqx.is_array(x) and x.dtype == np.float64 for x in jax.tree.leaves(tree))
 
 
-def float64_if(wanted: bool) -> contextlib.AbstractContextManager[object]:
+def float64_if(wanted: bool) -> contextlib.AbstractContextManager[bool]:
+    """The block is told whether the setting is changed for it."""
     return _float64_block() if wanted and not is_x64() and has_float64() else _NO_BLOCK
 
 
 @contextlib.contextmanager
-def _float64_block() -> Generator[None]:
+def _float64_block() -> Generator[bool]:
     token = _IN_BLOCK.set(True)
     try:
         with jax.enable_x64(True):
-            yield
+            yield True
     finally:
         _IN_BLOCK.reset(token)
 
@@ -75,11 +76,9 @@ def in_own_block() -> bool:
 
 def in_float64(fn: Callable[[], Tree]) -> Tree:
     """The result of `fn`, computed with float64 at hand, in the form in which a caller can keep it."""
-    if is_x64() or not has_float64():
-        return fn()
-    with _float64_block():
+    with float64_if(True) as is_widened:
         out = fn()
-    return for_caller(out)
+    return for_caller(out) if is_widened else out
 
 
 def for_caller(tree: Tree) -> Tree:

@@ -1,15 +1,20 @@
-"""A pytree as one float64 vector. A compiled call pays for each array that it takes or gives."""
+"""Pytrees and random keys as plain arrays of numbers, which a compiled call and NumPy take fastest."""
 
 import dataclasses
 import itertools
 from types import ModuleType
+from typing import TypeVar, cast
 
+import jax
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from .._pytrees.checks import AnyArray
 from .._pytrees.precision import is_key
 from .layout import Layout, split
+
+Values = TypeVar("Values", bound=AnyArray)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,3 +45,19 @@ class Packing:
 
 def packed(xp: ModuleType, tree: PyTree) -> AnyArray:
     return xp.concatenate([xp.asarray(x, np.float64).ravel() for x in split(tree, ()).arrays])
+
+
+def key_impl(x: AnyArray) -> str | None:
+    """The name of its generator, or None for any other array."""
+    return str(jax.random.key_impl(x)) if is_key(x) else None
+
+
+def as_words(x: Values) -> Values | Array:
+    return jax.random.key_data(x) if is_key(x) else x
+
+
+def as_key(x: Values, impl: str | None) -> Values | Array:
+    if impl is None:
+        return x
+    words = jax.device_put(x) if isinstance(x, np.ndarray) else cast(Array, x)
+    return jax.random.wrap_key_data(words, impl=impl)

@@ -3,8 +3,10 @@
 The pieces depend on the batch alone, so the number of cores changes no bit of a result.
 """
 
+import contextlib
 import math
 import threading
+import time
 from collections.abc import Callable, Generator, Sequence
 from typing import Generic, TypeVar
 
@@ -15,11 +17,11 @@ from jaxtyping import Int, PyTree
 
 from .._io.progress import progress_bar
 from .batching import Batched, batch_shapes
-from .compiled import taking_turns
-from .keys import as_key, as_words, key_impl
+from .compiled import Compiled, taking_turns
+from .layout import split
 from .memory import check_bytes
+from .packing import as_key, as_words, key_impl
 from .threads import in_order, usable_threads
-from .turns import Turns
 
 Tree = TypeVar("Tree")
 Task = TypeVar("Task")
@@ -114,3 +116,24 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+class Turns:
+    """Lets threads call compiled functions. They take turns to compile, and to call out of XLA.
+
+    Two batched LAPACK calls at once can deadlock XLA's threads, and a callback may not be safe in two.
+    """
+
+    def __init__(self) -> None:
+        self._compiling, self._calling_out = threading.RLock(), threading.RLock()
+
+    def timed(self, fn: Compiled[..., Out], *args: object) -> tuple[Out, float]:
+        """The finished result and its seconds, without those of compiling and waiting."""
+        parts = split(args)
+        with self._compiling:
+            program = fn.prepare(*args)
+            alone = program.calls_out(parts.arrays, parts.functions)
+        with self._calling_out if alone else contextlib.nullcontext():
+            began = time.perf_counter()
+            out = jax.block_until_ready(program.run(parts.arrays, parts.functions))
+            return out, time.perf_counter() - began

@@ -16,9 +16,9 @@ from jax.extend.backend import get_compile_options
 from jaxtyping import PyTree
 
 from .blueprint import Foreign, Json, Slot, blueprint, built
-from .keys import as_key, as_words, key_impl
 from .layout import Held, Layout, Split
 from .memory import bytes_of, check_bytes
+from .packing import as_key, as_words, key_impl
 from .store import MAX_BYTES, Store, key_of
 from .threads import interruptible
 

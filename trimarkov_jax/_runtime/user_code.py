@@ -22,6 +22,7 @@ from jaxtyping import PyTree
 
 from .._engine import Program
 from .layout import Held, Layout, split
+from .packing import as_words
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
@@ -141,8 +142,7 @@ def _describe(program: Program) -> Hashable:
 
 def _contents(value: Any) -> bytes:
     """A traced value has none, and raises."""
-    is_key = jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-    array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
+    array = np.ascontiguousarray(as_words(value) if isinstance(value, Array) else value)
     return hashlib.sha256(array.tobytes()).digest()
 
 

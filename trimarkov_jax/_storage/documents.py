@@ -16,7 +16,7 @@ from .._estimation.result import Findings, Fit, LikelihoodRatio
 from .._estimation.selection import Selection
 from .._forecasting.model import Forecaster
 from .._runtime.blueprint import Foreign, Slot, blueprint, built
-from .._runtime.keys import as_words, key_impl
+from .._runtime.packing import as_words, key_impl
 from .._tables.names import TableNames
 from .._tables.transforms import LOG, LOG1P, PLAIN, Transform
 from .._verbs.dispatch import check_model

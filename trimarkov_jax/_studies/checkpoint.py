@@ -14,7 +14,7 @@ from jax.experimental.multihost_utils import broadcast_one_to_all
 from jaxtyping import PyTree
 
 from .._io.files import atomic, check_version
-from .._runtime.keys import as_words
+from .._runtime.packing import as_words
 from .moments import Moments, Tally
 
 FORMAT, VERSION = "trimarkov-jax study", 1

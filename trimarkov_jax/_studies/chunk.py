@@ -23,7 +23,7 @@ from .._runtime.batching import Batched, series_keys, vmap_batch
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, everywhere, spans_processes
 from .._runtime.memory import peak_bytes
-from .._runtime.turns import Turns
+from .._runtime.pieces import Turns
 from .._runtime.user_code import invoke
 from .._verbs.execute import execute, where_valid
 from .._verbs.job import Job
@@ -172,10 +172,7 @@ def _estimate(
 
 @Compiled
 def _score(
-    runs: Trajectories,
-    estimate: Estimate,
-    scoring: Scoring,
-    mesh: AnyMesh | None,
+    runs: Trajectories, estimate: Estimate, scoring: Scoring, mesh: AnyMesh | None
 ) -> tuple[dict[str, Array], Array]:
     def one(pair: tuple[Trajectories, Estimate]) -> tuple[dict[str, Array], Array]:
         ok = True if pair[1].ok is None else pair[1].ok

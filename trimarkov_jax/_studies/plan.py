@@ -162,12 +162,7 @@ def cases(
 
 
 def _estimator(
-    given: PyTree,
-    truth: Model,
-    data: Seen,
-    inputs: Array | None,
-    verb: Verb,
-    mesh: AnyMesh | None,
+    given: PyTree, truth: Model, data: Seen, inputs: Array | None, verb: Verb, mesh: AnyMesh | None
 ) -> Estimator | Custom:
     if isinstance(given, tuple) and len(given) == 2:
         model, method = given

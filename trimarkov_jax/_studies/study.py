@@ -18,8 +18,8 @@ from .._pytrees.parameters import Numbers
 from .._pytrees.precision import cast_floats, is_x64
 from .._runtime.devices import Devices, as_mesh, spans_processes
 from .._runtime.memory import accelerator_bytes
+from .._runtime.pieces import Turns
 from .._runtime.threads import in_order, usable_threads
-from .._runtime.turns import Turns
 from .._runtime.user_code import as_module
 from .._switching.bound import has_bound
 from .._switching.system import JumpModel

@@ -211,11 +211,7 @@ def only(path: Path, count: int) -> Mixture:
 
 
 def sample_along(
-    linear: LinearMethod,
-    model: JumpModel,
-    series: Series,
-    states: Int[Array, " T"],
-    ok: Array,
+    linear: LinearMethod, model: JumpModel, series: Series, states: Int[Array, " T"], ok: Array
 ) -> Draw:
     """The hidden vectors, drawn given the chain's states and the series."""
     along = Along.of(model, model._axes.regime(states), series.y)

@@ -16,13 +16,7 @@ from .._contracts.series import Observation, Series
 from .._numerics.algebra import safe_log
 from .._numerics.weights import normalise, pick, zero_with_slope
 from .._particle.method import over_paths
-from .._particle.resampling import (
-    Scheme,
-    ancestors,
-    as_scheme,
-    effective_size,
-    is_due,
-)
+from .._particle.resampling import Scheme, ancestors, as_scheme, effective_size, is_due
 from .._pytrees import checks
 from .arrival import Arrival, Path
 from .backward_paths import smooth_by_paths

@@ -27,8 +27,8 @@ from .._numerics.algebra import root
 from .._numerics.gaussian import Affine, Gaussian
 from .._numerics.weights import row
 from .._particle.dynamics import simulate
+from .._pytrees.checks import shaped
 from .._pytrees.parameters import TimeVarying, changed, values_of
-from .._pytrees.returned import shaped
 from .._runtime.user_code import invoke
 
 Tree = TypeVar("Tree")

@@ -83,10 +83,8 @@ def find_grid(times: Times, within: np.ndarray, every: Every | None = None) -> G
             return int(off.argmax())
         spacing, counts, values = slots, counts[within], nominal
     elif not len(gaps):
-        spacing, counts = (
-            Fixed(WEEK if times.style == "week" else DAY if times.dated else 1, times.dated),
-            gaps,
-        )
+        spacing = Fixed(WEEK if times.style == "week" else DAY if times.dated else 1, times.dated)
+        counts = gaps
     elif values.dtype.kind == "f":
         return _of_floats(values, within)
     else:

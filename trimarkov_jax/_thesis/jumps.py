@@ -127,10 +127,8 @@ def figure_4_6(runs: int = 300) -> Findings:
     errors, rates, curves = [], [], {}
     for name, method in methods.items():
         out = tm.filter(model, y, method=method, key=key(), keep=("mean", "regime_probs"))
-        mean, wrong = (
-            np.asarray(out.mean),
-            np.argmax(present(out.regime_probs), -1) != draws.regimes,
-        )
+        mean = np.asarray(out.mean)
+        wrong = np.argmax(present(out.regime_probs), -1) != draws.regimes
         error = np.linalg.norm(mean - x, axis=(1, 2)) / 100
         errors.append(Row.over_runs(f"{name}, Err1", error[None]))
         rates.append(Row.over_runs(f"{name}, %", 100 * np.mean(wrong, axis=1)[None]))

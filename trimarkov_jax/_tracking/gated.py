@@ -11,15 +11,7 @@ from jax import Array
 from jaxtyping import Bool, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Decoded, Estimates, Pass, present
-from .._contracts.method import (
-    Decoder,
-    Method,
-    Smoother,
-    Verb,
-    serves,
-    smooth_series,
-    take_step,
-)
+from .._contracts.method import Decoder, Method, Smoother, Verb, serves, smooth_series, take_step
 from .._contracts.model import Extent, Model
 from .._contracts.series import Observation, Series
 from .._linear.kalman import Kalman

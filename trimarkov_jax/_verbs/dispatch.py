@@ -2,10 +2,13 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
+
 from .._components import plan as components_plan
 from .._components.component import Additive
 from .._contracts.estimates import Estimates
-from .._contracts.method import Method, Verb, serves
+from .._contracts.method import Imputer, Method, Verb, serves
 from .._contracts.model import Model
 from .._contracts.plan import Attempt, Facts
 from .._contracts.series import Series
@@ -32,9 +35,10 @@ from .._nonlinear.fixed_lag import FixedLag
 from .._nonlinear.kernel_particle import KernelParticle
 from .._nonlinear.sigma_points import Cubature, GaussHermite, Unscented
 from .._nonlinear.taylor import Extended, Linearized
-from .._numerics.gaussian import Gaussian
+from .._numerics.algebra import nonnegative
 from .._particle.auxiliary import AuxiliaryParticle
 from .._particle.filter import Bootstrap, Guided
+from .._pytrees.parameters import changed
 from .._switching.collapsing import GPB2, IMM, MarginalMixing
 from .._switching.exact import ExactSwitching
 from .._switching.rao_blackwell import RaoBlackwell
@@ -66,19 +70,12 @@ _PLANNERS = (
     (Generalized, generalized_plan.routes),
 )
 """The families with more than one route. Any other model runs the method of the call as it is."""
+IMPUTED = ("imputed_mean", "imputed_cov")
 
 
 def routes(facts: Facts) -> list[Attempt]:
     planner = next((fn for cls, fn in _PLANNERS if isinstance(facts.model, cls)), None)
     return [Attempt.as_given(facts.method)] if planner is None else planner(facts)
-
-
-def imputed_moments(model: Model, series: Series, smoothed: Estimates) -> Gaussian | None:
-    if isinstance(model, LinearModel):
-        return linear_imputation.imputed(model, series, smoothed)
-    if isinstance(model, HiddenMarkov):
-        return discrete_imputation.imputed(model, series, smoothed)
-    return None
 
 
 def disturbances_in(
@@ -120,3 +117,25 @@ def choose_method(model: object, method: object, verb: Verb = "filter") -> Metho
 @functools.cache
 def _default(cls: type[Method]) -> Method:
     return cls()
+
+
+def imputed(method: Method, model: Model, series: Series, smoothed: Estimates) -> Estimates[None]:
+    """The distribution of each missing observation given the whole series."""
+    if (rejected := smoothed.extras.get("rejected")) is not None:
+        series = changed(series, y=jnp.where(rejected[:, None], jnp.nan, series.y), complete=False)
+    extras, law = {}, None
+    if isinstance(method, Imputer):
+        law, extras["_imputed_law"], _ = method._at_steps(model, series, jnp.arange(series.steps))
+    elif isinstance(model, LinearModel):
+        law = linear_imputation.imputed(model, series, smoothed)
+    elif isinstance(model, HiddenMarkov):
+        law = discrete_imputation.imputed(model, series, smoothed)
+    if law is None:
+        raise ValueError(
+            "keep: imputed_mean and imputed_cov need a linear model, a Generalized one under Laplace, or "
+            "a hidden chain whose emission has no memory and is scalar, Gaussian or of independent entries"
+        )
+    missing = jnp.isnan(series.y)
+    mean = jnp.where(missing, law.mean, series.y)
+    cov = jnp.where(missing[:, None] & missing[..., None], jax.vmap(nonnegative)(law.cov), 0)
+    return Estimates(imputed_mean=mean, imputed_cov=cov, extras=extras)

@@ -15,7 +15,7 @@ from .._contracts.model import Model
 from .._contracts.series import Series
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import Leaf, map_leaves, varying_values
-from .._pytrees.precision import in_float64, is_float64, is_x64
+from .._pytrees.precision import float64_if, for_caller, in_float64, is_float64
 from .._tables.bare import Clock, as_steps, check_rows, check_season
 from .._tables.frames import Frame, columns_of, is_table, library_of, with_values
 from .._tables.names import TableNames, order_of
@@ -45,7 +45,9 @@ def takes_data(verb: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
             y = _as_series(y, model.observation_dim, options, model, reads_times)
             model, y = _matched(model, y, options)
             _check_seasons(model, y, options)
-        return in_type_of(y, lambda: own(model, y, *args, **options))
+        with float64_if(is_float64(y)) as is_widened:
+            out = own(model, y, *args, **options)
+        return for_caller(out) if is_widened else out
 
     return cast(Callable[Arguments, Out], call)
 
@@ -57,15 +59,12 @@ def preset(width: int | None) -> Callable[[Callable[Arguments, Out]], Callable[A
         @functools.wraps(fn)
         def call(y: object, *args: object, **options: Any) -> Out:
             y = _as_series(y, width, options)
-            return in_type_of(y, lambda: cast(Callable[..., Out], fn)(y, *args, **options))
+            call = functools.partial(cast(Callable[..., Out], fn), y, *args, **options)
+            return in_float64(call) if is_float64(y) else call()
 
         return cast(Callable[Arguments, Out], call)
 
     return decorate
-
-
-def in_type_of(y: object, fn: Callable[[], Out]) -> Out:
-    return in_float64(fn) if not is_x64() and is_float64(y) else fn()
 
 
 def members(model: M, index: np.ndarray | int) -> M:

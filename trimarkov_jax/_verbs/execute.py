@@ -1,6 +1,7 @@
-"""The one loop over the attempts of a plan: cut, pad, run, and run again for the series that failed."""
+"""The plan of a call, and the one loop over its attempts: cut, pad, run, and run again what failed."""
 
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -19,12 +20,50 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._pytrees.precision import float64_if, narrowed, widened
 from .job import Job, common_type
-from .plan import Plan
+from .padding import Padding
+from .pieces import Pieces
 
 Out = TypeVar("Out")
 
 explaining = contextvars.ContextVar("explaining", default=False)
 """Whether the call is to stop once it has its plan."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Plan:
+    """How a call is computed. Print it to see each attempt with its reason.
+
+    Attributes:
+        attempts: in order. Each has a `method`, a `dtype` and a `reason`. Every series takes its
+            result from the first attempt that leaves it `ok`.
+        engine: "CPU kernels", "CUDA kernels" or "jax.vmap". A step with an operation that has no
+            kernel, such as a callback, runs through `jax.vmap` in any case.
+    """
+
+    attempts: tuple[Attempt, ...]
+    engine: str
+    _padding: Padding | None = None
+    _resolved: AnyArray | np.bool_ | None = None
+    """For each series, whether float32 resolves its data; None if that is known of them all."""
+    _retries_unresolved_only: bool = False
+    _pieces: Pieces | None = None
+
+    def __repr__(self) -> str:
+        lines, padding = [f"Plan: {self.engine}"], self._padding
+        if self._pieces is not None:
+            lines[0] += f", on every core in pieces of {self._pieces.size}"
+        if padding is not None and (padding.series or padding.steps):
+            lines[0] += f", padded by {padding.series} series and {padding.steps} steps"
+        for number, attempt in enumerate(self.attempts, 1):
+            notes = [attempt.dtype.name]
+            notes += ["known zeros skipped"] * (attempt.form is not None)
+            notes += ["no guards"] * (not attempt.guarded)
+            notes += ["not inside jit or vmap"] * (not attempt.in_trace)
+            name = type(attempt.method).__name__
+            lines.append(f"{number}. {name} ({', '.join(notes)}). {attempt.reason}")
+        if self.attempts[1:]:
+            lines.append("An attempt after the first runs only if some series is not yet ok.")
+        return "\n".join(lines)
 
 
 class Planned(Exception):  # noqa: N818

@@ -18,10 +18,9 @@ from .._pytrees.parameters import changed
 from .._runtime.compiled import Compiled
 from .._runtime.devices import Devices
 from .._tables.arrays import Observations
-from .dispatch import disturbances_in
+from .dispatch import IMPUTED, disturbances_in, imputed
 from .entry import takes_data
 from .execute import execute
-from .imputation import IMPUTED, imputed
 from .job import Job
 from .keep import FILTERED, HIDDEN_LAW, PREDICTED, Keep, as_estimate, as_names, select, with_laws
 from .planner import plan_of

@@ -1,13 +1,16 @@
-"""A checked call of an inference verb."""
+"""A checked call of an inference verb, and how its batch runs."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from equinox.internal import unvmap_any
+from jax import Array, lax
 from jaxtyping import Bool, PRNGKeyArray, PyTree
 
 from .._contracts.estimates import Outcome, present
@@ -19,12 +22,11 @@ from .._pytrees import checks
 from .._pytrees.module import Module
 from .._pytrees.parameters import changed, first_steps, unchecked
 from .._pytrees.transfer import on_device
-from .._runtime.batching import batch_shape, series_keys
+from .._runtime.batching import batch_shape, map_batch, series_keys, vmap_batch
 from .._runtime.devices import AnyMesh, Devices, as_mesh
 from .._tables.arrays import Observations, inputs_of, labels_of, read_inputs
 from .._tables.labels import Labels
 from .._tables.scans import read_scans
-from . import schedule
 from .described import check_complete, expanded, timed
 from .dispatch import choose_method
 from .validity import judged, validity
@@ -32,6 +34,17 @@ from .validity import judged, validity
 Out = TypeVar("Out")
 Tree = TypeVar("Tree")
 M = TypeVar("M", bound=Model)
+Task = Callable[[Method, Model, Series], tuple[Out, Outcome]]
+"""What a verb computes for one series."""
+
+Completeness = np.bool_ | Array | bool | None
+"""Whether the data have no gaps, or None if only the trace can tell.
+
+As an array it selects between two compiled versions. As a Python bool, only one is compiled.
+"""
+
+_MIN_SHARED_GRADIENT = 128
+"""From this many series that share their covariances, differentiating them together is faster."""
 
 
 class Job(Module):
@@ -39,7 +52,7 @@ class Job(Module):
     model: Model
     series: Series
     key: PRNGKeyArray | None
-    complete: schedule.Completeness
+    complete: Completeness
     mesh: AnyMesh | None = eqx.field(static=True, default=None)
     valid: Bool[Array, "*batch"] | None = None
     guarded: bool = eqx.field(static=True, default=True)
@@ -102,7 +115,7 @@ class Job(Module):
             y, self.model.observation_dim, self.series.length is not None, self.series.horizon
         )
 
-    def run(self, task: schedule.Task[Out], draws: tuple[int, ...] = ()) -> tuple[Out, Outcome]:
+    def run(self, task: Task[Out], draws: tuple[int, ...] = ()) -> tuple[Out, Outcome]:
         """`task` for each series; `draws` are extra leading batch axes that only keys differ on."""
         self.model._check_shapes()
         method, model, series = in_one_type(self.method, self.model, self.series)
@@ -125,7 +138,39 @@ class Job(Module):
             return out, judged(outcome, series.valid)
 
         series = changed(series, valid=self.valid)
-        return schedule.run_batch(checked, method, model, series, self.complete, self.mesh)
+        return self._batch(checked, method, model, series)
+
+    def _batch(
+        self, task: Task[Out], method: Method, model: Model, series: Series
+    ) -> tuple[Out, Outcome]:
+        """With a second version for data without gaps, where that pays."""
+        size = math.prod(batch_shape(model=model, method=method, y=series))
+
+        def by(method: Method, complete: bool) -> tuple[Out, Outcome]:
+            marked = dataclasses.replace(series, complete=complete or series.complete)
+            if method._loops_by_itself(complete):
+                return vmap_batch(task, method, model, marked, mesh=self.mesh)
+            by_series = not complete or size < _MIN_SHARED_GRADIENT
+            return map_batch(
+                task,
+                method,
+                model,
+                marked,
+                by_series=by_series,
+                ok=lambda out: out[1].ok,
+                mesh=self.mesh,
+            )
+
+        if not method._gains_without_gaps(model, size):
+            out = by(method, False)
+        elif isinstance(self.complete, bool):
+            out = by(method, self.complete)
+        else:
+            whole = _has_no_gaps(series.y) if self.complete is None else self.complete
+            out = lax.cond(whole, lambda: by(method, True), lambda: by(method, False))
+        if (backup := method._backup()) is not None:
+            return lax.cond(out[1].ok.all(), lambda: out, lambda: by(backup, False))
+        return out
 
     def likelihood(self) -> Outcome:
         return self.run(lambda *one: (None, likelihood(*one)))[1]
@@ -151,8 +196,18 @@ def in_one_type(other: Tree, model: M, series: Series) -> tuple[Tree, M, Series]
 
     other, model = jax.tree.map(converted, (other, model))
     inputs = None if series.inputs is None else on_device(series.inputs, dtype)
-    return (
-        other,
-        model,
-        dataclasses.replace(series, y=on_device(series.y, dtype), inputs=inputs),
-    )
+    return (other, model, dataclasses.replace(series, y=on_device(series.y, dtype), inputs=inputs))
+
+
+def _has_no_gaps(y: Array) -> Array:
+    """True if y has no NaN. Scans in chunks, so it allocates no mask.
+
+    A caller's `vmap` gets one answer for all its entries, or it would run both versions.
+    """
+    flat = lax.stop_gradient(y).reshape(-1)
+    size = min(flat.size, 2**14)
+
+    def look(i: Array, found: Array) -> Array:
+        return found | jnp.isnan(lax.dynamic_slice_in_dim(flat, i * size, size)).any()
+
+    return ~unvmap_any(lax.fori_loop(0, -(-flat.size // size), look, False))

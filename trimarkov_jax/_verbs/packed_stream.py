@@ -124,7 +124,7 @@ def _packed_step(
     static = []
 
     def step(arrays: Given, vector: Array, data: list[Array]) -> PyTree:
-        series = Series(*(x[..., None, :] for x in data))
+        series = Series(data[0][..., None, :], data[1][..., None, :] if data[1:] else None)
         out = one_step(eqx.combine(arrays, given), packing.unpacked(vector), series, keep)
         following = packed(jnp, out[0]) if Packing.of(out[0]) == packing else None
         shown = None if x64 else Packing.of(out)

@@ -1,4 +1,7 @@
-"""Pad a call to a size that is compiled, and cut its result back. An accelerator does both itself."""
+"""Pad a call to a size that is compiled, and cut its result back. An accelerator does both itself.
+
+A loop over many lengths or batch sizes then compiles seldom. The size depends on the call alone.
+"""
 
 import math
 from types import ModuleType
@@ -10,8 +13,8 @@ from jax import Array
 
 from .._contracts.method import Method
 from .._contracts.model import Model
+from .._contracts.plan import WORK_OF_COMPILING, width, work_of_a_step
 from .._contracts.series import Series
-from .._contracts.work import WORK_OF_COMPILING, width, work_of_a_step
 from .._engine import is_eager, is_on_cpu
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
@@ -20,13 +23,16 @@ from .._pytrees.parameters import Leaf, changed, map_leaves, parts
 from .._pytrees.residence import by_device, is_on_accelerator
 from .._pytrees.transfer import on_device
 from .dispatch import METHODS
-from .sizes import Cost, Size, size_to_compile
 
 Tree = TypeVar("Tree")
 
 _PACKAGE = __name__.partition(".")[0]
 _FILTERS_TO_A_FIT = 8
 """In time to compile."""
+
+_GRIDS = ((4, 32, 2, 1 / 32), (1, 1, 4, 1 / 8))
+"""Coarsest first: the least series and steps, the sizes for each power of two, and the most that
+padding may cost, as a share of compiling."""
 
 _MAX_SMALL_VALUES = 2**11
 """A call this small that needs no padding is padded by nothing, to share the program of those that do."""
@@ -41,11 +47,7 @@ class Padding(NamedTuple):
 
     @staticmethod
     def of(
-        method: Method,
-        model: Model,
-        series: Series,
-        passes: int = 1,
-        by_series: bool = True,
+        method: Method, model: Model, series: Series, passes: int = 1, by_series: bool = True
     ) -> "Padding | None":
         """None if the call is best run as it is. Without `by_series`, only the steps are padded."""
         own = _batch_if_plain(model)
@@ -58,16 +60,20 @@ class Padding(NamedTuple):
         except ValueError:  # the verb reports such shapes
             return None
         count, observations = math.prod(batch), series.y.shape[-1]
-        size = Size(count, series.steps) if by_series and len(batch) == 1 else Size(1, series.steps)
+        rows, steps = count if by_series and len(batch) == 1 else 1, series.steps
         step = work_of_a_step(model, observations, count > 1 and not own and passes == 1)
-        values, together = width(model, observations), count // size.series
-        compiling = WORK_OF_COMPILING * (1 if passes == 1 else _FILTERS_TO_A_FIT)
-        cost = Cost(passes * step * together, values * together, compiling)
-        target = size_to_compile(size, cost)
-        is_small = size.area * cost.copy <= _MAX_SMALL_VALUES
-        if (target == size and not is_small) or not is_movable((model, series)):
-            return None
-        return Padding(batch, target.series - size.series, target.steps - size.steps)
+        copying = count * steps * width(model, observations)
+        budget = WORK_OF_COMPILING * (1 if passes == 1 else _FILTERS_TO_A_FIT)
+        more = (0, 0)
+        for least_rows, least_steps, grades, share in _GRIDS:
+            high = 1 if rows == 1 else _rounded(rows, least_rows, grades)
+            long = _rounded(steps, least_steps, grades)
+            wasted = (high * long - rows * steps) * (count // rows) * passes * step
+            if wasted + copying <= share * budget:
+                more = (high - rows, long - steps)
+                break
+        is_wanted = any(more) or copying <= _MAX_SMALL_VALUES
+        return Padding(batch, *more) if is_wanted and is_movable((model, series)) else None
 
     def of_series(self, series: Series, dtype: np.dtype) -> Series:
         """`dtype` is that of the computation."""
@@ -165,3 +171,10 @@ def is_movable(tree: object) -> bool:
     return checks.is_concrete(tree) and not any(
         isinstance(x, Array) and x.committed for x in jax.tree.leaves(tree)
     )
+
+
+def _rounded(count: int, least: int, grades: int) -> int:
+    """Counts such as 500 and 10,000 are on every grid: users choose them, and run them many times."""
+    grain = max(2 ** ((count - 1).bit_length() - 1) // grades, 1) if count > least else least
+    decimal = max(10 ** (len(str(count)) - 1), 100)
+    return min(-(-count // unit) * unit for unit in (grain, decimal))

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._contracts.plan import work_of_a_step
 from .._contracts.series import Series
-from .._contracts.work import work_of_a_step
 from .._engine import is_eager, is_on_cpu
 from .._pytrees.parameters import changed
 from .._runtime.batching import GROUP, Batched, batch_shape
@@ -31,7 +31,7 @@ class Pieces(NamedTuple):
 
     @staticmethod
     def of(job: Job) -> "Pieces | None":
-        """None if the call is best run whole."""
+        """None if the call is best run whole. The job of a simulation has no method."""
         method, model, series = job.method, job.model, job.series
         if series.y.ndim == 2 and not model.batch_shape:
             return None
@@ -41,10 +41,10 @@ class Pieces(NamedTuple):
             batch = batch_shape(model=model, method=method, y=series)
         except ValueError:  # the verb reports such shapes
             return None
-        shares = job.complete is not None and bool(job.complete)
-        shares = shares and method._gains_without_gaps(model, math.prod(batch))
-        alone, step = (work_of_a_step(model, series.y.shape[-1], x) for x in (False, shares))
-        lanes = math.prod(batch[1:]) * method._effort
+        shares = bool(job.complete) and method._gains_without_gaps(model, math.prod(batch))
+        width = series.y.shape[-1] or model.observation_dim or 1
+        alone, step = (work_of_a_step(model, width, x) for x in (False, shares))
+        lanes = math.prod(batch[1:]) * (1 if method is None else method._effort)
         work = lanes * (series.steps + series.horizon) * step
         if batch[0] * work < _MIN_PIECES_OF_WORK * _WORK_OF_A_PIECE:
             return None

@@ -17,11 +17,11 @@ from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import leaves
 from .._pytrees.precision import has_float64
 from .dispatch import routes
+from .execute import Plan
 from .job import Job, common_type
 from .keep import Keep
 from .padding import Padding
 from .pieces import Pieces
-from .plan import Plan
 from .resolution import is_resolved
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)

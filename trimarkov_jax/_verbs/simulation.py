@@ -2,10 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from .._contracts.estimates import present
+from .._contracts.method import Method
 from .._contracts.model import Extent, Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Series
@@ -19,7 +22,8 @@ from .._tables.bare import check_rows
 from .described import check_complete, expanded
 from .dispatch import check_model
 from .entry import inputs_by_name
-from .job import in_one_type
+from .job import Job, in_one_type
+from .pieces import Pieces
 
 
 def simulate(
@@ -43,7 +47,16 @@ def simulate(
     """
     series = blank_series(model, steps, checks.as_shape("batch", batch), inputs)
     model = model._sized(Extent(series.steps))
-    return draw_batch(model, series, checks.as_key(key, "simulate"), as_mesh(mesh))
+    job = Job(
+        cast(Method, None), model, series, checks.as_key(key, "simulate"), None, as_mesh(mesh)
+    )
+
+    def run(job: Job) -> Trajectories:
+        first = 0 if job.first is None else job.first
+        return draw_batch(job.model, job.series, present(job.key), job.mesh, first)
+
+    pieces = Pieces.of(job)
+    return run(job) if pieces is None else pieces.run(job, run)
 
 
 def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: object) -> Series:

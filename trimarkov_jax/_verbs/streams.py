@@ -108,11 +108,11 @@ def step(
     if not isinstance(state, StreamState):
         raise TypeError(f"state must come from tm.init or tm.step, not be a {type(state).__name__}")
     carry, x64 = (state.belief, state.index, state._total), is_x64()
-    with float64_if(is_float64((state._total, y))):
+    with float64_if(is_float64((state._total, y))) as is_widened:
         given, series = _checked(model, state, y, inputs)
         if found := Packed.of(model, given, carry, series, names, x64):
             return _by_packed(state, *found)
-        out, is_widened = _step(given, carry, series, names), is_x64() != x64
+        out = _step(given, carry, series, names)
     return _after(state, *(for_caller(out) if is_widened else out))
 
 

@@ -180,10 +180,8 @@ def components(
     for own, (name, part) in zip(
         ax[-len(result.components) :], result.components.items(), strict=True
     ):
-        mean, variance = (
-            field_of(part, "mean", series)[:, 0],
-            field_of(part, "cov", series)[:, 0, 0],
-        )
+        mean = field_of(part, "mean", series)[:, 0]
+        variance = field_of(part, "cov", series)[:, 0, 0]
         draw_band(own, times, mean, variance, level, None).set_ylabel(name)
     if y is not None:
         past = data_of("y", y, result, series, 0)
@@ -212,10 +210,8 @@ def path(
     prefix = next(
         (x for x in ("observation_", "signal_") if getattr(result, f"{x}mean") is not None), ""
     )
-    mean, names = (
-        field_of(result, f"{prefix}mean", series),
-        (result._labels and result._labels.columns) or [],
-    )
+    mean = field_of(result, f"{prefix}mean", series)
+    names = (result._labels and result._labels.columns) or []
     on_map = [
         i for word in ("lon|lng", "lat") for i, x in enumerate(names) if re.match(word, x.lower())
     ]

@@ -77,10 +77,8 @@ def hamilton(
         np.zeros((count if switching_coefficients else 1, order, 1, 1)),
         0.6 * variance[..., None] * np.ones((count if switching_variance else 1, 1, 1)),
     )
-    transition, inputs = (
-        0.7 * np.eye(count) + 0.3 / count,
-        inputs_as_array(y, 1, options, values.shape[-2]),
-    )
+    transition = 0.7 * np.eye(count) + 0.3 / count
+    inputs = inputs_as_array(y, 1, options, values.shape[-2])
     if inputs is None:
         return _in_order(
             fitted(HiddenMarkov(MarkovChain(transition), emission), y, options), options

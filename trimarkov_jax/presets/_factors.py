@@ -103,10 +103,8 @@ def _principal_components(y: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
     scale, rounds = np.sqrt(y.shape[-2]), _FILLING_ROUNDS * missing.any()
     while True:
         left, sizes, right = np.linalg.svd(filled, full_matrices=False)
-        factors, loadings = (
-            scale * left[..., :count],
-            (sizes[..., None] * right)[..., :count, :].mT / scale,
-        )
+        factors = scale * left[..., :count]
+        loadings = (sizes[..., None] * right)[..., :count, :].mT / scale
         if (rounds := rounds - 1) < 0:
             return factors, loadings
         filled = np.where(missing, factors @ loadings.mT, y)

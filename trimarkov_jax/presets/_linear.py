@@ -118,10 +118,8 @@ def autoregression(y: Observations, order: int = 1, **options: Any) -> Fit:
     The first state has the mean and the autocovariances of the data.
     """
     order = checks.as_count("order", order)
-    sample, first = (
-        _Sample.of(y, 1, options, starting_slopes(y, 1, options, 0)),
-        np.arange(order) == 0,
-    )
+    sample = _Sample.of(y, 1, options, starting_slopes(y, 1, options, 0))
+    first = np.arange(order) == 0
     lags = np.stack([sample.autocovariance(lag)[..., 0] for lag in range(order + 1)], axis=-1)
     cov = lags[..., abs(np.arange(order)[:, None] - np.arange(order))]
     weights = np.linalg.solve(cov, lags[..., 1:, None])[..., 0]

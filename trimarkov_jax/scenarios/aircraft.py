@@ -50,10 +50,8 @@ def radar(
     Straight flight lasts 33 seconds on average, and a turn 14.
     """
     shocks = acceleration**2 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
-    measure, first = (
-        np.diag(_as_sizes("noise", noise) ** 2),
-        np.diag([100.0**2, 100**2, 10**2, 10**2]),
-    )
+    measure = np.diag(_as_sizes("noise", noise) ** 2)
+    first = np.diag([100.0**2, 100**2, 10**2, 10**2])
     straight = NonlinearGaussian(
         coast, shocks, polar, measure, start, first, observation_angles=(1,)
     )

@@ -99,10 +99,8 @@ def _cond(code: Code, eqn: JaxprEqn, values: Sequence[Value]) -> list[np.ndarray
 
 
 def _while(code: Code, eqn: JaxprEqn, values: Sequence[Value]) -> list[np.ndarray]:
-    tested, fixed = (
-        eqn.params["cond_nconsts"],
-        eqn.params["cond_nconsts"] + eqn.params["body_nconsts"],
-    )
+    tested = eqn.params["cond_nconsts"]
+    fixed = eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
     test, body = (Program.of(eqn.params[f"{part}_jaxpr"]) for part in ("cond", "body"))
     cells = _cells(code, eqn.outvars, values[fixed:])
     with code.block("for (;;)"):

@@ -43,19 +43,15 @@ def started(
     model: Model, y: Observations, inputs: Observations | None, per_series: bool
 ) -> Started:
     """Several series that share a model give it the medians of their own starts."""
-    own, shapes = (
-        described_parts(model),
-        model._left_out() if isinstance(model, Generalized) else [],
-    )
+    own = described_parts(model)
+    shapes = model._left_out() if isinstance(model, Generalized) else []
     if not own and not shapes:
         return Started(model, [], {})
     sample, dtype = _sample(model, y, inputs)
     if isinstance(model, Generalized):
         sample = sample._replace(y=model._guessed_signal(sample.y))
-    values, units = (
-        {name: np.full(present(model.observation_dim), _USUAL_SHAPE, dtype) for name in shapes},
-        {},
-    )
+    values = {name: np.full(present(model.observation_dim), _USUAL_SHAPE, dtype) for name in shapes}
+    units = {}
     for number, (prefix, part) in enumerate(own.items()):
         steps = np.asarray(part._typical_step())
         starts = part._starts(sample._replace(time_step=steps))

@@ -92,10 +92,8 @@ def _groups(
     spread = np.sqrt(mean_of(centred**2))[..., None, :]
     white = np.nan_to_num(centred / np.where(spread > 0, spread, 1))
     axis = np.linalg.eigh(white.mT @ white)[1][..., -1:]
-    level, seen = (
-        (white @ (axis * np.copysign(1, axis[..., :1, :])))[..., 0],
-        np.asarray(~np.isnan(y).all(-1)),
-    )
+    level = (white @ (axis * np.copysign(1, axis[..., :1, :])))[..., 0]
+    seen = np.asarray(~np.isnan(y).all(-1))
     squares, signs = (white**2).sum(axis=-1), (-1) ** np.arange(y.shape[-2])
     key = {
         "value": lambda: level,

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from ..._numerics.polynomials import from_partial_autocorrelations
+from ..._numerics.polynomials import Chandrasekhar, from_partial_autocorrelations, shifted
 from ..._pytrees.parameters import unchecked
 from ..arima import SeasonalARIMA, State, System
-from ..arma import Chandrasekhar, Polynomials, shifted
+from ..arma import Polynomials, first_column
 from .sample import Sample, filled, kpss, mean, seasonal_strength
 from .scoring import Filter, Maxima, Problems, aicc, maximise
 from .smoothing import Found, unbiased
@@ -73,7 +73,8 @@ class _Differenced(Filter):
 
     def begin(self, theta: Array, given: Array) -> tuple[PyTree, Chandrasekhar, None]:
         arma = Polynomials.of(_coefficients(theta, given, self.period), self.period, self.size)
-        return (-shifted(arma.a), theta[_MOST_COEFFICIENTS:]), Chandrasekhar.start(arma), None
+        ar = -shifted(arma.a)
+        return (ar, theta[_MOST_COEFFICIENTS:]), Chandrasekhar.start(first_column(arma), ar), None
 
     def step(
         self,

@@ -19,7 +19,8 @@ from ..._engine import as_one_kernel, is_on_cpu
 from ..._pytrees.checks import AnyArray
 from ..._pytrees.module import Module
 from ..._runtime.compiled import Compiled
-from ..._runtime.turns import Turns
+from ..._runtime.pieces import Turns
+from . import sample
 
 LEAST_VARIANCE = 1e-18
 """Of data of unit size. A series that a model fits exactly then has a maximum, and the simplest wins."""
@@ -102,7 +103,7 @@ def maximise(
     """The first of the k columns is y, with NaN in its gaps and after its end."""
     series, start, lower, upper, given = problems
     (size, count), width = start.shape, own.row * (1 if is_on_cpu() else _ROWS_ON_AN_ACCELERATOR)
-    ends = (~np.isnan(data[..., 0]) * np.arange(1, data.shape[1] + 1)).max(axis=1)[series]
+    ends = sample.ends(data[..., 0])[series]
     steps = max(_LEAST_STEPS, 1 << int(data.shape[1] - 1).bit_length())
     data = np.pad(data, ((0, 0), (0, steps - data.shape[1]), (0, 0)), constant_values=np.nan)
     unknown = np.full(count, np.inf)
@@ -241,10 +242,8 @@ def _evaluate(own: Filter, theta: Array, given: PyTree, y: Array, end: Array) ->
         out, linear = jax.linearize(
             lambda a, b, c: own.step(a, b, c, row, seen, t), constants, state, value
         )
-        (state, value, error, spread), (d_state, slopes, d_error, d_spread) = (
-            out,
-            jax.vmap(linear)(d_constants, d_state, slopes),
-        )
+        (state, value, error, spread) = out
+        (d_state, slopes, d_error, d_spread) = jax.vmap(linear)(d_constants, d_state, slopes)
         if value is not None:
             new = jnp.concatenate([value[None], slopes])
             seasons = lax.dynamic_update_index_in_dim(seasons, new, t % len(seasons), 0)

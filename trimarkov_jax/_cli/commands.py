@@ -118,11 +118,8 @@ def study(arguments: Namespace) -> None:
 
 def _choice(arguments: Namespace) -> Choice:
     """Also refuses, before any work, outputs that cannot be written or would replace an input."""
-    inputs = [
-        Path(x)
-        for x in (arguments.data, arguments.model * (arguments.command != "fit"))
-        if x and Path(x).is_file()
-    ]
+    paths = (arguments.data, arguments.model * (arguments.command != "fit"))
+    inputs = [Path(x) for x in paths if x and Path(x).is_file()]
     for path in (Path(x) for x in (arguments.output, arguments.plot) if x not in (None, "-")):
         if not path.parent.is_dir() or path.is_dir():
             raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")

@@ -146,11 +146,8 @@ class Choice(NamedTuple):
         data = (
             [series[:length] for series, length in zip(y, lengths, strict=True)] if unequal else y
         )
-        keep = (
-            _wanted(verb, model, stack)
-            if isinstance(options.get("method"), LinearMethod | None)
-            else None
-        )
+        is_linear = isinstance(options.get("method"), LinearMethod | None)
+        keep = _wanted(verb, model, stack) if is_linear else None
         out = getattr(tm, verb)(
             model, data, inputs=stack.padded_inputs(group, steps), keep=keep, **options
         )
@@ -159,11 +156,9 @@ class Choice(NamedTuple):
     def timed(self, stack: Stack, group: np.ndarray, horizon: int = 0) -> Model:
         """The saved model of these series, at their times if those count."""
         model = self.members(stack, group)
-        return (
-            model.at(times_of_stack(stack.take(group), horizon))
-            if isinstance(model, Continuous)
-            else model
-        )
+        if isinstance(model, Continuous):
+            return model.at(times_of_stack(stack.take(group), horizon))
+        return model
 
     def fit(self, stack: Stack, arguments: Namespace) -> list[tuple[np.ndarray, tm.Fit]]:
         """A fit for each group of series."""

@@ -18,9 +18,8 @@ EXPERIMENTS = dict(
 
 
 def reproduce(arguments: Namespace) -> None:
-    names = [re.sub(r"(?<=[a-z])[-_ ]", "", name.lower()) for name in arguments.names] or list(
-        EXPERIMENTS
-    )
+    asked = [re.sub(r"(?<=[a-z])[-_]", "", name.lower()) for name in arguments.names]
+    names = asked or list(EXPERIMENTS)
     if unknown := [name for name in names if name not in EXPERIMENTS]:
         raise ValueError(
             f"there is no experiment {unknown[0]!r}; choose from {', '.join(EXPERIMENTS)}"

@@ -87,9 +87,8 @@ class ARIMA(Component):
         (ar, ma), variance = self._polynomials(), present(self.variance)
         size, lags = max(len(ar), len(ma)), -self._differencing[1:]
         read = np.concatenate([np.eye(size)[0], lags])
-        transition = block_diagonal(
-            [Patched(np.eye(size, k=1)), Patched(np.eye(len(lags), k=-1))]
-        ).known
+        shifts = [Patched(np.eye(size, k=1)), Patched(np.eye(len(lags), k=-1))]
+        transition = block_diagonal(shifts).known
         transition[: len(ar), 0], transition[size : size + 1] = np.nan, read
         rest = Patched(np.zeros((len(lags), len(lags))))
         shocks = [Patched.of(variance * ma[:, None] * ma), Patched(np.zeros((size - len(ma),) * 2))]

@@ -25,9 +25,8 @@ def regress_on_shocks(
     correlations = autocorrelations(w, max(min(longest + 8, steps // 3), 1))
     weights, share = np.zeros((*w.shape[:-1], 0)), np.ones(w.shape[:-1])
     for k in range(1, correlations.shape[-1]):
-        last = (
-            correlations[..., k] - (weights * correlations[..., k - 1 : 0 : -1]).sum(-1)
-        ) / share
+        explained = (weights * correlations[..., k - 1 : 0 : -1]).sum(-1)
+        last = (correlations[..., k] - explained) / share
         last = last.clip(-0.999, 0.999)[..., None]
         weights = np.concatenate([weights - last * weights[..., ::-1], last], -1)
         share = share * (1 - last[..., 0] ** 2)
@@ -51,9 +50,8 @@ def regress_on_shocks(
     gram = rows @ rows.mT / total + 1e-4 * np.eye(rows.shape[-2])
     slopes = np.linalg.solve(gram, rows @ w[..., None] / total)[..., 0]
     ends = np.cumsum([len(own) for own in lags.values()])
-    return dict(zip(lags, np.split(slopes, ends[:-1], axis=-1), strict=True)), np.maximum(
-        share, 1e-6
-    )
+    by_name = dict(zip(lags, np.split(slopes, ends[:-1], axis=-1), strict=True))
+    return by_name, np.maximum(share, 1e-6)
 
 
 def well_inside(coefficients: np.ndarray, sign: int) -> np.ndarray:

@@ -102,11 +102,8 @@ class Additive(Described):
         for prefix, part in sorted(self._prefixed().items(), key=lambda x: x[1].input_count == 0):
             found, rest = part._start(rest)
             starts |= {prefix + name: start for name, start in found.items()}
-        means = [
-            f"{prefix}mean"
-            for prefix, x in self._prefixed().items()
-            if getattr(x, "constant", False)
-        ]
+        own = self._prefixed().items()
+        means = [f"{prefix}mean" for prefix, x in own if getattr(x, "constant", False)]
         return {
             name: start._replace(intercept=next(iter(means), None))
             for name, start in starts.items()
@@ -193,10 +190,9 @@ class Component(Additive):
     def _declared(self) -> dict[str, Mapping[str, Any]]:
         """The parameters that its form uses."""
         fields = self.__dataclass_fields__.items()
+        unused = self._unused
         return {
-            name: x.metadata
-            for name, x in fields
-            if "axes" in x.metadata and name not in self._unused
+            name: x.metadata for name, x in fields if "axes" in x.metadata and name not in unused
         }
 
     @property

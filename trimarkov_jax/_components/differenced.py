@@ -77,9 +77,8 @@ class _Errors(NamedTuple):
         own, y = cast(Additive, model)._components().values(), series.y[:, 0]
         (arima,) = (x for x in own if isinstance(x, ARIMA))
         for part in (x for x in own if x is not arima):
-            y -= jax.vmap(lambda u, part=part: cast(Array, part.block(u).observation_offset))(
-                series.inputs
-            )
+            effect = jax.vmap(lambda u, part=part: cast(Array, part.block(u).observation_offset))
+            y -= effect(series.inputs)
         seen = ~jnp.isnan(y)
         count, w = seen.sum(), (x := jnp.where(seen, y, 0))
         for lag in arima._lags:

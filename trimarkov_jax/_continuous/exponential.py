@@ -50,11 +50,8 @@ def exact_step(drift: Float[Array, "n n"], diffusion_cov: Float[Array, "n n"], t
 
     def doubled(step: Step, number: Array) -> tuple[Step, None]:
         (change, integral, cov), matrix = step, step.transition
-        twice = Step(
-            2 * change + change @ change,
-            2 * integral + change @ integral,
-            cov + matrix @ cov @ matrix.T,
-        )
+        widened = cov + matrix @ cov @ matrix.T
+        twice = Step(2 * change + change @ change, 2 * integral + change @ integral, widened)
         return choose(number < count, twice, step), None
 
     def several(step: Step, numbers: Array) -> tuple[Step, None]:

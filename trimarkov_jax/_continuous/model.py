@@ -31,9 +31,5 @@ class Continuous(Timed, Described):
             return 1.0
         steps = np.asarray(values_of(self.time_step), float)
         steps = steps if isinstance(self.time_step, TimeVarying) else steps[..., None]
-        return np.nanmedian(
-            np.where(
-                steps > 0, steps, np.where((steps > 0).any(axis=-1, keepdims=True), np.nan, 1)
-            ),
-            axis=-1,
-        )
+        stand_in = np.where((steps > 0).any(axis=-1, keepdims=True), np.nan, 1)
+        return np.nanmedian(np.where(steps > 0, steps, stand_in), axis=-1)

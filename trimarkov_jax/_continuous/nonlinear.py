@@ -176,11 +176,8 @@ class NonlinearSDE(Timed, Conditional):
             if self.noise_gain is not None:
                 shocks = linearise(lambda x: (0 * x, self._diffusion(x, u)), now, ()).cov
             spread = slope @ noise
-            return (
-                time * (slope @ mean + offset),
-                time * slope @ matrix,
-                time * (spread + spread.T + shocks),
-            )
+            widening = time * (spread + spread.T + shocks)
+            return (time * (slope @ mean + offset), time * slope @ matrix, widening)
 
         def scales(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Standard deviations; for an entry that is certain, its own size."""

@@ -83,13 +83,8 @@ class LinearSDE(Continuous):
         time_step: Parameter | None = None,
     ) -> None:
         matrix = checks.as_numbers("drift", values_of(drift))
-        start = Beginning.of(
-            matrix.shape[-1] if matrix.ndim > 1 else 1,
-            initial_mean,
-            initial_cov,
-            diffuse,
-            stationary,
-        )
+        size = matrix.shape[-1] if matrix.ndim > 1 else 1
+        start = Beginning.of(size, initial_mean, initial_cov, diffuse, stationary)
         self.diffuse, self.stationary = start.diffuse, start.stationary
         self._assign(
             drift=drift,

@@ -55,22 +55,17 @@ def as_times(name: str, times: object) -> np.ndarray:
 
 
 def in_seconds(durations: np.ndarray) -> np.ndarray:
-    return (
-        durations / np.timedelta64(1, "s")
-        if durations.dtype.kind == "m"
-        else durations.astype(float)
-    )
+    if durations.dtype.kind == "m":
+        return durations / np.timedelta64(1, "s")
+    return durations.astype(float)
 
 
 def steps_between(times: object, name: str = "times") -> Float[AnyArray, "*batch T"]:
     """Entry t leads from time t to the next. The differences are taken before any rounding to float32."""
     if not checks.is_concrete(times):
         steps = jnp.diff(jnp.asarray(times) * 1.0)
-        return jnp.pad(
-            jnp.where(steps < 0, jnp.nan, steps),
-            [(0, 0)] * (steps.ndim - 1) + [(0, 1)],
-            constant_values=END,
-        )
+        widths = [(0, 0)] * (steps.ndim - 1) + [(0, 1)]
+        return jnp.pad(jnp.where(steps < 0, jnp.nan, steps), widths, constant_values=END)
     if is_listed(times) and np.ndim(cast(list[ArrayLike], times)[0]) == 1:
         each = [steps_between(x, f"{name}[{i}]") for i, x in enumerate(cast(list[object], times))]
         longest = max(map(len, each))

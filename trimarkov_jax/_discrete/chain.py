@@ -178,9 +178,8 @@ class Banded(MarkovChain):
 def stays_of(transition: AnyArray, durations: AnyArray | float = 1.0) -> Array:
     """From the mean `durations` between two moves. On the host if it can be, where it compiles nothing."""
     xp = checks.array_module((transition, durations))
-    leaving = xp.where(np.eye(transition.shape[-1], dtype=bool), 0, xp.asarray(transition)).sum(
-        axis=-1
-    )
+    stays = np.eye(transition.shape[-1], dtype=bool)
+    leaving = xp.where(stays, 0, xp.asarray(transition)).sum(axis=-1)
     with np.errstate(divide="ignore"):
         return on_device(xp.asarray(durations) / leaving, transition.dtype)
 
@@ -291,9 +290,8 @@ def _return_times(chain: MarkovChain) -> Array:
 
     def of(state: Array) -> Array:
         # Sending whatever it cannot reach to this state leaves one closed class.
-        return _by_elimination(jnp.where(reach[state][:, None], chain.transition, states == state))[
-            state
-        ]
+        closed = jnp.where(reach[state][:, None], chain.transition, states == state)
+        return _by_elimination(closed)[state]
 
     share, recurrent = lax.map(of, states), (reach <= reach.T).all(axis=1)
     return jnp.where(recurrent, inverse_where(recurrent, share), jnp.inf)

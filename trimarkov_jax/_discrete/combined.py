@@ -50,9 +50,8 @@ class MixtureEmission(Emission):
 
     def _joint(self, y: Observation) -> Float[Array, "K M"]:
         """The log-density of y and of each law of the mixture."""
-        return safe_log(self.weights) + self.components._observe(None, y).log_density.reshape(
-            self.weights.shape
-        )
+        logs = self.components._observe(None, y).log_density
+        return safe_log(self.weights) + logs.reshape(self.weights.shape)
 
     def log_density(self, y: Observation) -> Float[Array, " K"]:
         return normalise(self._joint(y), axis=1)[1]
@@ -136,11 +135,8 @@ class ProductEmission(Emission):
     @property
     def _sizes(self) -> dict[str, int]:
         counts = [part._sizes["K"] for part in self.parts if "K" in part._sizes]
-        known = (
-            {"K": max(counts)}
-            if len(counts) == len(self.parts) or max(counts, default=1) > 1
-            else {}
-        )
+        is_known = len(counts) == len(self.parts) or max(counts, default=1) > 1
+        known = {"K": max(counts)} if is_known else {}
         return known | {"ny": self._entries()[-1].stop}
 
     @property
@@ -181,11 +177,8 @@ class RegressionEmission(Emission):
             )
         self.base = base
         self._assign(coefficients=coefficients)
-        known = {
-            name: size
-            for name, size in base._sizes.items()
-            if name == "ny" or (name == "K" and size > 1)
-        }
+        sizes = base._sizes.items()
+        known = {name: size for name, size in sizes if name == "ny" or (name == "K" and size > 1)}
         self.columns = as_columns(columns, checks.check_shapes(self, **known)["nu"])
 
     def _inputs(self, u: Array | None) -> Float[Array, " nu"]:

@@ -99,11 +99,8 @@ class _Mixture(EmissionStatistics[MixtureEmission, tuple[Array, PyTree]]):
     ) -> tuple[MixtureEmission, tuple[Array, PyTree]]:
         (shares, own), weights, components = sums, emission.weights, emission.components
         if "weights" in self.masks:
-            weights = from_counts(
-                weights,
-                with_prior(for_parameter(shares, weights), priors.get("weights")),
-                self.masks["weights"],
-            )
+            counts = with_prior(for_parameter(shares, weights), priors.get("weights"))
+            weights = from_counts(weights, counts, self.masks["weights"])
         if self._inner is not None:
             components, own = self._inner.maximise(components, own, within(priors, "components."))
         return changed(emission, weights=weights, components=components), (shares, own)
@@ -133,6 +130,5 @@ class _Product(EmissionStatistics[ProductEmission, list[PyTree]]):
                 zip(self._parts, emission.parts, sums, strict=True)
             )
         ]
-        return changed(emission, parts=tuple(part for part, _ in fitted)), [
-            terms for _, terms in fitted
-        ]
+        new = tuple(part for part, _ in fitted)
+        return changed(emission, parts=new), [terms for _, terms in fitted]

@@ -144,9 +144,8 @@ class CopulaEmission(Emission):
             weights = jnp.reshape(jnp.asarray(memory.weights), (count, count, -1))
             pairs = self._copula(2).log_density(nodes, _expanded(scores, 1))
             law = rarely(~memory.is_known & wants_law, lambda: onward(weights), from_the_last())
-            return jnp.where(
-                memory.is_known, linked, jax.nn.logsumexp(pairs + safe_log(weights), -1)
-            ), law
+            averaged = jax.nn.logsumexp(pairs + safe_log(weights), -1)
+            return jnp.where(memory.is_known, linked, averaged), law
 
         def onward(weights: Float[Array, "K K G"]) -> Array:
             moves = self._spread(self._copula(2, 3).log_density(_expanded(nodes, 1), nodes))
@@ -214,11 +213,9 @@ def _tails(margins: Margins, y: Float[Array, ""]) -> Tails:
     if isinstance(margins, GammaEmission):
         return laws.gamma_tails(y / _spreads(margins), margins.shape[:, 0])
     z = (y - margins.mean[:, 0]) / _spreads(margins)
-    return (
-        laws.student_tails(z, margins.dof)
-        if isinstance(margins, StudentEmission)
-        else laws.normal_tails(z)
-    )
+    if isinstance(margins, StudentEmission):
+        return laws.student_tails(z, margins.dof)
+    return laws.normal_tails(z)
 
 
 def _quantiles(margins: Margins, point: Tails) -> Float[Array, "... K"]:

@@ -72,9 +72,8 @@ class CategoricalStatistics(EmissionStatistics[CategoricalEmission, Array]):
         self, emission: CategoricalEmission, sums: Array, priors: Priors
     ) -> tuple[CategoricalEmission, Array]:
         counts = with_prior(for_parameter(sums, emission.probs), priors.get("probs"))
-        return changed(
-            emission, probs=from_counts(emission.probs, counts, self.masks["probs"])
-        ), sums
+        probs = from_counts(emission.probs, counts, self.masks["probs"])
+        return changed(emission, probs=probs), sums
 
 
 class PoissonStatistics(EmissionStatistics[PoissonEmission, Regression]):
@@ -155,9 +154,8 @@ class AutoregressiveStatistics(EmissionStatistics[AutoregressiveEmission, Regres
         )
         slopes = change[..., :-1].reshape(count, size, order, size).swapaxes(1, 2)
         offset = None if emission.offset is None else emission.offset + change[..., -1]
-        return changed(
-            emission, coefficients=emission.coefficients + slopes, cov=cov, offset=offset
-        ), sums
+        coefficients = emission.coefficients + slopes
+        return changed(emission, coefficients=coefficients, cov=cov, offset=offset), sums
 
 
 class LongMemoryStatistics(EmissionStatistics[LongMemoryEmission, Array]):
@@ -253,16 +251,10 @@ def solve_each(
 
 def _candidates(emission: LongMemoryEmission) -> LongMemoryEmission:
     """The regimes again and again, with unit variance and decays around the current ones."""
-    decay = (jnp.asarray(_DECAY_FACTORS, emission.decay.dtype)[:, None] * emission.decay).reshape(
-        -1
-    )
-    return changed(
-        emission,
-        mean=jnp.tile(emission.mean, len(_DECAY_FACTORS)),
-        variance=jnp.ones_like(decay),
-        decay=decay,
-        gaps=0,
-    )
+    factors = jnp.asarray(_DECAY_FACTORS, emission.decay.dtype)[:, None]
+    decay = (factors * emission.decay).reshape(-1)
+    mean = jnp.tile(emission.mean, len(_DECAY_FACTORS))
+    return changed(emission, mean=mean, variance=jnp.ones_like(decay), decay=decay, gaps=0)
 
 
 def _fit_long_memory(emission: LongMemoryEmission, sums: Array, masks: Masks) -> LongMemoryEmission:
@@ -274,20 +266,13 @@ def _fit_long_memory(emission: LongMemoryEmission, sums: Array, masks: Masks) ->
     shift = free["mean"] * products * inverse_where(slopes > 0, slopes)
     squares = errors - 2 * shift * products + shift**2 * slopes
     least = jnp.finfo(squares.dtype).eps * emission.variance
-    variance = jnp.where(
-        free["variance"],
-        jnp.maximum(squares * inverse_where(count > 0, count), least),
-        emission.variance,
-    )
+    estimate = jnp.maximum(squares * inverse_where(count > 0, count), least)
+    variance = jnp.where(free["variance"], estimate, emission.variance)
     cost = jnp.nan_to_num(
         count * jnp.log(variance) + log_variances + squares / variance, nan=jnp.inf
     )
     best = jnp.where(free["decay"], jnp.argmin(cost, axis=0), 0)
     regimes = jnp.arange(count.shape[1])
     decay = _candidates(emission).decay.reshape(count.shape)[best, regimes]
-    return changed(
-        emission,
-        mean=emission.mean + shift[best, regimes],
-        variance=variance[best, regimes],
-        decay=decay,
-    )
+    mean = emission.mean + shift[best, regimes]
+    return changed(emission, mean=mean, variance=variance[best, regimes], decay=decay)

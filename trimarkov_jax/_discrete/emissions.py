@@ -157,11 +157,8 @@ class GaussianEmission(Emission):
         return self.mean, jnp.broadcast_to(self.cov, (len(self.mean), *self.cov.shape[1:]))
 
     def _for_regimes(self, count: int) -> Self:
-        return (
-            changed(self._taken(np.arange(count)), cov=self.cov)
-            if self._is_tied
-            else self._taken(np.arange(count))
-        )
+        own = self._taken(np.arange(count))
+        return changed(own, cov=self.cov) if self._is_tied else own
 
     @property
     def _is_tied(self) -> bool:

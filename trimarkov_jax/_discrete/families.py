@@ -75,9 +75,8 @@ class DiagonalGaussianEmission(Entrywise):
         )
 
     def _drawn(self, key: PRNGKeyArray) -> Array:
-        return self.mean + jnp.sqrt(self.variance) * jax.random.normal(
-            key, self.mean.shape, self.mean.dtype
-        )
+        white = jax.random.normal(key, self.mean.shape, self.mean.dtype)
+        return self.mean + jnp.sqrt(self.variance) * white
 
     def _means_and_variances(self) -> tuple[Array, Array]:
         return self.mean, self.variance
@@ -264,26 +263,21 @@ class StudentEmission(Emission):
     def log_density(self, y: Observation) -> Float[Array, " K"]:
         (constant, squares) = distances(y.value - self.mean, self.cov, y.observed)
         size = y.observed.sum(dtype=y.value.dtype)
-        return densities.student_log_density(squares, self.dof, size) - 0.5 * (
-            constant - size * LOG_2PI
-        )
+        volume = 0.5 * (constant - size * LOG_2PI)
+        return densities.student_log_density(squares, self.dof, size) - volume
 
     def sample(self, key: PRNGKeyArray, regime: Int[Array, ""], u: Array | None) -> Array:
         for_white, for_scale = jax.random.split(key)
         white = jax.random.normal(for_white, self.mean.shape[1:], self.mean.dtype)
         half = row(self.dof, regime) / 2
         precision = densities.draw_gamma(for_scale, jnp.ones_like(half), half)
-        return row(self.mean, regime) + row(jax.vmap(root)(self.cov), regime) @ white * lax.rsqrt(
-            precision
-        )
+        noise = row(jax.vmap(root)(self.cov), regime) @ white
+        return row(self.mean, regime) + noise * lax.rsqrt(precision)
 
     def moments(self, u: Array | None) -> tuple[Array, Array]:
         dof = self.dof[:, None, None]
-        return self.mean, jnp.where(
-            self.cov == 0,
-            0,
-            self.cov * jnp.where(dof > 2, dof * inverse_where(dof > 2, dof - 2), jnp.inf),
-        )
+        factor = jnp.where(dof > 2, dof * inverse_where(dof > 2, dof - 2), jnp.inf)
+        return self.mean, jnp.where(self.cov == 0, 0, self.cov * factor)
 
     def _shifted(self, effect: Array) -> Self:
         return changed(self, mean=self.mean + effect)

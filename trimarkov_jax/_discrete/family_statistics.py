@@ -89,9 +89,8 @@ class GammaStatistics(WithoutPriors[G]):
         self, emission: G, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Array]:
         value = jnp.where(y.observed, y.value, 1)
-        return None, _weights(y, probs) * jnp.stack([jnp.ones_like(value), value, jnp.log(value)])[
-            :, None
-        ]
+        terms = jnp.stack([jnp.ones_like(value), value, jnp.log(value)])
+        return None, _weights(y, probs) * terms[:, None]
 
     def _best(self, emission: G, sums: Array) -> tuple[G, Array]:
         weight, values, logs = sums
@@ -157,9 +156,8 @@ class VonMisesStatistics(WithoutPriors[VonMisesEmission]):
     def of_step(
         self, emission: VonMisesEmission, memory: None, y: Observation, probs: Array
     ) -> tuple[None, Array]:
-        return None, _weights(y, probs) * jnp.stack(
-            [jnp.ones_like(y.value), jnp.cos(y.value), jnp.sin(y.value)]
-        )[:, None]
+        terms = jnp.stack([jnp.ones_like(y.value), jnp.cos(y.value), jnp.sin(y.value)])
+        return None, _weights(y, probs) * terms[:, None]
 
     def _best(self, emission: VonMisesEmission, sums: Array) -> tuple[VonMisesEmission, Array]:
         weight, cosines, sines = sums

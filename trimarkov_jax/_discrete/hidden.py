@@ -194,11 +194,9 @@ class HiddenMarkov(WithEmission[C, E]):
         return Shift(self.chain._move(y.input)) if self._lags else self.chain._kernel()
 
     def _move(self, y: Observation) -> Float[Array, "S S"]:
-        return (
-            present(self._kernel(y)).dense(self._axes.size)
-            if self._lags
-            else self.chain._move(y.input)
-        )
+        if self._lags:
+            return present(self._kernel(y)).dense(self._axes.size)
+        return self.chain._move(y.input)
 
     def _simulate(self, key: PRNGKeyArray, steps: int, inputs: Array | None) -> Trajectories:
         if self.emission._has_memory:

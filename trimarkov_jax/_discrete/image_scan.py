@@ -78,11 +78,9 @@ def _hilbert(grid: np.ndarray) -> np.ndarray:
     @functools.cache
     def curve(shape: tuple[int, ...]) -> np.ndarray:
         box = np.arange(math.prod(shape)).reshape(shape)
-        return (
-            box.ravel()
-            if shape[1:] == (1, 1)
-            else np.concatenate([cross(p) for p in _split(box) if p.size])
-        )
+        if shape[1:] == (1, 1):
+            return box.ravel()
+        return np.concatenate([cross(p) for p in _split(box) if p.size])
 
     def cross(box: np.ndarray) -> np.ndarray:
         return box.ravel()[curve(box.shape)]

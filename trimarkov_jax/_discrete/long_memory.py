@@ -115,13 +115,8 @@ class LongMemoryEmission(Emission):
             jnp.zeros((count, self.gaps), dtype), jnp.zeros((count, self.gaps, self.gaps), dtype)
         )
         predictor = Predictor(none, none, jnp.ones(count, dtype), jnp.int32(0))
-        return Past(
-            predictor,
-            none[0],
-            missing,
-            jnp.full(self.gaps, self.truncation, jnp.int32),
-            jnp.int32(0),
-        )
+        ages = jnp.full(self.gaps, self.truncation, jnp.int32)
+        return Past(predictor, none[0], missing, ages, jnp.int32(0))
 
     def _expected(self, past: Past) -> tuple[Array, Array, Array]:
         """The mean and variance of y in each regime, and its covariance with the missing values."""
@@ -132,11 +127,8 @@ class LongMemoryEmission(Emission):
             return mean, variance, past.missing.mean
         slopes = jnp.take(weights, past.ages, axis=1, fill_value=0)
         cross = (past.missing.cov * slopes[:, None]).sum(axis=2)
-        return (
-            mean + (slopes * past.missing.mean).sum(axis=1),
-            variance + (slopes * cross).sum(axis=1),
-            cross,
-        )
+        spread = variance + (slopes * cross).sum(axis=1)
+        return (mean + (slopes * past.missing.mean).sum(axis=1), spread, cross)
 
     def _observe(self, memory: Past, y: Observation) -> Emitted:
         mean, variance, cross = self._expected(memory)

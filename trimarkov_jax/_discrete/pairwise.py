@@ -72,11 +72,8 @@ class SymbolChain(DiscreteModel):
     @property
     def _emitter(self) -> Emission:
         _, count, labels, symbols = self._axes
-        return CategoricalEmission(
-            np.tile(
-                np.eye(symbols, dtype=values_of(self.chain.transition).dtype), (count * labels, 1)
-            )
-        )
+        identity = np.eye(symbols, dtype=values_of(self.chain.transition).dtype)
+        return CategoricalEmission(np.tile(identity, (count * labels, 1)))
 
     def _first(self) -> Float[Array, " S"]:
         return self.chain._first()
@@ -157,8 +154,7 @@ class PairwiseChain(WithEmission):
     def _move(self, y: Observation) -> Float[Array, "S S"]:
         matrix, count = self.chain._move(y.input), self.chain.regime_count
         if self.switch is not None:
-            matrix = jnp.where(y.observed.all(), invoke(self.switch, y.value), matrix).astype(
-                matrix.dtype
-            )
+            switched = invoke(self.switch, y.value)
+            matrix = jnp.where(y.observed.all(), switched, matrix).astype(matrix.dtype)
         table = jnp.eye(count, dtype=matrix.dtype)[:, :, None] * matrix
         return jnp.broadcast_to(table, (count,) * 4).reshape(count**2, count**2)

@@ -146,8 +146,7 @@ def _shared_change(
     identity = jnp.eye(size, dtype=covs.dtype)
     precisions = jax.vmap(lambda cov: pivots(cov, unroll=False).solve(identity))(covs)
     rows, columns = np.nonzero(free)
-    normal = (precisions[:, rows][..., rows] * moments[:, size + columns][..., size + columns]).sum(
-        axis=0
-    )
+    grams = moments[:, size + columns][..., size + columns]
+    normal = (precisions[:, rows][..., rows] * grams).sum(axis=0)
     cross = (precisions @ moments[:, :size, size:]).sum(axis=0)[rows, columns]
     return change.at[rows, columns].set(pivots(normal, unroll=False).solve(cross[:, None])[:, 0])

@@ -129,12 +129,8 @@ class SemiMarkovChain(Chain):
     @property
     def _axes(self) -> StateAxes:
         own = self.durations
-        return StateAxes(
-            1,
-            self.regime_count,
-            own.longest if isinstance(own, Stays) else values_of(own).shape[-1],
-            1,
-        )
+        longest = own.longest if isinstance(own, Stays) else values_of(own).shape[-1]
+        return StateAxes(1, self.regime_count, longest, 1)
 
     def _kernel(self) -> Countdown:
         return Countdown(self.transition, jnp.broadcast_to(self._table, self._axes[1:3]))

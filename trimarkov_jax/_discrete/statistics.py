@@ -115,11 +115,9 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         axes = model._axes
         laws = Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt)
         index = axes.regime(np.arange(axes.size))
-        return (
-            laws
-            if axes.is_plain
-            else Neighbours(*(x[:, index] * axes.regimes / axes.size for x in laws))
-        )
+        if axes.is_plain:
+            return laws
+        return Neighbours(*(x[:, index] * axes.regimes / axes.size for x in laws))
 
     def path_shapes(self, model: Discrete) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("aux", "regimes") if model._axes.labels > 1 else ("regimes",), ())

@@ -41,9 +41,8 @@ def step(
         step_loglik=loglik,
     )
     if expected is not None:
-        estimates.observation_mean, estimates.observation_cov = collapse(
-            before if by_state else ahead, expected
-        )
+        probs = before if by_state else ahead
+        estimates.observation_mean, estimates.observation_cov = collapse(probs, expected)
     memory = emission._mix(memory, lambda: filtered.kernel(model._move(y))[0])
     return following, memory, estimates.with_detail(Evidence(filtered, log_density))
 
@@ -59,11 +58,8 @@ def filter_step(
     divisor = jnp.where(total > tiny ** (2 / 3), total, 1)
     probs = weights * (1 / divisor)
     following, unused = kernel.push(probs, PROBABILITIES), jnp.logical_not(kernel.reachable())
-    safe = (
-        predicted.safe
-        & (total > tiny ** (2 / 3))
-        & ((following > tiny) | (unused & (following == 0))).all()
-    )
+    holds = ((following > tiny) | (unused & (following == 0))).all()
+    safe = predicted.safe & (total > tiny ** (2 / 3)) & holds
 
     def by_logs() -> tuple[Array, Array, Array]:
         before = predicted.logs()
@@ -133,11 +129,9 @@ def best_path(model: DiscreteModel, series: Series, log_densities: Array) -> Int
 
 
 def for_states(values: Array, axes: StateAxes) -> Float[Array, " S"]:
-    return (
-        values
-        if len(values) == axes.size
-        else jnp.broadcast_to(values[:, None, None], axes).reshape(-1)
-    )
+    if len(values) == axes.size:
+        return values
+    return jnp.broadcast_to(values[:, None, None], axes).reshape(-1)
 
 
 def _probabilities(law: Filtered) -> Float[Array, " S"]:

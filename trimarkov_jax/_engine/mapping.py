@@ -81,11 +81,8 @@ def _differentiable(
     def rule(
         args: Sequence[Array], tangents: Sequence[Tangent]
     ) -> tuple[list[Array], list[Tangent]]:
-        moving = {
-            i: x
-            for i, x in enumerate(tangents)
-            if not isinstance(x, SymbolicZero) and is_inexact(x)
-        }
+        given = enumerate(tangents)
+        moving = {i: x for i, x in given if not isinstance(x, SymbolicZero) and is_inexact(x)}
         repeated = batch.size * sum(x.size for i, x in moving.items() if not batch.mapped[i])
         fits = repeated <= _MAX_GRADIENT_ENTRIES and not _has_weights(batch, moving)
         fits = fits or batch.size == 1 or reverse_only

@@ -89,6 +89,5 @@ def as_one_kernel(fn: Callable[..., Out], if_small: bool = False) -> Callable[..
     """One loop nest on a CPU, for a function that calls no library; with `if_small`, where that is seen."""
     if (fast := fast_path()) is None or not is_on_cpu():
         return fn
-    return importlib.import_module(".cpu.kernel", __package__).one_kernel(
-        fn, fast.is_small if if_small else None
-    )
+    kernel = importlib.import_module(".cpu.kernel", __package__)
+    return kernel.one_kernel(fn, fast.is_small if if_small else None)

@@ -50,9 +50,8 @@ def in_turn(
     """One sensor at a time (Whitaker and Hamill, 2002). Also gives the Gaussian log-density of y."""
     (steps, count, size), sensors = members.shape, len(sensed.y)
     predicted = jnp.broadcast_to(sensed.predicted, (steps, count, sensors))
-    table = jnp.concatenate(
-        [members, predicted, jnp.zeros_like(members[..., :1])], axis=2
-    ).transpose(2, 0, 1)
+    columns = [members, predicted, jnp.zeros_like(members[..., :1])]
+    table = jnp.concatenate(columns, axis=2).transpose(2, 0, 1)
 
     def take_in(table: Array, now: PyTree) -> tuple[Array, Array]:
         row, y, noise, observed, perturbation, near = now
@@ -66,16 +65,14 @@ def in_turn(
         else:
             change = y - mean - own + perturbation
         rows = table if near is None else table[near[0]]
-        gain = ((rows - rows[..., :1]) * own).sum(axis=-1, keepdims=True) * (
-            precision / (count - 1)
-        )
+        cross = ((rows - rows[..., :1]) * own).sum(axis=-1, keepdims=True)
+        gain = cross * (precision / (count - 1))
         if near is None:
             table = table + gain * change
         else:
             table = table.at[near[0]].set(rows + near[1][:, None, None] * gain * change)
-        return table, used * LOG_2PI + jnp.log(jnp.where(used, variance, 1)) + (
-            y - mean
-        ) ** 2 * precision
+        constant = used * LOG_2PI + jnp.log(jnp.where(used, variance, 1))
+        return table, constant + (y - mean) ** 2 * precision
 
     noises = None if sensed.key is None else sensed.perturbations().T
     near = None if neighbours is None else (neighbours.rows, neighbours.tapers)

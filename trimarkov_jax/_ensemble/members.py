@@ -23,9 +23,8 @@ Sampled: TypeAlias = LinearModel | NonlinearModel | StateSpace
 
 def first(model: Sampled, key: PRNGKeyArray, count: int) -> Float[Array, "N n"]:
     if isinstance(model, StateSpace):
-        drawn = jax.vmap(lambda own: _drawn("sample_initial", model.sample_initial, own))(
-            jax.random.split(key, count)
-        )
+        keys = jax.random.split(key, count)
+        drawn = jax.vmap(lambda own: _drawn("sample_initial", model.sample_initial, own))(keys)
         if (
             not isinstance(drawn, Array)
             or drawn.ndim > 2
@@ -47,9 +46,8 @@ def moved(
     model: Sampled, key: PRNGKeyArray, members: Float[Array, "N n"], y: Observation
 ) -> Float[Array, "N n"]:
     if isinstance(model, StateSpace):
-        return _by_user(
-            model, "sample_transition", jax.random.split(key, len(members)), members, y
-        ).astype(members.dtype)
+        keys = jax.random.split(key, len(members))
+        return _by_user(model, "sample_transition", keys, members, y).astype(members.dtype)
 
     def one(x: Array, white: Array) -> Array:
         if isinstance(model, LinearModel):
@@ -77,9 +75,8 @@ def measured(
     if 10 * drawn.shape[1] <= len(members):
         return drawn, unchecked(Diagonal, variance=jnp.zeros_like(drawn[0]))
     # So few draws cannot show the noise's own correlations. With one key for all, only the signal varies.
-    signal = _by_user(model, sample, jnp.broadcast_to(keys[0], len(members)), members, y).astype(
-        members.dtype
-    )
+    same = jnp.broadcast_to(keys[0], len(members))
+    signal = _by_user(model, sample, same, members, y).astype(members.dtype)
     noise = drawn - signal
     return signal + noise.mean(axis=0), unchecked(Diagonal, variance=noise.var(axis=0, ddof=1))
 

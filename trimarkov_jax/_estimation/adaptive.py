@@ -173,14 +173,9 @@ class Adaptive(Method[HiddenMarkov, Learning]):
         self, fields: space.Fields, belief: Learning, y: Observation
     ) -> tuple[Params, Array, Array]:
         past = belief.evidence.at[y.index].set(jnp.where(y.observed, y.value, jnp.nan))
+        series = Series(past, length=y.index + 1)
         problem = Problem(
-            fields,
-            Series(past, length=y.index + 1),
-            ForwardBackward(),
-            None,
-            False,
-            0,
-            floor=_floor(fields, y),
+            fields, series, ForwardBackward(), None, False, 0, floor=_floor(fields, y)
         )
 
         def once(i: Array, params: Params) -> Params:

@@ -129,9 +129,8 @@ def _from_path(problem: Problem, path: Batched) -> Model:
 @Compiled
 def _from_labels(problem: Problem, splits: Array) -> Model:
     def softened(model: Model, series: Series, labels: Array) -> PyTree:
-        return cast(RegimeStatistics, statistics_for(problem)).guessed(
-            model, series, labels, _DOUBT
-        )
+        statistics = cast(RegimeStatistics, statistics_for(problem))
+        return statistics.guessed(model, series, labels, _DOUBT)
 
     def one(labels: Array) -> tuple[Params, Array]:
         params = _refit(

@@ -62,11 +62,8 @@ class Constraint(eqx.Module):
     def _placed(self, theta: Array) -> Array:
         """The coordinates in the shape of the value, with zero for the fixed entries."""
         flat = jnp.zeros(self.value.size, self.value.dtype)
-        return (
-            flat.at[np.array(self.free, int)]
-            .set(theta.astype(flat.dtype))
-            .reshape(self.value.shape)
-        )
+        placed = flat.at[np.array(self.free, int)].set(theta.astype(flat.dtype))
+        return placed.reshape(self.value.shape)
 
     def _is_free(self) -> np.ndarray:
         return np.isin(np.arange(self.value.size), self.free).reshape(self.value.shape)

@@ -126,11 +126,8 @@ def diagnose(
 def standardise(error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, " n"]:
     usable = ~jnp.isnan(error) & jnp.isfinite(diagonal(cov))
     found = pivots(jnp.where(usable & usable[:, None], cov, 0), usable)
-    return jnp.where(
-        found.used,
-        found.decorrelate @ jnp.where(usable, error, 0) * safe_sqrt(found.precision),
-        jnp.nan,
-    )
+    white = found.decorrelate @ jnp.where(usable, error, 0) * safe_sqrt(found.precision)
+    return jnp.where(found.used, white, jnp.nan)
 
 
 def squared_length(white: Array) -> Array:
@@ -155,9 +152,8 @@ def _diagnose(
     statistic = 0
     for lag in range(1, lags + 1):
         pairs = (seen[..., lag:, :] & seen[..., :-lag, :]).sum(-2).astype(white.dtype)
-        correlation = (centred[..., lag:, :] * centred[..., :-lag, :]).sum(-2) / (centred**2).sum(
-            -2
-        )
+        products = (centred[..., lag:, :] * centred[..., :-lag, :]).sum(-2)
+        correlation = products / (centred**2).sum(-2)
         statistic += count * (count + 2.0) * correlation**2 * inverse_where(pairs > 0, pairs)
     statistic = jnp.asarray(statistic, white.dtype)
     return Diagnostics(

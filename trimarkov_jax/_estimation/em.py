@@ -232,9 +232,8 @@ class ICE(Drawing):
         exact, loglik = EM()._improve(problem, params, key)
         if all(name.startswith("chain.") for name in params):
             return exact, loglik
-        each = jax.vmap(lambda sums: maximised(problem, params, sums)[0])(
-            drawn(problem, params, key, self.draws)
-        )
+        draws = drawn(problem, params, key, self.draws)
+        each = jax.vmap(lambda sums: maximised(problem, params, sums)[0])(draws)
         means = {n: exact[n] if n.startswith("chain.") else each[n].mean(axis=0) for n in params}
         return means, loglik
 

@@ -277,11 +277,8 @@ def _choose_fitter(method: object, max_steps: int | None, batch_size: int | None
     if isinstance(method, optax.MultiSteps):
         method = method.gradient_transformation()
     if isinstance(method, optax.GradientTransformation):
-        return Optimiser(
-            steps or 1000,
-            method,
-            None if batch_size is None else checks.as_count("batch_size", batch_size),
-        )
+        size = None if batch_size is None else checks.as_count("batch_size", batch_size)
+        return Optimiser(steps or 1000, method, size)
     if batch_size is not None:
         raise ValueError("batch_size needs an Optax optimiser as the method")
     method = LBFGS() if method is None else method

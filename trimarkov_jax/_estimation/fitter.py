@@ -148,12 +148,8 @@ class Progress(NamedTuple):
         """One more iteration. Its parameters are kept if `keep`."""
         steps = self.steps + 1
         params, best = choose(keep, (params, objective), (self.params, self.objective))
-        return self._replace(
-            params=params,
-            objective=best,
-            history=self.history.at[steps].set(objective),
-            steps=steps,
-        )
+        history = self.history.at[steps].set(objective)
+        return self._replace(params=params, objective=best, history=history, steps=steps)
 
     def stop(self, when: Array | bool, status: Array | Status) -> "Progress":
         """The first reason to stop stands."""
@@ -195,11 +191,8 @@ class Fitter(eqx.Module, Generic[State]):
 
         y = problem.series.y
         # Above this, the model predicts the data to within their own rounding.
-        rounding = (
-            4
-            * jnp.finfo(y.dtype).eps
-            * jnp.where(abs(y) > 0, abs(y), jnp.finfo(y.dtype).tiny ** 0.25)
-        )
+        sizes = jnp.where(abs(y) > 0, abs(y), jnp.finfo(y.dtype).tiny ** 0.25)
+        rounding = 4 * jnp.finfo(y.dtype).eps * sizes
         ceiling = jnp.where(jnp.isnan(y), 0, -jnp.log(jnp.minimum(rounding, 1)) - 2).sum()
         # A value that a diffuse state takes adds nothing, however small the variances are.
         values = jnp.maximum((~jnp.isnan(y)).sum(), 1).astype(y.dtype)

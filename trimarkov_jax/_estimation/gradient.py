@@ -77,11 +77,8 @@ class Optimiser(Fitter[OptimiserState]):
         valid = jnp.isfinite(value) & jnp.isfinite(slope).all()
         exact = not (self.batch_size or problem.inference.random)
         total, first = -value * count, progress.steps < 0
-        progress = choose(
-            valid,
-            progress.record(params, total, total > progress.objective if exact else True),
-            progress,
-        )
+        is_best = total > progress.objective if exact else True
+        progress = choose(valid, progress.record(params, total, is_best), progress)
         # `apply_if_finite` skips such a draw, until it gives up and the coordinates are spoilt.
         skips = isinstance(memory, optax.ApplyIfFiniteState) and not exact
         failed = ~jnp.isfinite(ravel_pytree(tree)[0]).all() if skips else ~valid
@@ -90,9 +87,8 @@ class Optimiser(Fitter[OptimiserState]):
         )
         progress = progress.stop(exact & (count * slope @ slope < 1e-6), Status.CONVERGED)
         extra = {"value": value, "grad": gradient, "value_fn": lambda tree: mean(tree)[0]}
-        updates, memory = optax.with_extra_args_support(self.transformation).update(
-            gradient, memory, tree, **extra
-        )
+        optimiser = optax.with_extra_args_support(self.transformation)
+        updates, memory = optimiser.update(gradient, memory, tree, **extra)
         return progress, (optax.apply_updates(tree, updates), memory, key)
 
 

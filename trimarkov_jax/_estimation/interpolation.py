@@ -158,8 +158,7 @@ def _labels(
         shown = Times(own, style, stack.times.zone, None if stack.times.zone is None else 0)
     else:
         shown = Times(times)
+    lengths = np.array([len(x) for x in wanted])
     return dataclasses.replace(
-        labels,
-        stack=stack._replace(times=shown, lengths=np.array([len(x) for x in wanted])),
-        periods=None,
+        labels, stack=stack._replace(times=shown, lengths=lengths), periods=None
     )

@@ -201,9 +201,8 @@ def _filtered(
 
     first, own = series.first(), values(theta[0])
     shape = jax.eval_shape(lambda: draw(own, present(first.key), None, None, first)[0])
-    later = jax.make_jaxpr(lambda own, x: draw(own, present(first.key), x, first, first))(
-        own, shape
-    )
+    trace = jax.make_jaxpr(lambda own, x: draw(own, present(first.key), x, first, first))
+    later = trace(own, shape)
     # A parameter of the first state alone takes its whole walk at once, where the data can judge it.
     is_initial = _unread(Program.of(later), constraints)
     step = spread / jnp.sqrt(count)

@@ -51,11 +51,8 @@ class State(NamedTuple):
         origin = self.line.origin
         position = like(np.concatenate([theta, 0 * theta[..., :1]], axis=-1), origin.position)
         line = self.line._replace(origin=origin._replace(position=position))
-        return self._replace(
-            line=line,
-            centre=jax.tree.map(like, centre, self.centre),
-            probing=like(probing, self.probing),
-        )
+        centres = jax.tree.map(like, centre, self.centre)
+        return self._replace(line=line, centre=centres, probing=like(probing, self.probing))
 
 
 class LBFGS(Fitter[State]):
@@ -98,11 +95,8 @@ class LBFGS(Fitter[State]):
             checking, line.origin.position + state.check.offset, line.next_position
         )
         trial, params = _evaluate(changed(problem, space=space), position, state.key)
-        rounding = (
-            8
-            * jnp.finfo(trial.value.dtype).eps
-            * abs(jnp.where(first, trial.value, line.origin.value))
-        )
+        height = abs(jnp.where(first, trial.value, line.origin.value))
+        rounding = 8 * jnp.finfo(trial.value.dtype).eps * height
         decreased = line.decreases(trial, rounding)
         accepted = decreased & (first | line.flattens(trial, jnp.where(state.scaling, 0.1, 0.9)))
         negligible, gain = jnp.maximum(self.tolerance, rounding), line.origin.value - trial.value
@@ -121,9 +115,8 @@ class LBFGS(Fitter[State]):
         direction = jnp.where(scaling, _rescaling(gradient, problem), direction)
 
         predicted_gain = -0.5 * (gradient @ direction)
-        gradient_is_small = abs(gradient).max() ** 2 <= 100 * negligible * jnp.maximum(
-            problem.count(), 1
-        )
+        count = jnp.maximum(problem.count(), 1)
+        gradient_is_small = abs(gradient).max() ** 2 <= 100 * negligible * count
         gains_nothing = accepted & (gain <= negligible) & (predicted_gain <= negligible)
         stuck = search_failed & state.memory.is_empty
         at_rest = ~state.scaling & (gains_nothing | stuck) & gradient_is_small
@@ -138,11 +131,8 @@ class LBFGS(Fitter[State]):
             .stop(checking & ~escapes & ~check.active, Status.CONVERGED)
             .stop(~state.scaling & stuck & ~at_rest, Status.STALLED)
         )
-        new_line = (
-            LineSearch.begin(reached, direction, scaling),
-            Memory(steps, restart | first),
-            scaling,
-        )
+        begun = LineSearch.begin(reached, direction, scaling)
+        new_line = (begun, Memory(steps, restart | first), scaling)
         same_line = (line.after(trial, decreased), state.memory, state.scaling)
         line, memory, scaling = choose(accepted | search_failed, new_line, same_line)
         return progress, state._replace(line=line, memory=memory, scaling=scaling, check=check)

@@ -61,9 +61,8 @@ def _climbed(
         lambda x: np.expand_dims(np.asarray(x), end.steps.ndim),
         eqx.filter(end.params, eqx.is_array),
     )
-    other = search._replace(fitter=LBFGS(steps), starts=1).run(problem, key, False, centre=centres)[
-        1
-    ]
+    climber = search._replace(fitter=LBFGS(steps), starts=1)
+    other = climber.run(problem, key, False, centre=centres)[1]
     history = np.asarray(other.history)
     return other, history[..., -1] - history[..., 0]
 

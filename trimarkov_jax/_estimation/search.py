@@ -160,12 +160,8 @@ def _begin(
             theta = theta.at[1:].set(0.7 * jax.random.normal(for_starts, (starts - 1, size), dtype))
         return jax.vmap(functools.partial(fitter.begin, problem), (0, None))(theta, key)
 
-    return each_fit(
-        one,
-        per_series,
-        problem,
-        series_keys(key, batch_shape(problem=problem) if per_series else ()),
-    )
+    keys = series_keys(key, batch_shape(problem=problem) if per_series else ())
+    return each_fit(one, per_series, problem, keys)
 
 
 @OptimiserJit

@@ -169,12 +169,8 @@ class _Data(NamedTuple):
             u.reshape(math.prod(u.shape[:-2]), steps, u.shape[-1]),
             (math.prod(batch), steps, u.shape[-1]),
         )
-        return _Data(
-            np.asarray(data.values, float).reshape(-1, steps),
-            u,
-            batch,
-            names_of(y, inputs, 1, True),
-        )
+        values = np.asarray(data.values, float).reshape(-1, steps)
+        return _Data(values, u, batch, names_of(y, inputs, 1, True))
 
     def loglik(self, model: Forecaster, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         inputs = self.inputs[rows] if self.inputs.size else None

@@ -201,11 +201,9 @@ class Fields(Space):
         columns = getattr(
             dict(parts(self.template)).get(name[: name.rfind(".") + 1]), "columns", None
         )
-        return (
-            self.inputs
-            if columns is None
-            else jax.tree.map(lambda x: x[..., list(columns)], self.inputs)
-        )
+        if columns is None:
+            return self.inputs
+        return jax.tree.map(lambda x: x[..., list(columns)], self.inputs)
 
     def _intercepts(self) -> list[tuple[str, str, str]]:
         constant = {leaf.name for leaf in leaves(self.template) if not leaf.varying}
@@ -329,16 +327,10 @@ def _unit(leaf: Leaf, found: dict[str, Leaf]) -> tuple[Array | float, bool]:
     def spread(axis: str) -> Array | None:
         for x in siblings:
             if x.kind == "cov" and x.axes and x.axes[-1] == axis:
-                variance = (
-                    jnp.diagonal(x.value, axis1=-2, axis2=-1)
-                    .reshape(-1, x.value.shape[-1])
-                    .mean(axis=0)
-                )
-                return safe_sqrt(
-                    jnp.where(
-                        variance > 0, variance, jnp.where(variance.max() > 0, variance.max(), 1)
-                    )
-                )
+                variances_here = jnp.diagonal(x.value, axis1=-2, axis2=-1)
+                variance = variances_here.reshape(-1, x.value.shape[-1]).mean(axis=0)
+                widest = jnp.where(variance.max() > 0, variance.max(), 1)
+                return safe_sqrt(jnp.where(variance > 0, variance, widest))
         variances = [x.value for x in siblings if x.name.endswith("variance")]
         if axis == "nu":
             return None
@@ -354,6 +346,5 @@ def _unit(leaf: Leaf, found: dict[str, Leaf]) -> tuple[Array | float, bool]:
         return spreads[0], True
     if spreads[1] is None:
         return spreads[0][:, None], True
-    return (
-        0.3 * spreads[0][:, None] * (spreads[1] if "cov" in leaf.name else 1 / spreads[1])
-    ), False
+    columns = spreads[1] if "cov" in leaf.name else 1 / spreads[1]
+    return (0.3 * spreads[0][:, None] * columns), False

@@ -167,11 +167,8 @@ def _of_series(fit: "Fit", own: list[Entry], causes: Sequence[str]) -> list[str]
         "estimate" + "s" * (hidden > 1): hidden,
     }
     more = " and ".join(f"{count:,} more {kind}" for kind, count in left.items() if count)
-    return [
-        "",
-        *aligned(list(zip(*columns, strict=True))),
-        *[f"to_frame() has {more}."] * bool(more),
-    ]
+    table = aligned(list(zip(*columns, strict=True)))
+    return ["", *table, *[f"to_frame() has {more}."] * bool(more)]
 
 
 def _cut(text: str) -> str:

@@ -129,8 +129,5 @@ def _move(laws: Laws, units: _Units) -> tuple[np.ndarray, np.ndarray, np.ndarray
     noise = np.block([[x_cov + cross @ gain.mT, cross], [cross.mT, y_cov]])
     centre, spread = units
     matrix = np.concatenate([from_x, from_y], axis=-1) * spread[:, None] / spread
-    return (
-        matrix,
-        centre + spread * offset[..., 0] - matrix @ centre,
-        noise * np.outer(spread, spread),
-    )
+    shift = centre + spread * offset[..., 0] - matrix @ centre
+    return (matrix, shift, noise * np.outer(spread, spread))

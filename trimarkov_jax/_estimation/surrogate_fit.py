@@ -129,9 +129,8 @@ def _step(laws: Laws, belief: _Belief, x: Array, y: Array) -> tuple[_Belief, Flo
     )
     probs = weights / weights.sum()
     mean, cov = _merged(probs[:, None], states)
-    return _Belief(probs, states, y), top + jnp.log(weights.sum()) + _log_density(
-        x - mean[0], cov[0]
-    )
+    of_state = _log_density(x - mean[0], cov[0])
+    return _Belief(probs, states, y), top + jnp.log(weights.sum()) + of_state
 
 
 def _loss(weights: Weights, run: tuple[Array, Array]) -> Float[Array, ""]:

@@ -76,9 +76,8 @@ def standard_errors(curvature: Curvature, relative: tuple[bool, ...], params: Pa
         hessian * unit * unit.mT + flat * xp.eye(len(relative), dtype=unit.dtype)
     )
     # Off the exact optimum, a flat direction shows a curvature of the order of the gradient.
-    noise = xp.linalg.norm(xp.nan_to_num(gradient) * unit[..., 0, :], axis=-1) + xp.nan_to_num(
-        error
-    )
+    slope = xp.linalg.norm(xp.nan_to_num(gradient) * unit[..., 0, :], axis=-1)
+    noise = slope + xp.nan_to_num(error)
     least = xp.clip(3 * noise, 10 * float(jnp.finfo(hessian.dtype).eps) ** 0.5, 1e-2)
     known = (values > least[..., None])[..., None, :]
 

@@ -73,9 +73,8 @@ class ConjugateGradient(FieldMethod):
         def energy(x: Array, y: Array) -> Array:
             shocks = whiten(sites, state(x))
             errors = y - times(sites.observation, state(x))
-            return (
-                (shocks * times(weights, shocks)).sum() + (errors * times(trust, errors)).sum()
-            ) / 2
+            prior_cost = (shocks * times(weights, shocks)).sum()
+            return (prior_cost + (errors * times(trust, errors)).sum()) / 2
 
         # Scaling by the rough curvature at each site speeds the search, and frees it of units.
         curvature = jnp.einsum(

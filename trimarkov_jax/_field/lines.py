@@ -105,12 +105,10 @@ def causal(sites: Sites, y: Float[Array, "M N ny"]) -> SiteMoments:
             loading, gain = cast(Innovation, innovation).weigh(system.measure.matrix @ toward)
             gain, before = gain * (site_of_entry < n), _at(lines.by_site(prior), n)
             rest = Gaussian(before.mean + gain @ innovation.residual, before.cov - gain @ loading)
-            expected = predict(
-                rest,
-                Affine(
-                    lines.observation[n], jnp.zeros((), y.value.dtype), lines.observation_cov[n]
-                ),
+            read = Affine(
+                lines.observation[n], jnp.zeros((), y.value.dtype), lines.observation_cov[n]
             )
+            expected = predict(rest, read)
             return following, SiteMoments(_at(lines.by_site(filtered), n), expected)
 
         return sweep(step, at_time(lines, 0)._prior(), lines, Series(y.reshape(rows, -1)))[1]

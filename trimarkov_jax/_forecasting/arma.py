@@ -48,11 +48,8 @@ def first_column(arma: Polynomials) -> Float[Array, "r ..."]:
     places = lax.broadcasted_iota(jnp.int32, (size,) + (1,) * (a.ndim - 1), 0)
 
     def mirrored(x: Array, degree: Array) -> Array:
-        return jnp.where(
-            places <= degree,
-            x.at[jnp.maximum(degree - places.ravel(), 0)].get(mode="promise_in_bounds"),
-            0,
-        )
+        index = jnp.maximum(degree - places.ravel(), 0)
+        return jnp.where(places <= degree, x.at[index].get(mode="promise_in_bounds"), 0)
 
     def correlate(total: Array, k: Array) -> tuple[Array, None]:
         return total + b[k] * mirrored(b, k), None

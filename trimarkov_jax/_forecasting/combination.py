@@ -85,11 +85,8 @@ class Combination(Anchored[State]):
         variance *= 1 + state.ahead / jnp.maximum(state.seen, 1)
         variance = jnp.where(self.log == 1, jnp.minimum(variance, _MOST_LOG_VARIANCE), variance)
         seen = y.observed[0]
-        return (
-            State(states, state.seen + seen, jnp.where(seen, 1, state.ahead + 1)),
-            centre,
-            variance,
-        )
+        following = State(states, state.seen + seen, jnp.where(seen, 1, state.ahead + 1))
+        return (following, centre, variance)
 
     def _observe(self, state: State, y: Observation) -> tuple[State, Prediction]:
         is_log = self.log == 1

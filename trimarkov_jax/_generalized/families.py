@@ -94,9 +94,8 @@ class Poisson(Family):
         return mean, mean
 
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
-        return jax.random.poisson(key, self.moments(signal)[0], dtype=jnp.int32).astype(
-            signal.dtype
-        )
+        rate = self.moments(signal)[0]
+        return jax.random.poisson(key, rate, dtype=jnp.int32).astype(signal.dtype)
 
 
 class NegativeBinomial(Poisson):
@@ -118,9 +117,8 @@ class NegativeBinomial(Poisson):
         return mean, mean + mean**2 / self.shape
 
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
-        return densities.draw_negative_binomial(key, self.moments(signal)[0], self.shape).astype(
-            signal.dtype
-        )
+        mean = self.moments(signal)[0]
+        return densities.draw_negative_binomial(key, mean, self.shape).astype(signal.dtype)
 
 
 class Gamma(Poisson):
@@ -164,9 +162,8 @@ class Binomial(Family):
         )
 
     def slope_and_weight(self, y: Array, signal: Array) -> tuple[Array, Array]:
-        return y * jax.nn.sigmoid(-signal) - (self.base - y) * jax.nn.sigmoid(signal), self.moments(
-            signal
-        )[1]
+        slope = y * jax.nn.sigmoid(-signal) - (self.base - y) * jax.nn.sigmoid(signal)
+        return slope, self.moments(signal)[1]
 
     def moments(self, signal: Array) -> tuple[Array, Array]:
         mean = self.base * jax.nn.sigmoid(signal)
@@ -196,9 +193,8 @@ class Student(Family):
     is_concave: ClassVar[bool] = False
 
     def log_density(self, y: Array, signal: Array) -> Array:
-        return densities.student_log_density(
-            (y - signal) ** 2 / self.base, self.shape
-        ) - 0.5 * jnp.log(self.base)
+        squares = (y - signal) ** 2 / self.base
+        return densities.student_log_density(squares, self.shape) - 0.5 * jnp.log(self.base)
 
     def slope_and_weight(self, y: Array, signal: Array) -> tuple[Array, Array]:
         weight, squares = self.safe_weight(y, signal), (y - signal) ** 2 / (self.shape * self.base)

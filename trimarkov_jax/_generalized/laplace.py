@@ -136,11 +136,8 @@ class Laplace(
             sites = each_step(
                 lambda m, y, s: Sites.around(m._law(y.input), y, s, safe), model, series, signal
             )
-            return (
-                with_noise(model, TimeVarying(sites.variance)),
-                changed(series, y=sites.value, complete=False),
-                sites,
-            )
+            noisy = with_noise(model, TimeVarying(sites.variance))
+            return (noisy, changed(series, y=sites.value, complete=False), sites)
 
         def smoothed(model: Generalized, signal: Array, safe: bool) -> Array:
             steps, outcome = smooth_series(self._linear, *linear(model, signal, safe)[:2])
@@ -148,11 +145,8 @@ class Laplace(
 
         def start(model: Generalized, y: Observation, _: None) -> tuple[Array, Array, Array]:
             law = model._law(y.input)
-            return (
-                jnp.asarray(law.guess(in_domain(law, y), law.base)),
-                jnp.full_like(y.value, law.longest_step()),
-                y.observed / law.unit(),
-            )
+            guess = jnp.asarray(law.guess(in_domain(law, y), law.base))
+            return (guess, jnp.full_like(y.value, law.longest_step()), y.observed / law.unit())
 
         fixed = lax.stop_gradient(model)
         signal, longest, weights = each_step(start, fixed, series)
@@ -161,9 +155,8 @@ class Laplace(
         def improve(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             def once() -> tuple[Array, Array]:
                 move = smoothed(fixed, carry[0], True) - carry[0]
-                goes_on = (
-                    abs(move) * weights > eps**0.4 + 100 * eps * abs(carry[0]) * weights
-                ).any()
+                negligible = eps**0.4 + 100 * eps * abs(carry[0]) * weights
+                goes_on = (abs(move) * weights > negligible).any()
                 return carry[0] + move.clip(-longest, longest), goes_on
 
             return rarely(carry[1], once, carry), None
@@ -175,12 +168,8 @@ class Laplace(
         count = 2 if model._kind.is_concave else 6
         signal = lax.scan(lambda s, _: (smoothed(model, s, False), None), signal, length=count)[0]
         own, pseudo, sites = linear(model, signal, False)
-        return _Approximation(
-            own,
-            pseudo,
-            sites,
-            jnp.where(unfinished, jnp.nan, _excess(model, series, sites, signal)),
-        )
+        excess = jnp.where(unfinished, jnp.nan, _excess(model, series, sites, signal))
+        return _Approximation(own, pseudo, sites, excess)
 
     def _weighted(
         self, model: Generalized, series: Series, near: _Approximation, mean: Array
@@ -286,12 +275,8 @@ class Laplace(
         ok = draw.ok & jnp.isfinite(near.excess)
         if not self.samples:
             return Draw(draw.paths, ok)
-        paths, logs = self._weighted(
-            model,
-            series,
-            near,
-            present(smooth_series(self._linear, near.model, near.series).steps.mean),
-        )
+        means = present(smooth_series(self._linear, near.model, near.series).steps.mean)
+        paths, logs = self._weighted(model, series, near, means)
         index = pick(
             normalise(logs)[0], jax.random.uniform(present(series.spare_key(2)), (), logs.dtype)
         )

@@ -49,10 +49,8 @@ class Sites(NamedTuple):
         # An outlier may widen the law, which no Gaussian observation does.
         precision = jnp.maximum(1 / narrowed - 1 / variance, 1e-4 / variance)
         value = mean + shift * (1 + 1 / (precision * variance))
-        return Sites(
-            jnp.where(y.observed, value, jnp.nan),
-            jnp.where(y.observed, 1 / precision, law.unit() ** 2),
-        ), evidence
+        noise = jnp.where(y.observed, 1 / precision, law.unit() ** 2)
+        return Sites(jnp.where(y.observed, value, jnp.nan), noise), evidence
 
     def log_densities(self, signal: Array, spread: Array | float = 0) -> Array:
         """Given a signal with this mean and variance."""
@@ -93,11 +91,8 @@ def _tilted(
         axis=0,
     )
     shift = (shares * (signals - mean)).sum(axis=0)
-    return (
-        shift,
-        (shares * (signals - mean - shift) ** 2).sum(axis=0),
-        jnp.where(y.observed, evidence, 0),
-    )
+    variance_of_signal = (shares * (signals - mean - shift) ** 2).sum(axis=0)
+    return (shift, variance_of_signal, jnp.where(y.observed, evidence, 0))
 
 
 def with_noise(model: Generalized, variance: Array | TimeVarying) -> LinearGaussian:

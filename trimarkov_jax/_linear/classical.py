@@ -87,13 +87,8 @@ class LinearGaussian(LinearModel):
         stationary: bool | Sequence[bool] | ArrayLike | None = None,
     ) -> None:
         matrix = checks.as_numbers("transition", values_of(transition))
-        start = Beginning.of(
-            matrix.shape[-1] if matrix.ndim > 1 else 1,
-            initial_mean,
-            initial_cov,
-            diffuse,
-            stationary,
-        )
+        size = matrix.shape[-1] if matrix.ndim > 1 else 1
+        start = Beginning.of(size, initial_mean, initial_cov, diffuse, stationary)
         self.diffuse, self.stationary = start.diffuse, start.stationary
         self._assign(
             transition=transition,

@@ -51,11 +51,8 @@ def of_step(system: System, posterior: PairMoments, y: Observation, moves: Array
     offset = jnp.concatenate([y.value - measure.offset, -move.offset])
     known = jnp.concatenate([y.observed, jnp.full(size, moves)])
     spread, noise = complete_noise(offset, system.noise_cov(), known)
-    law = Affine(
-        jnp.vstack([spread @ slope, jnp.pad(identity, ((0, 0), (0, size)))]),
-        jnp.pad(noise.mean, (0, size)),
-        jnp.pad(noise.cov, (0, size)),
-    )
+    matrix = jnp.vstack([spread @ slope, jnp.pad(identity, ((0, 0), (0, size)))])
+    law = Affine(matrix, jnp.pad(noise.mean, (0, size)), jnp.pad(noise.cov, (0, size)))
     return Regression.of(predict(states, law), regressors(y), known.any().astype(offset.dtype))
 
 

@@ -55,9 +55,8 @@ def disturbances(method: Method, model: Model, series: Series) -> Estimates[None
             estimates[f"{name}_disturbance"] = mean[part]
             estimates[f"{name}_disturbance_cov"] = nonnegative((noise - spread)[part, part])
             estimates[f"{name}_residual"] = residual[part]
-        return predict(evidence, LagOne.of(system, prior, value, y.observed).carry), Estimates.of(
-            estimates
-        )
+        carry = LagOne.of(system, prior, value, y.observed).carry
+        return predict(evidence, carry), Estimates.of(estimates)
 
     return sweep(step, no_evidence(final), model, series, beliefs, reverse=True)[1]
 

@@ -55,9 +55,8 @@ class Expanded(Structured):
         index = np.arange(self.state_dim)
         own = np.array([(span.start <= index) & (index < span.stop) for span in self.spans])
         matrix = jnp.where(own, self.observation, 0)
-        return matrix, jnp.zeros_like(
-            matrix[:, 0]
-        ) if self.component_offsets is None else self.component_offsets
+        offsets = self.component_offsets
+        return matrix, jnp.zeros_like(matrix[:, 0]) if offsets is None else offsets
 
     def shares(self, law: Gaussian) -> OrderedDict[str, Share]:
         """From the joint law of what the `readers` give."""

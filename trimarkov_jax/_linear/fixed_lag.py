@@ -59,9 +59,8 @@ class LinearLag(Smoother[LinearModel, Window]):
         mean, cov = (
             jnp.where(y.index < self.lag, jnp.nan, present(x)) for x in (delayed.mean, delayed.cov)
         )
-        return window, (estimates | Estimates(delayed_mean=mean, delayed_cov=cov)).with_detail(
-            (oldest, unknown)
-        )
+        late = Estimates(delayed_mean=mean, delayed_cov=cov)
+        return window, (estimates | late).with_detail((oldest, unknown))
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass[None]:
         def aligned(delayed: Array, last: Array) -> Array:
@@ -95,9 +94,8 @@ def _link(
     move = decorrelated(system, value, y.observed)
     if isinstance(belief.hidden, Factored):
         return None, invert(update(belief.hidden, system.measure, value, y.observed)[0], move)
-    return LagOne.of(system, belief.hidden, value, y.observed), move._replace(
-        matrix=dense(move.matrix)
-    )
+    lag = LagOne.of(system, belief.hidden, value, y.observed)
+    return lag, move._replace(matrix=dense(move.matrix))
 
 
 def pushed(window: Tree, newest: Tree) -> Tree:

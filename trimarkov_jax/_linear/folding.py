@@ -118,12 +118,10 @@ def _smooth_head(
             model, measure, now, final, lag_cov - later_cross @ weighed, None
         )
         # A wide filtered law would cost `cross` its digits, just as it does the smoothed variance.
-        sound &= (
-            diagonal(now.cov) >= least * jnp.maximum(diagonal(own.cov), diagonal(lag.filtered.cov))
-        ).all()
-        return _Later(
-            back.evidence, back.smoothed, lag.carry.matrix @ onward, now, cross, sound
-        ), estimates
+        before = jnp.maximum(diagonal(own.cov), diagonal(lag.filtered.cov))
+        sound &= (diagonal(now.cov) >= least * before).all()
+        product = lag.carry.matrix @ onward
+        return _Later(back.evidence, back.smoothed, product, now, cross, sound), estimates
 
     identity, folded = jnp.eye(len(r), dtype=r.dtype), diffuse.marginal(end, unknown)
     start = _Later(no_evidence(end), end, identity, tail.later, folded.cov, jnp.array(True))

@@ -123,9 +123,8 @@ class _Posed(NamedTuple):
             constant, gain = (getattr(model, f"{block}_{x}") for x in ("offset", "input"))
             if gain is None:
                 return constant
-            steps = (array_of(model, f"{block}_input") * present(series.inputs)[:, None]).sum(
-                axis=-1
-            )
+            inputs = present(series.inputs)[:, None]
+            steps = (array_of(model, f"{block}_input") * inputs).sum(axis=-1)
             steps += 0 if constant is None else array_of(model, f"{block}_offset")
             return cast(Array, TimeVarying(steps))
 

@@ -51,12 +51,8 @@ def _of_one(model: LinearModel, lagged: bool) -> list[bool]:
     steps = []
     for time in range(min(lengths, default=1)):
         system = at_time(model, time)._system(None)
-        steps.append(
-            jax.tree.map(
-                lambda x: np.asarray(x, float),
-                (system.move.matrix, system.measure.matrix, system.noise_cov()),
-            )
-        )
+        matrices = (system.move.matrix, system.measure.matrix, system.noise_cov())
+        steps.append(jax.tree.map(lambda x: np.asarray(x, float), matrices))
     steps *= 1 if lengths else 4 * size + 8
     state = np.eye(size, size + count)[model._state]
     past = np.eye(size, size + count)[size - count :]

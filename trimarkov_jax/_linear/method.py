@@ -138,11 +138,8 @@ class LinearMethod(Sampler[LinearModel, Belief[Hidden]], Generic[Hidden, Evidenc
         return Belief(following, unknown), estimates
 
     def end(self, model: LinearModel, belief: Belief[Hidden]) -> Message[Evidence]:
-        return Message(
-            self._last_evidence(belief.hidden),
-            self._gaussian(belief.hidden),
-            diffuse.solved(belief.unknown),
-        )
+        unknown = diffuse.solved(belief.unknown)
+        return Message(self._last_evidence(belief.hidden), self._gaussian(belief.hidden), unknown)
 
     def backward(
         self, model: LinearModel, belief: Belief[Hidden], y: Observation, message: Message[Evidence]

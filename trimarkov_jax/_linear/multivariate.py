@@ -34,11 +34,8 @@ def condition(
         filtered, innovation = update(state, law, y.value, y.observed)
         density = log_density(innovation)
     found, gain = innovation.pivots, innovation.weigh(matrix @ state.cov)[1]
-    return (
-        filtered,
-        JointUpdate(found.decorrelate, found.precision, innovation.residual, gain),
-        density,
-    )
+    stored = JointUpdate(found.decorrelate, found.precision, innovation.residual, gain)
+    return (filtered, stored, density)
 
 
 def slopes_before(

@@ -91,17 +91,15 @@ class ParallelKalman(CovarianceForm, Smoother):
 
         def lag_one(model: LinearModel, y: Observation, hidden: Gaussian) -> tuple[LagOne, Affine]:
             system, value = equations(model, y)
-            return LagOne.of(system, hidden, value, y.observed), decorrelated(
-                system, value, y.observed
-            )
+            move = decorrelated(system, value, y.observed)
+            return LagOne.of(system, hidden, value, y.observed), move
 
         def choose(lag: LagOne, move: Affine, evidence: Gaussian) -> tuple[Affine, Array]:
             smoothed, lag_cov = lag.by_evidence(evidence)
             direct = (Affine(jnp.zeros_like(lag_cov), *smoothed), lag_cov)
+            cancels = lag.cancels(evidence, smoothed)
             return lax.cond(
-                lag.cancels(evidence, smoothed),
-                lambda: (invert(lag.filtered, move), 0 * lag_cov),
-                lambda: direct,
+                cancels, lambda: (invert(lag.filtered, move), 0 * lag_cov), lambda: direct
             )
 
         lags, moves = each_step(lag_one, model, series, beliefs.hidden)

@@ -83,11 +83,8 @@ def autocorrelations(
     values = np.nan_to_num(centred(x[..., None])[..., 0])
     size = 1 << int(x.shape[-1] + lags).bit_length()
     sums = np.fft.irfft(abs(np.fft.rfft(values, size)) ** 2)[..., : lags + 1]
-    return np.where(
-        sums[..., :1] > 0,
-        sums / np.where(sums[..., :1] > 0, sums[..., :1], 1),
-        np.arange(lags + 1) == 0,
-    )
+    total = sums[..., :1]
+    return np.where(total > 0, sums / np.where(total > 0, total, 1), np.arange(lags + 1) == 0)
 
 
 def peak_periods(sample: Sample, count: int) -> Float[np.ndarray, "*batch count"]:

@@ -62,9 +62,8 @@ def _log_density(sums: Regression, cov: Array) -> Array:
     size, found = len(cov), pivots(cov, unroll=False)
     error = sums.mean[:size]
     squares = (sums.scatter + sums.of_covs)[:size, :size] + sums.weight * jnp.outer(error, error)
-    volume = jnp.log(
-        jnp.where(found.used | (found.variance < -found.floor), found.variance, 1)
-    ).sum()
+    counts = found.used | (found.variance < -found.floor)
+    volume = jnp.log(jnp.where(counts, found.variance, 1)).sum()
     return -0.5 * (sums.weight * volume + jnp.trace(found.solve(squares)))
 
 

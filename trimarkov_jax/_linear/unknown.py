@@ -77,9 +77,8 @@ class Unknown(NamedTuple):
         exposure = self.exposure + row.terms[:-1] ** 2 * inverse_where(
             ~end.outcome.resolves & (total > 0), total
         )
-        return Unknown(
-            upper, variance, resolved, information, flat, log_volume, exposure
-        ), end.outcome
+        learnt = Unknown(upper, variance, resolved, information, flat, log_volume, exposure)
+        return learnt, end.outcome
 
     def _narrowed(self, slopes: Array, outcome: Remainder, is_last: Array) -> tuple[Array, Array]:
         if len(slopes) == 1:

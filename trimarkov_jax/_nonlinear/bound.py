@@ -72,9 +72,8 @@ def _additive(model: Conditional, series: Series, hidden: Array) -> Array:
             abs(spread) > tolerance(cov) * abs(found.decorrelate) @ abs(mean), spread, 0
         )
         for weights, variance in ((found.precision, 1), (~found.used, 0)):
-            information = jnp.einsum(
-                "rki,k,rkj->ij", spread, weights.astype(cov.dtype), spread
-            ) / len(states)
+            summed = jnp.einsum("rki,k,rkj->ij", spread, weights.astype(cov.dtype), spread)
+            information = summed / len(states)
             cov = _condition(
                 cov, root(information).T, variance * jnp.eye(len(cov), dtype=cov.dtype)
             )
@@ -111,9 +110,8 @@ def _general(model: Model, series: Series, particles: Particle, y: Array) -> Arr
 
         def first(particle: Particle, value: Array) -> Array:
             flat, rebuild = coordinates(particle)
-            return -jax.hessian(lambda x: dynamics.log_density(rebuild(x), None, seen(now, value)))(
-                flat
-            )
+            bend = jax.hessian(lambda x: dynamics.log_density(rebuild(x), None, seen(now, value)))
+            return -bend(flat)
 
         def later(old: Runs, new: Runs) -> Array:
             (before, rebuild_old), (after, rebuild) = coordinates(old[0]), coordinates(new[0])

@@ -75,11 +75,8 @@ class GaussianDynamics(Dynamics):
             return x, self._weight(x, now)
         law, (angles, observed_angles), y = self._law(origin, now), self.model._angles, now.y
         size = len(y.value)
-        read = Affine(
-            jnp.eye(len(law.mean), dtype=y.value.dtype)[-size:],
-            0 * y.value,
-            jnp.zeros((size, size), y.value.dtype),
-        )
+        last_rows = jnp.eye(len(law.mean), dtype=y.value.dtype)[-size:]
+        read = Affine(last_rows, 0 * y.value, jnp.zeros((size, size), y.value.dtype))
         given, innovation = update(
             law, read, wrap(y.value, observed_angles, law.mean[-size:]), y.observed
         )
@@ -154,9 +151,8 @@ class DiscreteDynamics(Dynamics):
         probs, memory = self._before(origin, now)
         for_state, for_y = jax.random.split(key)
         state = draw_index(for_state, probs)[0]
-        y = now.model._emitter._draw(
-            memory, for_y, now.model._component(state), now.y.input
-        ).astype(probs.dtype)
+        component = now.model._component(state)
+        y = now.model._emitter._draw(memory, for_y, component, now.y.input).astype(probs.dtype)
         given = changed(now.y, value=y, observed=jnp.ones(y.shape, bool))
         return self._observe(state, memory, now.model, given)[0], y
 

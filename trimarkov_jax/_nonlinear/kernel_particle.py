@@ -65,11 +65,8 @@ class KernelParticle(ParticleMethod[GaussianModel, Cloud]):
         for_ancestors, for_centres = jax.random.split(y.key)
         kernels, prior, _ = self._survivors(for_ancestors, belief)
         size = kernels.mean.shape[1]
-        share = (
-            (4 / (self.particles * (size + 2))) ** (2 / (size + 4))
-            if self.bandwidth is None
-            else self.bandwidth**2
-        )
+        usual = (4 / (self.particles * (size + 2))) ** (2 / (size + 4))
+        share = usual if self.bandwidth is None else self.bandwidth**2
         share = min(share, 1)
 
         def one(

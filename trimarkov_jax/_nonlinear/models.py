@@ -91,12 +91,8 @@ class NonlinearModel(Conditional):
     def _through_gain(self, noise: Gaussian, hidden: Array, u: Array | None) -> Gaussian:
         if self.noise_gain is None:
             return noise
-        gain = shaped(
-            "noise_gain",
-            invoke(self.noise_gain, hidden, u),
-            (len(hidden), len(noise.cov)),
-            hidden.dtype,
-        )
+        returned = invoke(self.noise_gain, hidden, u)
+        gain = shaped("noise_gain", returned, (len(hidden), len(noise.cov)), hidden.dtype)
         return Gaussian(gain @ noise.mean, gain @ noise.cov @ gain.T)
 
     def _move_cov(self, hidden: Array, u: Array | None) -> Float[Array, "n n"]:
@@ -220,12 +216,8 @@ class NonlinearGaussian(NonlinearModel):
         return self.state_angles, self.observation_angles
 
     def _measure(self, hidden: Array, u: Array | None) -> Float[Array, " m"]:
-        mean = shaped(
-            "observation",
-            invoke(self.observation, hidden, u),
-            (self.observation_dim,),
-            hidden.dtype,
-        )
+        returned = invoke(self.observation, hidden, u)
+        mean = shaped("observation", returned, (self.observation_dim,), hidden.dtype)
         return mean if self.observation_offset is None else mean + self.observation_offset
 
     def _measure_noise(self) -> Float[Array, "m m"] | Diagonal:

@@ -105,11 +105,8 @@ class Unscented(SigmaPoints):
             return close.law
         if around.mean.dtype == jnp.float64:
             wider = changed(self, alpha=_WIDER_ALPHA)._rule(size)
-            close = rarely(
-                close.rounding > OF_A_DEVIATION**2,
-                lambda: regression(wider, law, around, angles),
-                close,
-            )
+            is_rough = close.rounding > OF_A_DEVIATION**2
+            close = rarely(is_rough, lambda: regression(wider, law, around, angles), close)
         offset = jnp.where(close.rounding > OF_A_DEVIATION, jnp.nan, close.law.offset)
         return close.law._replace(offset=offset)
 

@@ -62,8 +62,6 @@ class Linearized(Approximate):
                 f"nominal must have {len(around.mean)} entries a step, not {len(self.nominal)}"
             )
         near = tangent(law, self.nominal)
-        return (
-            near._replace(offset=law(around.mean)[0] - near.matrix @ around.mean)
-            if self.nonlinear_mean
-            else near
-        )
+        if self.nonlinear_mean:
+            return near._replace(offset=law(around.mean)[0] - near.matrix @ around.mean)
+        return near

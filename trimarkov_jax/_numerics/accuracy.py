@@ -44,10 +44,8 @@ def dwarfs_noise(innovation: "Residuals", move: "Affine", share: float) -> Bool[
 
 def is_lost(found: Pivots) -> Bool[Array, ""]:
     """Whether the variance of a prediction is a difference of terms that are too large for it."""
-    return (
-        found.used
-        & (found.floor * (least_share(found.floor) / tolerance(found.floor)) > found.variance)
-    ).any()
+    least = found.floor * (least_share(found.floor) / tolerance(found.floor))
+    return (found.used & (least > found.variance)).any()
 
 
 def stalls(

@@ -91,9 +91,8 @@ def pivots(
     A variance under this `share` of them counts as zero; by default, one that may be all rounding.
     """
     size = len(cov)
-    scale = lax.stop_gradient(abs(diagonal(cov)) if scale is None else scale) * (
-        share or tolerance(cov)
-    )
+    terms = abs(diagonal(cov)) if scale is None else scale
+    scale = lax.stop_gradient(terms) * (share or tolerance(cov))
     wanted = jnp.ones(size, bool) if wanted is None else wanted
     if size > _MAX_LOOPED_ROWS:
         return _by_panels(cov, wanted, scale)

@@ -23,9 +23,8 @@ def ascend(
         newton = found.solve(slope[:, None])[:, 0]
         limit = jnp.maximum(abs(slope).max(), jnp.finfo(x.dtype).tiny)
         moves = jnp.stack([newton / jnp.maximum(abs(newton).max() / 2, 1), slope / limit])
-        trials = x + (np.array(_LENGTHS, x.dtype)[:, None, None] * jnp.nan_to_num(moves)).reshape(
-            -1, len(x)
-        )
+        lengths = np.array(_LENGTHS, x.dtype)[:, None, None]
+        trials = x + (lengths * jnp.nan_to_num(moves)).reshape(-1, len(x))
         return trials[jnp.argmax(jnp.nan_to_num(jax.vmap(objective)(trials), nan=-jnp.inf))], None
 
     return lax.scan(improve, start, length=steps)[0]
@@ -39,9 +38,8 @@ def best_positive(objective: Callable[[Array], Array], start: Array, free: np.nd
 
     def improve(logs: Array, _: None) -> tuple[Array, None]:
         slope, bend = jax.jvp(jax.grad(lambda x: terms(x).sum()), (logs,), (jnp.ones_like(logs),))
-        move = free * jnp.nan_to_num(jnp.where(bend < 0, -slope / bend, jnp.sign(slope))).clip(
-            -2, 2
-        )
+        newton = jnp.where(bend < 0, -slope / bend, jnp.sign(slope))
+        move = free * jnp.nan_to_num(newton).clip(-2, 2)
         trials = jnp.stack([logs + length * move for length in _LENGTHS])
         best = jnp.argmax(jnp.nan_to_num(jax.vmap(terms)(trials), nan=-jnp.inf), axis=0)
         return jnp.take_along_axis(trials, best[None], axis=0)[0], None

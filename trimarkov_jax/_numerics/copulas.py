@@ -184,11 +184,8 @@ class Frank(Archimedean):
 
         def lower(*logs: Array) -> Array:
             u, chance, rest = map(jnp.exp, logs)
-            odds = (
-                -chance
-                * jnp.expm1(-theta)
-                / (chance * jnp.exp(-theta) + rest * jnp.exp(-theta * u))
-            )
+            divisor = chance * jnp.exp(-theta) + rest * jnp.exp(-theta * u)
+            odds = -chance * jnp.expm1(-theta) / divisor
             return jnp.log(jnp.log1p(odds) / theta)
 
         return Tails(lower(u.lower, *chance), lower(u.upper, *chance[::-1]))

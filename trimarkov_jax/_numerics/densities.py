@@ -25,11 +25,8 @@ def poisson_log_density(count: Array, rate: Array) -> Array:
     series = inverse * (
         1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680))
     )
-    peak = jnp.where(
-        count < 30,
-        small * jnp.log(small) - small - gammaln(small + 1),
-        -0.5 * (LOG_2PI + jnp.log(safe)) - series,
-    )
+    exact = small * jnp.log(small) - small - gammaln(small + 1)
+    peak = jnp.where(count < 30, exact, -0.5 * (LOG_2PI + jnp.log(safe)) - series)
     return count * log_ratio - (rate - count) + jnp.where(count > 0, peak, 0)
 
 

@@ -58,12 +58,8 @@ class Regression(NamedTuple):
         mean += (share * (self.mean - mean)).sum(axes, keepdims=True)  # a constant stays exact
         gap = self.mean - mean
         between = (self.weight[..., None] * gap)[..., None] * gap[..., None, :]
-        return Regression(
-            weight.squeeze(axes),
-            mean.squeeze(axes),
-            (self.scatter + between).sum(axes),
-            self.of_covs.sum(axes),
-        )
+        scatter = (self.scatter + between).sum(axes)
+        return Regression(weight.squeeze(axes), mean.squeeze(axes), scatter, self.of_covs.sum(axes))
 
     def mapped(self, matrix: Float[Array, "m d"]) -> "Regression":
         """The moments of `matrix` times the variables."""
@@ -218,9 +214,8 @@ def with_stationary_start(
         target = from_counts(
             matrix, counts + jnp.where(free & (matrix > 0), matrix * slope, 0), free
         )
-        options = matrix + jnp.array([1, 0.5, 0.1, 0], matrix.dtype)[:, None, None] * (
-            target - matrix
-        )
+        lengths = jnp.array([1, 0.5, 0.1, 0], matrix.dtype)[:, None, None]
+        options = matrix + lengths * (target - matrix)
         scores = jax.vmap(lambda m: score(m, counts) + score(stationary(m), first))(options)
         return options[jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))]
 

@@ -142,9 +142,8 @@ def trajectory(
 
     def seen(now: Moment, y: Array) -> Moment:
         value = y.astype(jnp.result_type(y, float) if y.dtype.kind != "f" else y.dtype)
-        return Moment(
-            now.model, changed(now.y, value=value, observed=jnp.ones(y.shape, bool))
-        ).stored()
+        whole = changed(now.y, value=value, observed=jnp.ones(y.shape, bool))
+        return Moment(now.model, whole).stored()
 
     def step(
         model: Model, carry: tuple[Particle, Moment], y: Observation, _: None

@@ -170,19 +170,15 @@ class Bootstrap(ParticleMethod[Model, Swarm], Smoother, Sampler):
             after = here.restored(stored)
 
             def one(successor: Particle, uniform: Array) -> Array:
-                moves = jax.vmap(lambda x: dynamics.log_density(successor, Origin(x, here), after))(
-                    particles
-                )
+                into = jax.vmap(lambda x: dynamics.log_density(successor, Origin(x, here), after))
+                moves = into(particles)
                 return pick(
                     normalise(log_weights + jnp.where(y.index + 1 < series.steps, moves, 0))[0],
                     uniform,
                 )
 
-            index = lax.map(
-                lambda pair: one(*pair),
-                (later, uniform),
-                batch_size=max(1, 2**16 // self.particles),
-            )
+            together = max(1, 2**16 // self.particles)
+            index = lax.map(lambda pair: one(*pair), (later, uniform), batch_size=together)
             chosen = jax.tree.map(lambda x: x[index], particles)
             return (chosen, here.stored()), use(chosen)
 

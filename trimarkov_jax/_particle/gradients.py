@@ -98,9 +98,8 @@ class Move(NamedTuple):
         return slope, overlap
 
     def _each(self, fn: Callable[..., Out], particles: Particle, origins: Particle | None) -> Out:
-        return eqx.filter_vmap(lambda new, x: fn(new, self._origin(x), self.now))(
-            particles, origins
-        )
+        each = eqx.filter_vmap(lambda new, x: fn(new, self._origin(x), self.now))
+        return each(particles, origins)
 
     def _origin(self, x: Particle | None) -> Origin | None:
         return None if x is None else Origin(x, self.before)

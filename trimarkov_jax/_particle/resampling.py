@@ -35,11 +35,9 @@ def effective_size(weights: Float[Array, " N"]) -> Float[Array, ""]:
 
 def is_due(weights: Float[Array, " N"], threshold: float) -> Array | bool:
     """Whether the effective size is under `threshold * N`; a Python bool for never and always."""
-    return (
-        threshold >= 1
-        if threshold in (0, 1)
-        else effective_size(weights) < threshold * len(weights)
-    )
+    if threshold in (0, 1):
+        return threshold >= 1
+    return effective_size(weights) < threshold * len(weights)
 
 
 def draw_index(key: PRNGKeyArray, probs: Array) -> tuple[Array, Array]:

@@ -135,13 +135,8 @@ class UserDynamics(Dynamics):
     def _observation(
         self, key: PRNGKeyArray, x: PyTree, origin: Origin | None, now: Moment[UserModel]
     ) -> Array:
-        y = invoke(
-            now.model._given("sample_observation", "to draw y"),
-            key,
-            x,
-            now.y.input,
-            *self._previous(origin),
-        )
+        sample = now.model._given("sample_observation", "to draw y")
+        y = invoke(sample, key, x, now.y.input, *self._previous(origin))
         if jnp.ndim(y) > 1:
             raise ValueError(
                 f"sample_observation must return a vector or a number, not shape {jnp.shape(y)}"

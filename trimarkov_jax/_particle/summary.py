@@ -42,9 +42,8 @@ def summarise(
     paths, angles = jax.vmap(dynamics.paths)(particles), dynamics.angles()
     (regimes, labels), out = dynamics.counts(), Estimates()
     if paths.states is not None:
-        out.mean, out.cov = dynamics.state_moments(paths.states, weights) or moments(
-            paths.states, weights, angles.states
-        )
+        own_moments = dynamics.state_moments(paths.states, weights)
+        out.mean, out.cov = own_moments or moments(paths.states, weights, angles.states)
     if paths.regimes is not None:
         out.regime_probs = weights @ one_hot(paths.regimes, regimes, weights.dtype)
     if paths.aux is not None and labels:

@@ -38,9 +38,8 @@ def _(own: c.Bounded | ranges.Fraction, z: Array) -> tuple[Array, Array]:
     free = own._is_free()
     odds = jnp.log(jnp.where(free, (own.value - low) / (high - own.value), 1)) + own._placed(z)
     slopes = jax.nn.log_sigmoid(odds) + jax.nn.log_sigmoid(-odds)
-    return jnp.where(free, low + (high - low) * jax.nn.sigmoid(odds), own.value), (
-        free * slopes
-    ).sum()
+    value = jnp.where(free, low + (high - low) * jax.nn.sigmoid(odds), own.value)
+    return value, (free * slopes).sum()
 
 
 @chart.register
@@ -53,9 +52,8 @@ def _(own: c.Covariance, z: Array) -> tuple[Array, Array]:
     spread = safe_sqrt(jnp.diagonal(own.value, axis1=-2, axis2=-1))[..., None]
     factor = jnp.where(identity, start * jnp.exp(step), start + spread * step)
     powers = identity * (lower.sum(axis=-2, keepdims=True) + 1)
-    return jnp.where(lower | lower.swapaxes(-1, -2), factor @ factor.mT, own.value), (
-        powers * step
-    ).sum()
+    value = jnp.where(lower | lower.swapaxes(-1, -2), factor @ factor.mT, own.value)
+    return value, (powers * step).sum()
 
 
 @chart.register
@@ -74,9 +72,8 @@ def _(own: ranges.Autoregressive | ranges.MovingAverage, z: Array) -> tuple[Arra
     sign = 1 if isinstance(own, ranges.Autoregressive) else -1
     lags = np.arange(1, own.value.shape[-1] + 1)
     angles = jnp.arctanh(polynomials.partial_autocorrelations(sign * own.value, 1)) + own._placed(z)
-    slopes = (lags // 2 + 1) * jax.nn.log_sigmoid(-2 * angles) + (
-        (lags - 1) // 2 + 1
-    ) * jax.nn.log_sigmoid(2 * angles)
+    of_upper = (lags // 2 + 1) * jax.nn.log_sigmoid(-2 * angles)
+    slopes = of_upper + ((lags - 1) // 2 + 1) * jax.nn.log_sigmoid(2 * angles)
     return sign * polynomials.from_partial_autocorrelations(jnp.tanh(angles)), slopes.sum()
 
 

@@ -80,6 +80,5 @@ def label_swaps(model: Model, params: Mapping[str, np.ndarray], rank: int) -> np
     if not shares:
         return None
     # Each pair of regimes needs one parameter that keeps them apart.
-    return np.nan_to_num(np.fmin.reduce(np.concatenate(shares, axis=-1), axis=-1)).max(
-        axis=(-2, -1)
-    )
+    by_pair = np.fmin.reduce(np.concatenate(shares, axis=-1), axis=-1)
+    return np.nan_to_num(by_pair).max(axis=(-2, -1))

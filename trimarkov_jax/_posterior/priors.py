@@ -52,11 +52,9 @@ class Normal(Prior):
 
     def text(self, own: c.Constraint) -> str:
         centre, sd = (_shown(x, own._is_free()) for x in (self.centre, self.sd))
-        return (
-            f"normal({centre}, {sd})"
-            if self.least is None
-            else f"log-normal(median {centre}, {sd})"
-        )
+        if self.least is None:
+            return f"normal({centre}, {sd})"
+        return f"log-normal(median {centre}, {sd})"
 
 
 class HalfStudent(Prior):
@@ -67,9 +65,8 @@ class HalfStudent(Prior):
     def log_density(self, own: c.Constraint, value: Array) -> Array:
         free, sizes = _blocks(own)
         variance = jnp.where(free, _variances(own, value) / jnp.where(free, self.scale, 1) ** 2, 1)
-        return -(
-            free * (0.5 * (_DOF + 1) * jnp.log1p(variance / _DOF) + 0.5 * sizes * jnp.log(variance))
-        ).sum()
+        costs = 0.5 * (_DOF + 1) * jnp.log1p(variance / _DOF) + 0.5 * sizes * jnp.log(variance)
+        return -(free * costs).sum()
 
     def text(self, own: c.Constraint) -> str:
         free, sizes = _blocks(own)
@@ -90,9 +87,8 @@ class Given(Prior):
             return jnp.sum(invoke(self.log_prob, value))
         free = own._is_free()
         # An entry that is fixed may lie outside the support.
-        return jnp.where(
-            free, invoke(self.log_prob, jnp.where(free, value, value.reshape(-1)[own.free[0]])), 0
-        ).sum()
+        inside = jnp.where(free, value, value.reshape(-1)[own.free[0]])
+        return jnp.where(free, invoke(self.log_prob, inside), 0).sum()
 
     def text(self, own: c.Constraint) -> str:
         return self.name

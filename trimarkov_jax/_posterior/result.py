@@ -212,23 +212,11 @@ class Posterior:
         names, rows, tail = [], [], (1 - as_level(level)) / 2
         for name, draws, rhat, ess in self._entries(in_words):
             names.append(name)
-            rows.append(
-                [
-                    draws.mean(axis=(0, 1)),
-                    draws.std(axis=(0, 1)),
-                    *np.quantile(draws, [tail, 1 - tail], axis=(0, 1)),
-                    rhat,
-                    ess,
-                ]
-            )
+            ends = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
+            rows.append([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), *ends, rhat, ess])
         table = np.array(rows).reshape(len(rows), 6, *self.divergences.shape[1:])
-        return names, dict(
-            zip(
-                ("mean", "sd", "lower", "upper", "rhat", "ess"),
-                np.moveaxis(table, 0, -1),
-                strict=True,
-            )
-        )
+        titles = ("mean", "sd", "lower", "upper", "rhat", "ess")
+        return names, dict(zip(titles, np.moveaxis(table, 0, -1), strict=True))
 
     def summary(self, level: float = 0.95) -> str:
         """Means, central intervals, R-hat and effective sizes; then the priors and the notes."""
@@ -246,13 +234,8 @@ class Posterior:
                 + "{:12.5g}{:12.3g}{:12.5g}{:12.5g}{:12.3f}{:12.0f}".format(*figures)
             )
         lines += [f"and {len(names) - _MAX_ROWS} more entries"] * (len(names) > _MAX_ROWS)
-        return "\n".join(
-            [
-                *lines,
-                *(f"prior of {name}: {text}" for name, text in self.priors.items()),
-                *self.notes,
-            ]
-        )
+        priors = (f"prior of {name}: {text}" for name, text in self.priors.items())
+        return "\n".join([*lines, *priors, *self.notes])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -282,11 +265,9 @@ class Posterior:
         takes_groups = (
             "sample_stats" in inspect.signature(arviz.from_dict).parameters
         )  # before version 1
-        return (
-            arviz.from_dict(**groups, **options)
-            if takes_groups
-            else arviz.from_dict(groups, **options)
-        )
+        if takes_groups:
+            return arviz.from_dict(**groups, **options)
+        return arviz.from_dict(groups, **options)
 
     def smooth(self, *, draws: int = 200, keep: Sequence[str] | None = None) -> Estimate:
         """As `tm.smooth` on the data, mixed over so many draws of the parameters."""
@@ -316,14 +297,8 @@ class Posterior:
                     jax.tree.map(operator.itemgetter(index), self._trace.params), 0
                 )
                 key = jax.random.fold_in(source.key, i) if source.inference.random else None
-                yield verb(
-                    model,
-                    source.y,
-                    method=source.inference,
-                    key=key,
-                    mesh=self._run.problem.mesh,
-                    **options,
-                )
+                mesh = self._run.problem.mesh
+                yield verb(model, source.y, method=source.inference, key=key, mesh=mesh, **options)
 
         return in_float64(lambda: mixture(estimates(), self.ok))
 

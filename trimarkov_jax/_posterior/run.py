@@ -80,9 +80,8 @@ class Run(NamedTuple):
             bounds = np.log(np.array(limits or (0, math.inf), state.steps.dtype))
         for call in range(calls):
             counts = np.arange(MOVES_A_CALL, dtype=state.steps.dtype) + call * MOVES_A_CALL + 1
-            rates = np.stack([3 * (counts + 10) ** -0.6, counts**-0.75], axis=1) * (
-                limits is not None
-            )
+            adapts = limits is not None
+            rates = np.stack([3 * (counts + 10) ** -0.6, counts**-0.75], axis=1) * adapts
             state, trace = _advance(
                 self.sampler, self.problem, self.target, state, rates, bounds, self.per_series
             )
@@ -137,21 +136,11 @@ def _begin(
         shapes = jax.eval_shape(lambda: sampler._begin(lambda x, _: x.sum(), positions[0], key))
         unknown = jax.tree.map(lambda x: jnp.full((chains, *x.shape), jnp.nan, dtype), shapes)
         steps = jnp.full(chains, math.log(sampler._steps(size)[0] / 2), dtype)
-        return Chains(
-            unknown._replace(position=positions),
-            _FIRST_SPREAD * jnp.eye(size, dtype=dtype),
-            steps,
-            steps,
-            key,
-        )
+        factor = _FIRST_SPREAD * jnp.eye(size, dtype=dtype)
+        return Chains(unknown._replace(position=positions), factor, steps, steps, key)
 
-    return each_fit(
-        one,
-        per_series,
-        problem,
-        target,
-        series_keys(key, batch_shape(problem=problem) if per_series else ()),
-    )
+    keys = series_keys(key, batch_shape(problem=problem) if per_series else ())
+    return each_fit(one, per_series, problem, target, keys)
 
 
 @OptimiserJit
@@ -173,16 +162,10 @@ def _advance(
         ) -> tuple[tuple[Walker, Array, Array], PyTree]:
             (walker, step, mean), (key, (rate, share)) = carry, now
             walker, info = sampler._move(density, walker, jnp.exp(step), key)
-            step = (
-                (step + rate * (jnp.nan_to_num(info.acceptance) - sampler.target_acceptance))
-                .clip(*bounds)
-                .astype(step.dtype)
-            )
-            return (walker, step, mean + share * (step - mean)), (
-                state.factor @ walker.position,
-                walker.log_density,
-                info,
-            )
+            excess = jnp.nan_to_num(info.acceptance) - sampler.target_acceptance
+            step = (step + rate * excess).clip(*bounds).astype(step.dtype)
+            draw = (state.factor @ walker.position, walker.log_density, info)
+            return (walker, step, mean + share * (step - mean)), draw
 
         def chain(walker: Walker, step: Array, mean: Array, key: PRNGKeyArray) -> PyTree:
             keys = jax.random.split(key, MOVES_A_CALL + 1)
@@ -197,12 +180,10 @@ def _advance(
         (walkers, steps, means), (positions, logs, info) = jax.vmap(chain)(
             state.walkers, state.steps, state.mean_steps, keys[1:]
         )
-        params = jax.vmap(
-            jax.vmap(lambda z: eqx.filter(target.values(problem, z)[0], eqx.is_array))
-        )(positions)
-        return Chains(walkers, state.factor, steps, means, keys[0]), Trace(
-            positions, params, logs, info
-        )
+        of_chain = jax.vmap(lambda z: eqx.filter(target.values(problem, z)[0], eqx.is_array))
+        params = jax.vmap(of_chain)(positions)
+        trace = Trace(positions, params, logs, info)
+        return Chains(walkers, state.factor, steps, means, keys[0]), trace
 
     return each_fit(
         one, per_series, problem, target, state, group=max(GROUP // state.steps.shape[-1], 1)

@@ -122,9 +122,8 @@ class ParticleMH(ParameterSampler):
             )
             trial = self._begin(density, position, for_filter)
             chance = jnp.nan_to_num(jnp.exp(jnp.minimum(trial.log_density - walker.log_density, 0)))
-            return choose(
-                jax.random.uniform(for_test, (), step.dtype) < chance, trial, walker
-            ), chance
+            accepts = jax.random.uniform(for_test, (), step.dtype) < chance
+            return choose(accepts, trial, walker), chance
 
         walker, chances = lax.scan(propose, walker, jax.random.split(key, self.thin))
         return walker, Move(chances.mean(), jnp.array(False), jnp.int32(self.thin))

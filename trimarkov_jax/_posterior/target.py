@@ -82,9 +82,8 @@ class Target(Module):
         far = _FAR * (1 if dtype == np.float64 else 0.3)
         reach = np.where(own, np.array([[1e3], [1e4]]), np.array([[far / 2], [far]]))
         points = np.stack([sign * x[:, None] * np.eye(len(own)) for sign in (-1, 1) for x in reach])
-        points = np.concatenate([points.reshape(-1, len(own)), np.zeros((1, len(own)))]).astype(
-            dtype
-        )
+        centre = np.zeros((1, len(own)))
+        points = np.concatenate([points.reshape(-1, len(own)), centre]).astype(dtype)
         found = lax.map(lambda z: self.log_density(problem, z, key), jnp.asarray(points))
         near, farther = (found[:-1] - found[-1]).reshape(2, 2, -1).swapaxes(0, 1)
         return jnp.where(farther > near - 0.5, farther, -jnp.inf).max(axis=0)
@@ -92,8 +91,5 @@ class Target(Module):
 
 def values_of_constraints(tree: PyTree, params: Params) -> list[Array]:
     nodes, structure = jax.tree.flatten(tree, c.is_constraint)
-    return [
-        x
-        for node, x in zip(nodes, structure.flatten_up_to(params), strict=True)
-        if c.is_constraint(node)
-    ]
+    pairs = zip(nodes, structure.flatten_up_to(params), strict=True)
+    return [x for node, x in pairs if c.is_constraint(node)]

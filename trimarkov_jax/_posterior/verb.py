@@ -261,11 +261,8 @@ def _usable_mode(problem: Problem, end: End, ids: Sequence[str] | None) -> Param
     failed = bad | (status == Status.UNBOUNDED)
 
     def choose(fitted: Array, start: Array) -> np.ndarray:
-        return np.where(
-            failed.reshape(failed.shape + (1,) * (fitted.ndim - failed.ndim)),
-            np.asarray(start),
-            np.asarray(fitted),
-        )
+        flags = failed.reshape(failed.shape + (1,) * (fitted.ndim - failed.ndim))
+        return np.where(flags, np.asarray(start), np.asarray(fitted))
 
     fitted, start = (eqx.filter(x, eqx.is_array) for x in (end.params, problem.space.start()))
     return eqx.combine(jax.tree.map(choose, fitted, start), end.params)

@@ -131,9 +131,8 @@ def key_of(*parts: Json) -> str:
     """With all that the program depends on beside its own parts."""
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "TRIMARKOV_KERNELS")]
     flags.append(str(has_gpu_kernels()))
-    return hashlib.sha256(
-        json.dumps([_machine(), settings(), flags, parts], sort_keys=True).encode()
-    ).hexdigest()
+    text = json.dumps([_machine(), settings(), flags, parts], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 @functools.cache
@@ -150,12 +149,8 @@ def _machine() -> list[object]:
         source.update(path.read_bytes())
     device = jax.local_devices()[0]
     versions = [x.__version__ for x in (jax, jaxlib, eqx, optax, np)]
-    backend = [
-        device.device_kind,
-        device.client.platform_version,
-        jax.device_count(),
-        os.cpu_count(),
-    ]
+    release = device.client.platform_version
+    backend = [device.device_kind, release, jax.device_count(), os.cpu_count()]
     return [sorted(processor), sys.platform, versions, backend, source.hexdigest()]
 
 

@@ -194,11 +194,8 @@ def of_stream(state: StreamState) -> Json:
         layout = blueprint(jax.tree.map(slot, state))
     except Foreign:
         layout = None
-    return {
-        "layout": layout,
-        "keys": [key_impl(x) for x in arrays],
-        "arrays": encode([as_words(x) for x in arrays]),
-    }
+    impls = [key_impl(x) for x in arrays]
+    return {"layout": layout, "keys": impls, "arrays": encode([as_words(x) for x in arrays])}
 
 
 def to_stream(document: Json, like: StreamState | None) -> StreamState:

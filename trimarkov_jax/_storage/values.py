@@ -126,20 +126,14 @@ def encode(node: PyTree) -> Json:
         if isinstance(node, Function)
         else type(node).__name__
     )
-    return {
-        "type": "code",
-        "name": name,
-        "arrays": encode(jax.tree.leaves(eqx.filter(node, eqx.is_array))),
-    }
+    arrays = encode(jax.tree.leaves(eqx.filter(node, eqx.is_array)))
+    return {"type": "code", "name": name, "arrays": arrays}
 
 
 def decode(item: Json, like: PyTree, where: str) -> PyTree:
     if isinstance(item, list):
-        others = (
-            like
-            if isinstance(like, tuple | list) and len(like) == len(item)
-            else [None] * len(item)
-        )
+        is_alike = isinstance(like, tuple | list) and len(like) == len(item)
+        others = like if is_alike else [None] * len(item)
         return tuple(
             decode(x, other, f"{where}[{i}]")
             for i, (x, other) in enumerate(zip(item, others, strict=True))
@@ -150,9 +144,8 @@ def decode(item: Json, like: PyTree, where: str) -> PyTree:
     if kind == "array":
         return array_from(item, where)
     if kind in ("TimeVarying", "SiteVarying"):
-        return (TimeVarying if kind == "TimeVarying" else SiteVarying)(
-            decode(item["values"], None, where)
-        )
+        varying = TimeVarying if kind == "TimeVarying" else SiteVarying
+        return varying(decode(item["values"], None, where))
     if kind == "dict":
         others = like if isinstance(like, dict) else {}
         return {k: decode(x, others.get(k), f"{where}[{k!r}]") for k, x in item["items"].items()}

@@ -185,14 +185,7 @@ def _estimator(
             raise ValueError("KnownRegimes() needs a true model that has regimes")
         method = KnownRegimes(np.zeros(example.regimes.shape, int))
     u = None if check_model(model)._input_dim == 0 else inputs
-    job = Job.of(
-        verb,
-        model,
-        np.zeros(present(example.observations).shape),
-        method,
-        u,
-        jax.random.key(0),
-        mesh,
-    )
+    zeros = np.zeros(present(example.observations).shape)
+    job = Job.of(verb, model, zeros, method, u, jax.random.key(0), mesh)
     job = changed(job, series=changed(job.series, y=None), key=None, complete=data.complete)
     return Estimator(job, told)

@@ -158,9 +158,8 @@ class Study(Mapping[str, Scores]):
                     shown[name] = [_cell(*pair) for pair in zip(values, errors, strict=True)]
             elif not name.endswith("_stderr"):
                 shown[name] = [f"{x:.5g}" if isinstance(x, float) else str(x) for x in values]
-        return f"{self.runs:,} runs; mean ± standard error; time in seconds a run\n" + aligned(
-            shown
-        )
+        title = f"{self.runs:,} runs; mean ± standard error; time in seconds a run\n"
+        return title + aligned(shown)
 
     def _csv(self) -> str:
         text, columns = io.StringIO(), self._columns()

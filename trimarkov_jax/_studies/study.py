@@ -191,11 +191,9 @@ def _chunk_size(case: Case, runs: int, wanted: int | None, devices: int, threads
 
 def _definition(case: Case) -> object:
     def one(x: Estimator | Custom) -> object:
-        return (
-            (type(x.job.method).__name__, *_as_run((x.job.method, x.job.model)))
-            if isinstance(x, Estimator)
-            else x.fn
-        )
+        if isinstance(x, Estimator):
+            return (type(x.job.method).__name__, *_as_run((x.job.method, x.job.model)))
+        return x.fn
 
     estimators = {name: one(x) for name, x in case.estimators.items()}
     truth = _as_run(case.truth)

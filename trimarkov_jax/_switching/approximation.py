@@ -69,12 +69,8 @@ def decoupled_regimes(
                     np.asarray(out.variances[..., i, j, :]),
                 )
             wrap = TimeVarying if steps else lambda x: x
-            parts = (
-                wrap(matrix),
-                wrap(cov),
-                out.priors.mean[..., j, :],
-                out.priors.cov[..., j, :, :],
-            )
+            first_cov = out.priors.cov[..., j, :, :]
+            parts = (wrap(matrix), wrap(cov), out.priors.mean[..., j, :], first_cov)
             options: dict[str, PyTree] = {
                 "state_dim": first._state.stop,
                 "transition_offset": wrap(out.moves.offset[..., i, j, :]),
@@ -134,11 +130,8 @@ def _table(fn: Callable[..., Out]) -> Callable[..., Out]:
 
 def _joint_moves(model: JumpModel, systems: System, then: Affine) -> Affine:
     """The moves of z; `then` holds the measures of the next step."""
-    return (
-        systems.move
-        if isinstance(model._table[0][0], JointModel)
-        else _table(aligned_move)(systems, then)
-    )
+    is_joint = isinstance(model._table[0][0], JointModel)
+    return systems.move if is_joint else _table(aligned_move)(systems, then)
 
 
 def _first_moments(model: JumpModel, measures: Affine) -> Moments:
@@ -192,12 +185,8 @@ def _stationary(model: JumpModel) -> tuple[Moments, Moments, Affine, Array]:
         _fixed_point(lambda cov: following(zero.mean, cov, unit).cov, zero.cov)
     )
     stable = (jax.vmap(diagonal)(probe) > 0.5).all() & jnp.isfinite(probe).all()
-    return (
-        first,
-        Moments(probs, Gaussian(mean, jnp.where(stable, 0.5 * (cov + cov.mT), jnp.nan))),
-        moves,
-        stable,
-    )
+    law = Gaussian(mean, jnp.where(stable, 0.5 * (cov + cov.mT), jnp.nan))
+    return (first, Moments(probs, law), moves, stable)
 
 
 def _fixed_point(affine: Callable[[Array], Array], zero: Array) -> Array:

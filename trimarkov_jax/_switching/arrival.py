@@ -150,16 +150,14 @@ class Arrival(NamedTuple):
         columns = present(self.columns)
 
         def one(move: Affine, measure: Affine) -> Array:
-            return flat.condition(
-                moved, flat.through(move.matrix, columns), measure, y.observed
-            ).columns
+            still_flat = flat.through(move.matrix, columns)
+            return flat.condition(moved, still_flat, measure, y.observed).columns
 
         def of_all() -> tuple[Array, Array]:
             bases = each(each(one))(self.moves, self.measures)
             projections = bases @ bases.mT
-            return bases[0, 0], (
-                abs(projections - projections[0, 0]) < tolerance(columns) ** 0.5
-            ).all()
+            agrees = (abs(projections - projections[0, 0]) < tolerance(columns) ** 0.5).all()
+            return bases[0, 0], agrees
 
         return rarely(columns.any(), of_all, (columns, jnp.array(True)))
 

@@ -48,11 +48,8 @@ def smooth_by_paths(method: Exploring, model: JumpModel, series: Series, count: 
         drawn = _draw_back(model, own, onward.of(model), later, y, y.index + 1 >= series.end, keys)
         return drawn, drawn.state
 
-    start = _Drawn(
-        jnp.zeros(count, jnp.int32),
-        jnp.zeros((count, size), dtype),
-        jnp.zeros((count, len(model._table)), dtype),
-    )
+    by_origin = jnp.zeros((count, len(model._table)), dtype)
+    start = _Drawn(jnp.zeros(count, jnp.int32), jnp.zeros((count, size), dtype), by_origin)
     states = sweep(step, start, model, series, (after, keys), reverse=True)[1].T
     along = each(
         lambda path: smooth_series(
@@ -102,9 +99,8 @@ def _draw_back(
         mean, cov = choose(
             is_last, Gaussian(path.state.mean, path.state.cov), law.given(later.hidden)[0]
         )
-        hidden = mean + root(cov, path.state.cov + cov) @ jax.random.normal(
-            for_state, mean.shape, mean.dtype
-        )
+        white = jax.random.normal(for_state, mean.shape, mean.dtype)
+        hidden = mean + root(cov, path.state.cov + cov) @ white
         entries = later.entries
         if len(entries) > 1 and not model._table[0][0]._contains_y:
             known = Gaussian(hidden, 0 * cov)

@@ -107,9 +107,8 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
                 bridge = Bridge(self, now.mixture, later, now.columns, by_data)
                 smoothed, estimates = bridge.smoothed(model, y, series.end)
                 bridge = bridge._replace(by_data=jnp.array(by_data) if self._may_widen else None)
-                return now._replace(mixture=smoothed), by_regime(model, estimates).with_detail(
-                    bridge
-                )
+                shown = by_regime(model, estimates).with_detail(bridge)
+                return now._replace(mixture=smoothed), shown
 
             return sweep(step, last, model, series, stored, reverse=True)[1]
 
@@ -139,13 +138,8 @@ class Collapsing(SwitchingMethod[PyTree], Smoother):
         (estimates, outcome), key = self._filter(model, series), present(series.spare_key(1))
         filtered = estimates.detail.mixture.log_weights
         steps = (jnp.roll(filtered, 1, axis=0), estimates.detail.branches.potentials)
-        return sample_along(
-            self._linear,
-            model,
-            series,
-            draw_back(key, earlier, steps, jnp.exp(filtered[-1])),
-            outcome.ok,
-        )
+        drawn_path = draw_back(key, earlier, steps, jnp.exp(filtered[-1]))
+        return sample_along(self._linear, model, series, drawn_path, outcome.ok)
 
 
 def _widens(
@@ -193,10 +187,9 @@ class Bridge(NamedTuple):
         estimates = describe(regime, smoothed) | Estimates(
             pair_probs=joint, lag_cov=lag_cov[regime._state, regime._state]
         )
+        of_regimes = PairProbs(present(estimates.regime_probs), joint)
         posterior = SwitchingPosterior(
-            PairProbs(present(estimates.regime_probs), joint),
-            smoothed.parts,
-            PairMoments(pairs.now, pairs.later, pairs.lag_cov),
+            of_regimes, smoothed.parts, PairMoments(pairs.now, pairs.later, pairs.lag_cov)
         )
         return smoothed, estimates.with_detail(posterior)
 

@@ -108,10 +108,9 @@ class ExactSwitching(GPB2):
         )
         now, lag_cov = self._given_the_next(filtered, onward, then, len(y.value))
         approximate = super()._pairs
+        exact = Pairs(kernel, now, then, lag_cov)
         return rarely(
-            ~y.observed.all(),
-            lambda: approximate(filtered, onward, y, later, branches),
-            Pairs(kernel, now, then, lag_cov),
+            ~y.observed.all(), lambda: approximate(filtered, onward, y, later, branches), exact
         )
 
     def _given_the_next(
@@ -164,9 +163,8 @@ def _variances(regime: JointModel, xp: ModuleType) -> AnyArray:
     def largest(cov: AnyArray) -> AnyArray:
         return xp.diagonal(cov, axis1=-2, axis2=-1).reshape(-1, cov.shape[-1]).max(axis=0)
 
-    return largest(xp.asarray(values_of(regime.transition_cov))) + largest(
-        xp.asarray(regime.initial_cov)
-    )
+    of_shocks = largest(xp.asarray(values_of(regime.transition_cov)))
+    return of_shocks + largest(xp.asarray(regime.initial_cov))
 
 
 def _matters(slopes: AnyArray, variance: AnyArray, xp: ModuleType) -> Array:

@@ -114,9 +114,5 @@ class Exploring(SwitchingMethod[Hypotheses]):
         key = series.spare_key(1)
         assert key is not None
         uniform = jax.random.uniform(key, (), series.y.dtype)
-        return sample_along(
-            self._linear,
-            model,
-            series,
-            *self._path(model, series, lambda h: pick(jnp.exp(h.log_weights), uniform)),
-        )
+        drawn = self._path(model, series, lambda h: pick(jnp.exp(h.log_weights), uniform))
+        return sample_along(self._linear, model, series, *drawn)

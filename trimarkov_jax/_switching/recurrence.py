@@ -24,9 +24,8 @@ def tilted(
 
     def one(part: Gaussian, regime: Array) -> tuple[Array, Gaussian]:
         offsets = points @ root(part.cov).T
-        joint = weights * jax.vmap(lambda x: row(transition(part.mean + x), regime), out_axes=1)(
-            offsets
-        )
+        moves = jax.vmap(lambda x: row(transition(part.mean + x), regime), out_axes=1)
+        joint = weights * moves(offsets)
         total = joint.sum(axis=1, keepdims=True)
         shares = jnp.where(total > 1e-30, joint * inverse_where(total > 1e-30, total), weights)
         shift = shares @ offsets

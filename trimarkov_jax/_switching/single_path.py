@@ -55,9 +55,8 @@ class KnownRegimes(SwitchingMethod[Path], Smoother):
             )
             if is_list:
                 # The data are not known yet, so nothing is needed of any member.
-                values = present(read_inputs(regimes, 1, None, lambda: np.array(0), "regimes"))[
-                    ..., 0
-                ]
+                given = read_inputs(regimes, 1, None, lambda: np.array(0), "regimes")
+                values = present(given)[..., 0]
                 self._lengths = tuple(map(len, cast(Sequence[Array], regimes)))
             else:
                 values = checks.as_numbers("regimes", regimes)

@@ -215,9 +215,8 @@ def _read(
     name: str, value: object, width: int | None, fill: float
 ) -> tuple[AnyArray, np.ndarray | None]:
     if not _is_list_of_series(value, width):
-        return _with_entries(
-            name, as_array(name, value), width, library_of(value) is not None
-        ), None
+        is_frame = library_of(value) is not None
+        return _with_entries(name, as_array(name, value), width, is_frame), None
     parts = [
         _with_entries(f"{name}[{i}]", as_array(f"{name}[{i}]", part), width)
         for i, part in enumerate(value)

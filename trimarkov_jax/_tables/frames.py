@@ -154,8 +154,6 @@ def frame_of(keys: dict[Hashable, Frame], columns: dict[str, np.ndarray], librar
         else:
             levels.append(pandas.Index(nw.to_native(x, pass_through=True)).rename(name))
     frame = nw.from_dict(values).to_native()
-    return (
-        frame.set_axis(pandas.MultiIndex.from_arrays(levels) if levels[1:] else levels[0])
-        if levels
-        else frame
-    )
+    if levels:
+        return frame.set_axis(pandas.MultiIndex.from_arrays(levels) if levels[1:] else levels[0])
+    return frame

@@ -241,16 +241,12 @@ def _following(index: Frame | Column, count: int) -> Frame:
     if times is not None and size > 1 and (np.diff(times.values) > 0).all():
         grid = find_grid(times, np.ones(size - 1, bool))
     if times is None or not isinstance(grid, Grid) or grid.jumps.max() > 1:
-        return (
-            size - 1 + ahead
-            if library != "pandas"
-            else sys.modules["pandas"].Index(size - 1 + ahead)
-        )
+        if library != "pandas":
+            return size - 1 + ahead
+        return sys.modules["pandas"].Index(size - 1 + ahead)
     later = series_of(
         times.at(grid.spacing.later(np.repeat(grid.nominal[-1], count), ahead)), library
     )
-    return (
-        later.cast(column.values.dtype)
-        if library != "pandas"
-        else sys.modules["pandas"].Index(later.to_native())
-    )
+    if library != "pandas":
+        return later.cast(column.values.dtype)
+    return sys.modules["pandas"].Index(later.to_native())

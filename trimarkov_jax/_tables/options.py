@@ -123,9 +123,8 @@ class Reading(NamedTuple):
         low, high = int(stack.lengths.min()), int(stack.lengths.max())
         steps = f"{low:,} to {high:,} steps" if low < high else f"{high:,} step{'s' * (high > 1)}"
         parts = [f"{len(stack.lengths):,} series of {steps}"]
-        parts += ["at irregular times"] * stack.irregular + [f"in {stack.transform}"] * bool(
-            stack.transform
-        )
+        scale = [f"in {stack.transform}"] * bool(stack.transform)
+        parts += ["at irregular times"] * stack.irregular + scale
         if len(stack.names) > 1:
             parts.append(f"each of {len(stack.names)} columns")
         if stack.inputs is not None:

@@ -60,9 +60,5 @@ def _stacked(parts: Sequence[AnyArray], width: int) -> AnyArray:
     xp, shape = checks.array_module(parts), np.max([x.shape for x in parts], axis=0)
     dtype = checks.float_type(*{x.dtype for x in parts})
     widths = ([(0, int(n)) for n in shape - x.shape] for x in parts)
-    return xp.stack(
-        [
-            xp.pad(xp.asarray(x, dtype), own, constant_values=np.nan)
-            for x, own in zip(parts, widths, strict=True)
-        ]
-    )
+    pairs = zip(parts, widths, strict=True)
+    return xp.stack([xp.pad(xp.asarray(x, dtype), own, constant_values=np.nan) for x, own in pairs])

@@ -29,11 +29,9 @@ class Fixed:
 
     def later(self, start: np.ndarray, steps: np.ndarray) -> np.ndarray:
         moved = start + steps * self.size
-        return (
-            moved
-            if moved.dtype.kind != "f"
-            else moved.round(9 - int(np.floor(np.log10(self.size))))
-        )
+        if moved.dtype.kind != "f":
+            return moved
+        return moved.round(9 - int(np.floor(np.log10(self.size))))
 
     def __str__(self) -> str:
         if self.dated:

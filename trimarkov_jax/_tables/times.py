@@ -38,11 +38,9 @@ class Times(NamedTuple):
         """As NumPy's dates or durations. Those with an offset are in UTC."""
         if self.style in ("duration", "clock"):
             return self.values.astype("timedelta64[us]")
-        return (
-            (self.values - (self.offset or 0)).astype("datetime64[us]")
-            if self.dated
-            else self.values
-        )
+        if self.dated:
+            return (self.values - (self.offset or 0)).astype("datetime64[us]")
+        return self.values
 
 
 def months_of(values: np.ndarray) -> np.ndarray:

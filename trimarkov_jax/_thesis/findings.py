@@ -55,15 +55,8 @@ class Findings(NamedTuple):
         lines = []
         for row in self.rows:
             means, spreads = np.atleast_1d(row.mean), np.atleast_1d(row.spread)
-            lines.append(
-                [
-                    row.label,
-                    *(
-                        f"{m:.3g}" + f" ± {s:.2g}" * bool(s > 0)
-                        for m, s in zip(means, spreads, strict=True)
-                    ),
-                ]
-            )
+            pairs = zip(means, spreads, strict=True)
+            lines.append([row.label, *(f"{m:.3g}" + f" ± {s:.2g}" * bool(s > 0) for m, s in pairs)])
             lines += (
                 [] if row.printed is None else [["  printed", *(f"{x:g}" for x in row.printed)]]
             )

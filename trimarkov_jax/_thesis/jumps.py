@@ -46,9 +46,8 @@ def table_4_1(runs: int = 300) -> Findings:
 
 @functools.cache
 def _by_count(runs: int) -> tm.Study:
-    estimators = {str(count): tm.RaoBlackwell(count) for count in _COUNTS} | {
-        "FKA": tm.GreedyPath()
-    }
+    by_count = {str(count): tm.RaoBlackwell(count) for count in _COUNTS}
+    estimators = by_count | {"FKA": tm.GreedyPath()}
     return tm.study(
         tm.scenarios.sign_flips(), estimators, key=key(), runs=runs, steps=100, chunk_size=100
     )
@@ -92,13 +91,8 @@ def _one_run(
     def draw(ax: "Axes") -> None:
         run = tm.simulate(model, key(), steps)
         time = np.arange(steps)[-50:]
-        ax.plot(
-            time,
-            (present(run.states)[:, 0] if field == "mean" else present(run.regimes))[-50:],
-            "k",
-            linewidth=1,
-            label="truth",
-        )
+        truth = (present(run.states)[:, 0] if field == "mean" else present(run.regimes))[-50:]
+        ax.plot(time, truth, "k", linewidth=1, label="truth")
         for name, (own, method) in estimators.items():
             method = tm.KnownRegimes(run.regimes) if name == "MR" else method
             values = getattr(tm.filter(own, run.observations, method=method, key=key()), field)
@@ -186,12 +180,8 @@ def table_5_1(runs: int = 1000) -> Findings:
     }
     table = _pairwise(runs, gammas, (0.8,))
     rows = _rows(table, "epsilon", " ε", errors) + _rows(table, "regime_error", " τ, %", rates)
-    return Findings(
-        "known regimes, particles and the exact filter",
-        "γ",
-        gammas,
-        rows + _rows(table, "time", " seconds", seconds),
-    )
+    timings = _rows(table, "time", " seconds", seconds)
+    return Findings("known regimes, particles and the exact filter", "γ", gammas, rows + timings)
 
 
 def table_5_2(runs: int = 1000) -> Findings:
@@ -212,22 +202,12 @@ def figure_5_2(runs: int = 1000) -> Findings:
     draw = _one_run(
         model, {name: x for name, x in _three(model).items() if name != "MR"}, 200, "regime_probs"
     )
-    return Findings(
-        "the probability of regime 1",
-        "γ",
-        (0.4,),
-        _rows(_pairwise(runs, (0.4,), (0.8,)), "regime_error", " τ, %"),
-        draw,
-    )
+    rows = _rows(_pairwise(runs, (0.4,), (0.8,)), "regime_error", " τ, %")
+    return Findings("the probability of regime 1", "γ", (0.4,), rows, draw)
 
 
 def figure_5_3(runs: int = 1000) -> Findings:
     model = tm.scenarios.jump_pairwise(0.4)
     rows = _rows(_pairwise(runs, (0.4,), (0.8,)), "epsilon", " ε")
-    return Findings(
-        "the state and its estimates",
-        "γ",
-        (0.4,),
-        rows,
-        _one_run(model, _three(model), 200, "mean"),
-    )
+    picture = _one_run(model, _three(model), 200, "mean")
+    return Findings("the state and its estimates", "γ", (0.4,), rows, picture)

@@ -66,9 +66,8 @@ class StudentUpdate(Robust):
         logs, shifts, doubts = jax.vmap(given)(nodes)
         weights, evidence = normalise(prior + logs)
         shift = weights @ shifts
-        doubt = jnp.tensordot(weights, doubts, 1) + ((shifts - shift).T * weights) @ (
-            shifts - shift
-        )
+        between = ((shifts - shift).T * weights) @ (shifts - shift)
+        doubt = jnp.tensordot(weights, doubts, 1) + between
         inflation = 2 / (self.degrees - 2) if self.degrees > 2 else math.inf
         return Verdict(
             shift,

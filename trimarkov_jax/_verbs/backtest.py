@@ -142,14 +142,8 @@ def backtest(
     every, period = checks.as_count("every", every), checks.as_count("period", period)
     job = Job.of("stream", model, y, method, inputs, key, mesh, blind=steps)
     labels = job.labels(y)
-    design = _Design(
-        steps,
-        origins,
-        every,
-        period,
-        reach=reach(level),
-        transform=PLAIN if labels is None else labels.transform,
-    )
+    transform = PLAIN if labels is None else labels.transform
+    design = _Design(steps, origins, every, period, reach=reach(level), transform=transform)
     if (needed := design.steps + design.every * (design.origins - 1)) >= job.series.steps:
         raise ValueError(
             f"steps and origins hold out {needed} steps, but y has only {job.series.steps}"
@@ -234,18 +228,14 @@ def _scored(
     values, error = mapped(y), y[times] - mean
     actual, z = values[times], error / jnp.maximum(sd, jnp.finfo(sd.dtype).tiny ** 0.5)
     if design.transform.is_log:  # Baran and Lerch (2015)
-        crps = actual * (2 * ndtr(z) - 1) - 2 * jnp.exp(mean + sd**2 / 2) * (
-            ndtr(z - sd) - ndtr(-sd / 2**0.5)
-        )
+        of_mean = 2 * jnp.exp(mean + sd**2 / 2)
+        crps = actual * (2 * ndtr(z) - 1) - of_mean * (ndtr(z - sd) - ndtr(-sd / 2**0.5))
     elif design.transform:
         crps = crps_by_quantiles(lambda p: mapped(mean + NormalDist().inv_cdf(p) * sd), actual)
     else:
         crps = error * (2 * ndtr(z) - 1) + sd * (2**0.5 * jnp.exp(-(z**2) / 2) - 1) / math.pi**0.5
-    changes = jnp.pad(
-        abs(values[design.period :] - values[: -design.period]),
-        ((design.period, 0), (0, 0)),
-        constant_values=jnp.nan,
-    )
+    moves = abs(values[design.period :] - values[: -design.period])
+    changes = jnp.pad(moves, ((design.period, 0), (0, 0)), constant_values=jnp.nan)
     naive = (jnp.nancumsum(changes, axis=0) / (~jnp.isnan(changes)).cumsum(axis=0))[times[:, 0] - 1]
     mase = abs(actual - forecast) / jnp.where(naive > 0, naive, jnp.nan)[:, None]
     # A transform may map an end of the interval to zero, which the data can equal.

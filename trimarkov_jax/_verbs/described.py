@@ -59,11 +59,9 @@ def _check_starts(model: Model) -> None:
 
 
 def _described_parts(model: Model) -> list[tuple[str, Described]]:
-    return (
-        list(described_parts(model).items())
-        if isinstance(model, Described | JumpModel | Generalized)
-        else []
-    )
+    if isinstance(model, Described | JumpModel | Generalized):
+        return list(described_parts(model).items())
+    return []
 
 
 def steps_from(model: Model, y: object, horizon: int = 0) -> TimeVarying | None:

@@ -59,11 +59,8 @@ def draw_band(
     spread = np.zeros(len(mean)) if variance is None else np.sqrt(np.maximum(variance, 0))
     law = Marginals(mean[: len(time)], spread[: len(time)], transform)
     ends = ends or law.interval(level)
-    (line,) = ax.plot(
-        time,
-        transform.back(law.mean),
-        label=label if variance is None else f"{label}, {100 * level:g}% band",
-    )
+    title = label if variance is None else f"{label}, {100 * level:g}% band"
+    (line,) = ax.plot(time, transform.back(law.mean), label=title)
     if variance is not None:
         ax.fill_between(time, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
     return ax if label is None else with_legend(ax)

@@ -138,13 +138,8 @@ def study(table: Study, metric: str = "rmse", *, ax: Axes | None = None) -> Axes
             linewidth=0,
         )
     if along is not None and table.bound_by_step is not None and metric.startswith("rmse"):
-        ax.plot(
-            along,
-            present(table.bound) if table.grid else table.bound_by_step,
-            "k--",
-            linewidth=1,
-            label="Cramér-Rao bound",
-        )
+        bound = present(table.bound) if table.grid else table.bound_by_step
+        ax.plot(along, bound, "k--", linewidth=1, label="Cramér-Rao bound")
     ax.set(
         xlabel="" if along is None else name,
         ylabel=metric.removesuffix("_by_step").replace("_", " "),

@@ -54,28 +54,16 @@ def estimate(
     if result.mean is None and result.observation_cov is not None:
         is_open = np.isinf(np.diagonal(result.observation_cov, 0, -2, -1))
         predicted = np.where(is_open, np.nan, np.asarray(result.observation_mean))
-        result = changed(result, mean=predicted, cov=result.observation_cov)._labelled(
-            result._labels
-        )
+        shown = changed(result, mean=predicted, cov=result.observation_cov)
+        result = shown._labelled(result._labels)
     mean = field_of(result, "mean", series)[:, component]
     time = time_of(result, series, time, len(mean))
     if y is not None:
-        ax.plot(
-            time,
-            data_of("y", y, result, series, component)[: len(time)],
-            ".",
-            color="0.55",
-            markersize=4,
-            label="observed",
-        )
+        observed = data_of("y", y, result, series, component)[: len(time)]
+        ax.plot(time, observed, ".", color="0.55", markersize=4, label="observed")
     if truth is not None:
-        ax.plot(
-            time,
-            data_of("truth", truth, result, series, component)[: len(time)],
-            color="0.15",
-            linewidth=1,
-            label="truth",
-        )
+        true_values = data_of("truth", truth, result, series, component)[: len(time)]
+        ax.plot(time, true_values, color="0.15", linewidth=1, label="truth")
     variance = (
         None if result.cov is None else field_of(result, "cov", series)[:, component, component]
     )
@@ -102,13 +90,8 @@ def forecast(
             time = np.concatenate([before[: len(past)], after])
     time = np.arange(len(past) + len(mean)) if time is None else plottable(time)
     if len(past):
-        ax.plot(
-            time[: len(past)],
-            result._transform.back(past),
-            color="0.35",
-            linewidth=1,
-            label="observed",
-        )
+        earlier = result._transform.back(past)
+        ax.plot(time[: len(past)], earlier, color="0.35", linewidth=1, label="observed")
     variance = field_of(result, "observation_cov", series)[:, component, component]
     own = jax.tree.map(lambda x: one_series(x, x.ndim - result._batch_rank, series), result)
     lower, upper = (x[:, component] for x in own._labelled(result._labels).interval(level))
@@ -222,13 +205,8 @@ def path(
         )
     mean = mean[: len(time_of(result, series, None, len(mean))), pair]
     if y is not None:
-        ax.plot(
-            *(data_of("y", y, result, series, i) for i in pair),
-            ".",
-            color="0.55",
-            markersize=4,
-            label="observed",
-        )
+        points = (data_of("y", y, result, series, i) for i in pair)
+        ax.plot(*points, ".", color="0.55", markersize=4, label="observed")
     (line,) = ax.plot(*mean.T, label=f"estimate, {100 * level:g}% ellipses")
     if getattr(result, f"{prefix}cov") is not None:
         cov = field_of(result, f"{prefix}cov", series)[: len(mean), pair][..., pair]

@@ -114,13 +114,11 @@ def _in_order(fit: Fit, options: dict[str, Any]) -> Fit:
     means = own.get("mean")
     if means is None:  # what each regime predicts from the mean of the data
         level = np.asarray(Scales.of(present(fit._problem).series.y, fit._per_series).level)
-        means = own["offset"] + (own["coefficients"].sum(axis=-3) * level[..., None, None, :]).sum(
-            axis=-1
-        )
+        weights = own["coefficients"].sum(axis=-3)
+        means = own["offset"] + (weights * level[..., None, None, :]).sum(axis=-1)
     means, variances = np.broadcast_arrays(means[..., 0], own["cov"][..., 0, 0])
-    alike = (np.ptp(means, axis=-1) ** 2 < variances.max(axis=-1) / 16) & (
-        np.ptp(variances, axis=-1) > 0
-    )
+    differ = np.ptp(variances, axis=-1) > 0
+    alike = (np.ptp(means, axis=-1) ** 2 < variances.max(axis=-1) / 16) & differ
     order = np.argsort(np.where(alike[..., None], variances, means), axis=-1, kind="stable")
     axes = {leaf.name: leaf.axes or () for leaf in leaves(model)}
 

@@ -132,8 +132,5 @@ def _autoregression(factors: np.ndarray, order: int) -> np.ndarray:
     weights = (np.linalg.pinv(_lags(factors, order)) @ factors[..., order:, :]).mT
     top, shift = np.eye(count * order, count), np.eye(count * order, k=-count)
     radius = abs(np.linalg.eigvals(top @ weights + shift)).max(axis=-1)[..., None, None]
-    return (
-        top
-        @ (weights * (0.98 / np.maximum(radius, 0.98)) ** (np.arange(count * order) // count + 1))
-        + shift
-    )
+    shrinkage = (0.98 / np.maximum(radius, 0.98)) ** (np.arange(count * order) // count + 1)
+    return top @ (weights * shrinkage) + shift

@@ -113,6 +113,5 @@ def starting_slopes(
     both = seen * (both - both.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1))
     size = np.linalg.norm(both[..., width:], axis=-2, keepdims=True)
     size = np.where(size > 0, size, 1)
-    return (np.linalg.pinv(both[..., width:] / size, 1e-8) @ both[..., :width]).swapaxes(
-        -1, -2
-    ) / size
+    inverse = np.linalg.pinv(both[..., width:] / size, 1e-8)
+    return (inverse @ both[..., :width]).swapaxes(-1, -2) / size

@@ -159,9 +159,8 @@ class _Sample(NamedTuple):
         """With `slopes`, of what the inputs leave unexplained."""
         values = np.asarray(read_observations(y, width).values, float)
         if slopes is not None:
-            values = values - present(
-                inputs_as_array(y, width, options, values.shape[-2])
-            ) @ slopes.swapaxes(-1, -2)
+            regressors = present(inputs_as_array(y, width, options, values.shape[-2]))
+            values = values - regressors @ slopes.swapaxes(-1, -2)
         axes = (values.ndim - 2,) if options.get("per_series") else tuple(range(values.ndim - 1))
         mean = np.expand_dims(level_and_spread(values, axes)[0], axes)
         count = np.maximum((~np.isnan(values)).sum(axes), 1)
@@ -170,7 +169,6 @@ class _Sample(NamedTuple):
     def autocovariance(self, lag: int) -> np.ndarray:
         """Of each entry. A constant one gets a variance of one, so that its fit can start and say so."""
         x = self.centred
-        found = (x[..., lag:, :] * x[..., : max(x.shape[-2] - lag, 0), :]).sum(
-            self.axes
-        ) / self.count
+        products = x[..., lag:, :] * x[..., : max(x.shape[-2] - lag, 0), :]
+        found = products.sum(self.axes) / self.count
         return found + (found == 0) * (lag == 0)

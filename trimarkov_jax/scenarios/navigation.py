@@ -90,9 +90,8 @@ def simulate_flight(model: NonlinearGaussian, key: PRNGKeyArray, route: Numbers)
     for_errors, for_noise = jax.random.split(key)
     errors = present(simulate(model, for_errors, len(route), inputs=route).states)
     inertial = route + errors[:, :2]
-    noise = jnp.sqrt(full(model.observation_cov)[0, 0]) * jax.random.normal(
-        for_noise, (len(route),)
-    )
+    deviation = jnp.sqrt(full(model.observation_cov)[0, 0])
+    noise = deviation * jax.random.normal(for_noise, (len(route),))
     heights = jnp.asarray(jax.vmap(model.observation)(errors, inertial))
     return Run(errors, (heights + noise)[:, None], inertial)
 

@@ -41,14 +41,10 @@ class _Region(eqx.Module):
         Weights fall to zero at the edge of the box, where the background shows.
         """
         offsets = jnp.linspace(-11 / 24, 11 / 24, 12)
-        column, line = jnp.round(x[:2, None] + x[2] * self.box[2:, None] * offsets).astype(
-            jnp.int32
-        )
-        inside = (
-            ((line >= 0) & (line < frame.shape[0]))[:, None]
-            & (column >= 0)
-            & (column < frame.shape[1])
-        )
+        points = x[:2, None] + x[2] * self.box[2:, None] * offsets
+        column, line = jnp.round(points).astype(jnp.int32)
+        in_rows = ((line >= 0) & (line < frame.shape[0]))[:, None]
+        inside = in_rows & (column >= 0) & (column < frame.shape[1])
         colours = jnp.argmin(((frame[..., None, :] - self.palette) ** 2).sum(axis=-1), axis=-1)
         weights = jnp.maximum(0.25 - offsets[:, None] ** 2 - offsets**2, 0)
         found = colours[line[:, None], column][..., None] == jnp.arange(len(self.palette))
@@ -122,9 +118,8 @@ def simulate_video(
     image = as_map("background", background, 3)
     route = jnp.asarray(route, float)
     line, column = jnp.indices(image.shape[:2])
-    distance = jnp.hypot(column - route[:, 0, None, None], line - route[:, 1, None, None])[
-        ..., None
-    ]
+    east = column - route[:, 0, None, None]
+    distance = jnp.hypot(east, line - route[:, 1, None, None])[..., None]
     ball = jnp.where(
         distance < 0.6 * radius, jnp.array([0.9, 0.8, 0.1]), jnp.array([0.9, 0.1, 0.1])
     )
@@ -143,16 +138,10 @@ class _Echo(eqx.Module):
         """The nine pixels around the target, and its intensity in them."""
         column, line = jnp.round(x[:2]).astype(jnp.int32)[:, None] + jnp.arange(-1, 2)
         squares = (line[:, None] - x[1]) ** 2 + (column - x[0]) ** 2
-        inside = (
-            ((line >= 0) & (line < self.shape[0]))[:, None]
-            & (column >= 0)
-            & (column < self.shape[1])
-        )
-        return (
-            line[:, None],
-            column,
-            inside * jnp.exp(-squares / (2 * self.spread**2)) / (2 * jnp.pi * self.spread**2),
-        )
+        in_rows = ((line >= 0) & (line < self.shape[0]))[:, None]
+        inside = in_rows & (column >= 0) & (column < self.shape[1])
+        spot = inside * jnp.exp(-squares / (2 * self.spread**2)) / (2 * jnp.pi * self.spread**2)
+        return (line[:, None], column, spot)
 
     def sample_initial(self, key: PRNGKeyArray) -> Array:
         column, line, share, turn = jax.random.uniform(key, (4,))
@@ -174,12 +163,8 @@ class _Echo(eqx.Module):
 
     def sample_observation(self, key: PRNGKeyArray, x: Array, u: Array | None) -> Array:
         line, column, intensity = self._echo(x)
-        return (
-            (self.noise * jax.random.normal(key, self.shape))
-            .at[line, column]
-            .add(intensity)
-            .reshape(-1)
-        )
+        noise = self.noise * jax.random.normal(key, self.shape)
+        return noise.at[line, column].add(intensity).reshape(-1)
 
     def log_likelihood(self, x: Array, y: Array, u: Array | None) -> Array:
         line, column, intensity = self._echo(x)

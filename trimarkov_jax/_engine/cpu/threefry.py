@@ -40,11 +40,8 @@ def rule(eqn: JaxprEqn, width: int) -> Callable[[Array], Array | list[Array]] | 
 
     def draw(keys: Array) -> Array:
         data = jax.random.key_data(keys).reshape(*keys.shape, *[1] * len(shape), 2)
-        high, low = _hash(
-            data[..., 0],
-            data[..., 1],
-            jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape),
-        )
+        counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        high, low = _hash(data[..., 0], data[..., 1], counters)
         if bits is None:
             return jax.random.wrap_key_data(jnp.stack([high, low], axis=-1), impl="threefry2x32")
         return (

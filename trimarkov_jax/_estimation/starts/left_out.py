@@ -84,14 +84,12 @@ def _sample(model: Model, y: Observations, inputs: Observations | None) -> tuple
     )
     dtype = checks.type_of(data.values)
     if not checks.is_concrete((data.values, u)):
-        return Sample(
-            np.full((1, present(width)), np.nan), None if u is None else np.zeros((1, u.shape[-1]))
-        ), dtype
+        blank = None if u is None else np.zeros((1, u.shape[-1]))
+        return Sample(np.full((1, present(width)), np.nan), blank), dtype
     model._check_data(data.values)
     batch_shape(y=Series(cast(Array, data.values), cast(Array, u)))
-    return Sample(
-        np.asarray(data.values, float), None if u is None else np.asarray(u, float)
-    ), dtype
+    given = None if u is None else np.asarray(u, float)
+    return Sample(np.asarray(data.values, float), given), dtype
 
 
 def _for_fits(values: np.ndarray, rank: int, per_series: bool) -> np.ndarray:

@@ -78,9 +78,8 @@ class Passes:
         starts = starts._replace(weights=_folded(starts.weights))
         for i in range(iterations):
             starts = self._expect(self._maximise(starts), starts, i < loosened)
-        loglik = starts.loglik - self.overfit((starts.weights * self._seen).sum(axis=-1)).sum(
-            axis=-1
-        )
+        counts = (starts.weights * self._seen).sum(axis=-1)
+        loglik = starts.loglik - self.overfit(counts).sum(axis=-1)
         return starts._replace(weights=_unfolded(starts.weights), loglik=loglik)
 
     def under(self, laws: Laws, last: Starts | None = None) -> Starts:
@@ -125,9 +124,8 @@ class Passes:
         """A regime with too few steps takes the `pooled` one, and so gains nothing by a singular one."""
         cov = (squares + _POOLED_WEIGHT * pooled) / (counts + _POOLED_WEIGHT)
         cov, floor = np.where(self._is_starved(counts), pooled, cov), self.sample.floor
-        return 0.5 * (cov + cov.swapaxes(-1, -2)) + floor[:, None, None, None] * np.eye(
-            floor.shape[1]
-        )
+        ridge = floor[:, None, None, None] * np.eye(floor.shape[1])
+        return 0.5 * (cov + cov.swapaxes(-1, -2)) + ridge
 
     def _is_starved(self, counts: np.ndarray) -> np.ndarray:
         return counts < self.sample.values.shape[1] + 1

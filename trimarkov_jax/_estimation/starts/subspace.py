@@ -42,13 +42,8 @@ class Moments(NamedTuple):
         """The matrix and noise of a stable chain of (y, what else of its past best tells its future)."""
         width, half = self.mean.shape[-1], self.window.shape[-1] // 2
         now = np.eye(half)[:width]
-        reading = np.concatenate(
-            [
-                np.broadcast_to(now, (*self.mean.shape[:-1], *now.shape)),
-                self._variates(states, width),
-            ],
-            axis=-2,
-        )
+        first = np.broadcast_to(now, (*self.mean.shape[:-1], *now.shape))
+        reading = np.concatenate([first, self._variates(states, width)], axis=-2)
         return self._regression(reading, reading)
 
     def classical(self, states: int) -> tuple[np.ndarray, ...]:

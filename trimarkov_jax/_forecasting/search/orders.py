@@ -147,9 +147,8 @@ def _differenced(x: np.ndarray, lag: int, rows: np.ndarray) -> np.ndarray:
 def _regression(table: Float[np.ndarray, "series T k"]) -> tuple[np.ndarray, np.ndarray]:
     """The least-squares slopes of the first column on the others, and its residuals."""
     own = np.where(np.isnan(table[..., :1]), 0, table)
-    slopes = np.linalg.pinv(own[..., 1:].mT @ own[..., 1:], 1e-12, hermitian=True) @ (
-        own[..., 1:].mT @ own[..., :1]
-    )
+    inverse = np.linalg.pinv(own[..., 1:].mT @ own[..., 1:], 1e-12, hermitian=True)
+    slopes = inverse @ (own[..., 1:].mT @ own[..., :1])
     return slopes[..., 0], (table[..., :1] - own[..., 1:] @ slopes)[..., 0]
 
 
@@ -161,11 +160,8 @@ def differences(sample: Sample, table: np.ndarray) -> tuple[np.ndarray, np.ndarr
         seasonal &= seasonal_strength(x, period) > _STRONG_SEASON
     x, d = _differenced(x, period, seasonal), np.zeros(len(x), int)
     for done in range(2):
-        more = (
-            (d == done)
-            & (kpss(x) > np.take(_KPSS_LIMITS, np.minimum(d + seasonal, 1)))
-            & (d + seasonal < 2)
-        )
+        limit = np.take(_KPSS_LIMITS, np.minimum(d + seasonal, 1))
+        more = (d == done) & (kpss(x) > limit) & (d + seasonal < 2)
         x, d = _differenced(x, 1, more), d + more
     return d, seasonal.astype(int)
 
@@ -273,9 +269,8 @@ def search_arima(sample: Sample, like: SeasonalARIMA | None) -> Found:
     table, gappy = raw.copy(), np.flatnonzero(sample.has_gaps)
     if len(gappy):
         slopes, rest = _regression(raw[gappy])
-        table[gappy, :, 0] = filled(rest, period) + (raw[gappy, :, 1:] * slopes[:, None]).sum(
-            axis=-1
-        )
+        effect = (raw[gappy, :, 1:] * slopes[:, None]).sum(axis=-1)
+        table[gappy, :, 0] = filled(rest, period) + effect
     d, seasonal_d = (
         differences(sample, table) if like is None else np.asarray(like.orders, int).T[[1, 4]]
     )
@@ -308,12 +303,6 @@ def search_arima(sample: Sample, like: SeasonalARIMA | None) -> Found:
     spread = unbiased(spread, size, sample.counts - d - period * seasonal_d) * scale**2
     slopes = theta[_MOST_COEFFICIENTS:].T * scale[:, None]
     polynomials = [x.T for x in _coefficients(theta, slots, period)]
-    model = _model(
-        orders,
-        polynomials,
-        slopes[:, 0],
-        slopes[:, 1:] / units if units.size else None,
-        spread,
-        period,
-    )
+    of_inputs = slopes[:, 1:] / units if units.size else None
+    model = _model(orders, polynomials, slopes[:, 0], of_inputs, spread, period)
     return Found(model, np.isfinite(cost), steps, cost)

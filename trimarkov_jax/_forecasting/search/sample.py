@@ -26,13 +26,8 @@ class Sample(NamedTuple):
         y = np.where(steps == index, y[rows, index], np.nan)
         scale, end = mean(abs(y)), max(ends(y).max(), 1)
         scale = np.where(scale > 0, scale, 1)
-        return Sample(
-            y[:, :end] / scale[:, None],
-            scale,
-            inputs[rows, index][:, :end],
-            period,
-            np.zeros(len(y), bool),
-        )
+        own = inputs[rows, index][:, :end]
+        return Sample(y[:, :end] / scale[:, None], scale, own, period, np.zeros(len(y), bool))
 
     def take(self, rows: np.ndarray) -> "Sample":
         return Sample(
@@ -117,9 +112,8 @@ def filled(y: Rows, period: int) -> Rows:
 def correlates_by_season(y: Rows, period: int) -> Bool[np.ndarray, " series"]:
     """Whether the autocorrelation one season apart is significant at 10%, by Bartlett's formula."""
     own = autocorrelations(y, period)
-    noise = (1 + 2 * (own[:, 1:period] ** 2).sum(axis=1)) / np.maximum(
-        (~np.isnan(y)).sum(axis=1), 1
-    )
+    count = np.maximum((~np.isnan(y)).sum(axis=1), 1)
+    noise = (1 + 2 * (own[:, 1:period] ** 2).sum(axis=1)) / count
     return own[:, period] ** 2 > 1.645**2 * noise
 
 

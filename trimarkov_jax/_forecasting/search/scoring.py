@@ -115,9 +115,8 @@ def maximise(
     whole, structure = jax.tree.flatten(progress)
     for _ in range(_MOST_CALLS):
         for first in range(0, len(left), _ROWS * width):
-            rows = left[np.minimum(first + np.arange(_ROWS * width), len(left) - 1)].reshape(
-                _ROWS, width
-            )
+            places = np.minimum(first + np.arange(_ROWS * width), len(left) - 1)
+            rows = left[places].reshape(_ROWS, width)
             some = jax.tree.map(
                 lambda x, rows=rows: x.take(rows, -1), (progress, lower, upper, given)
             )
@@ -229,9 +228,8 @@ def _move(point: Point, damping: AnyArray, lower: Array, upper: Array) -> Array:
 def _evaluate(own: Filter, theta: Array, given: PyTree, y: Array, end: Array) -> Point:
     size, zero = len(theta), jnp.zeros_like(theta[0])
     (constants, state, seasons), linear = jax.linearize(lambda x: own.begin(x, given), theta)
-    d_constants, d_state, d_seasons = jax.vmap(linear, out_axes=(0, 0, 1))(
-        jnp.eye(size)[..., None] + zero
-    )
+    directions = jnp.eye(size)[..., None] + zero
+    d_constants, d_state, d_seasons = jax.vmap(linear, out_axes=(0, 0, 1))(directions)
     if seasons is not None:
         seasons = jnp.concatenate([seasons[:, None], d_seasons], axis=1)
 
@@ -252,21 +250,14 @@ def _evaluate(own: Filter, theta: Array, given: PyTree, y: Array, end: Array) ->
         root = jnp.where(counts, lax.rsqrt(spread), 0)
         z, d_log = error * root, jnp.where(counts, d_spread * root**2, 0)
         d_z = lax.optimization_barrier(d_error * root - z * d_log / 2)
-        terms = (
-            counts,
-            z**2,
-            jnp.log(jnp.where(counts, spread, 1)),
-            z * d_z,
-            d_log,
-            d_z[:, None] * d_z,
-        )
+        log_spread = jnp.log(jnp.where(counts, spread, 1))
+        terms = (counts, z**2, log_spread, z * d_z, d_log, d_z[:, None] * d_z)
         return state, d_state, seasons, season, jax.tree.map(jnp.add, sums, terms)
 
     sums = (zero, zero, zero, 0 * theta, 0 * theta, jnp.zeros((size, *theta.shape)))
     carry = (state, d_state, seasons, None if seasons is None else seasons[0], sums)
-    count, squares, logs, d_squares, d_logs, products = lax.fori_loop(
-        jnp.int32(0), end, step, carry
-    )[-1]
+    totals = lax.fori_loop(jnp.int32(0), end, step, carry)[-1]
+    count, squares, logs, d_squares, d_logs, products = totals
     variance = squares / count + LEAST_VARIANCE
     cost = (count * jnp.log(variance) + logs) / 2
     return Point(theta, cost, variance, d_squares / variance + d_logs / 2, products / variance)

@@ -90,14 +90,8 @@ def _ets_problems(sample: Sample, series: np.ndarray, forms: np.ndarray, period:
     slope = np.where((error == 2) & (abs(slope) * mean(times) > 0.5 * mean(early)), 0, slope)
     one = np.ones(len(series))
     changes = [0 * one] * (period - 1) * (period <= _MOST_FREE_PERIOD)
-    start = [
-        0.3 * one,
-        0.05 * one,
-        0.05 * one,
-        0.97 * one,
-        mean(early) - slope * mean(times),
-        slope,
-    ]
+    level = mean(early) - slope * mean(times)
+    start = [0.3 * one, 0.05 * one, 0.05 * one, 0.97 * one, level, slope]
     most = [(1 - _EDGE) * x for x in (one, np.take([0, _MOST_UNDAMPED, 1], trend), season > 0)]
     reach = [np.inf * one, np.where(trend > 0, np.inf, 0), *(x + np.inf for x in changes)]
     lower = [*(_EDGE * (x > 0) for x in most), np.where(trend == 2, 0.8, 1), *(-x for x in reach)]

@@ -112,9 +112,8 @@ def value_flags(column: pl.Series) -> np.ndarray:
     """Which cells of text could be a number or a date."""
     pattern = VALUE.replace("*+", "*").replace("(?![a-z])", "")
     cells = cells_of(column)
-    return (
-        cells.str.contains(f"(?i)^({pattern}){FLAG}?$") & (cells.str.len_chars() < 64)
-    ).to_numpy()
+    matches = cells.str.contains(f"(?i)^({pattern}){FLAG}?$")
+    return (matches & (cells.str.len_chars() < 64)).to_numpy()
 
 
 def absent_flags(column: pl.Series, missing: Sequence[str] = ()) -> np.ndarray:

@@ -115,8 +115,8 @@ class Outcome(NamedTuple):
     @staticmethod
     def of(loglik: Array, belief: PyTree) -> "Outcome":
         """A NaN in the last belief is a failure too. A belief may say which part of it counts."""
-        if isinstance(belief, JudgesItself) and (sound := belief.is_sound()) is not None:
-            loglik = jnp.where(sound, loglik, jnp.nan)
+        if isinstance(belief, ChecksAccuracy) and (accurate := belief.is_accurate()) is not None:
+            loglik = jnp.where(accurate, loglik, jnp.nan)
         ok = jnp.isfinite(loglik)
         for leaf in jax.tree.leaves(
             belief.essential() if isinstance(belief, HasEssentialPart) else belief
@@ -134,10 +134,10 @@ class HasEssentialPart(Protocol):
 
 
 @runtime_checkable
-class JudgesItself(Protocol):
-    """A belief or a message that can tell when rounding has spoilt it; None if it has no doubt."""
+class ChecksAccuracy(Protocol):
+    """A belief or a message that can tell when rounding has spoilt it; None if it has nothing to check."""
 
-    def is_sound(self) -> Array | None: ...
+    def is_accurate(self) -> Array | None: ...
 
 
 class Pass(NamedTuple, Generic[Detail]):

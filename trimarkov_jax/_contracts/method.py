@@ -20,7 +20,7 @@ from .._numerics.summation import Total
 from .._pytrees.module import Definition
 from .._pytrees.parameters import at_time, changed
 from .._runtime.user_code import invoke
-from .estimates import Decoded, Draw, Estimates, JudgesItself, Outcome, Pass, present
+from .estimates import ChecksAccuracy, Decoded, Draw, Estimates, Outcome, Pass, present
 from .model import Extent, Model
 from .predictive import Predictive
 from .series import Observation, Series, runs_in_chunks, sweep
@@ -273,8 +273,8 @@ def backward_pass(
         step, message, (method, model), series, filtered.beliefs, reverse=True
     )
     steps, outcome = with_smoothed(filtered.result, smoothed)
-    if isinstance(message, JudgesItself) and (sound := message.is_sound()) is not None:
-        outcome = outcome._replace(ok=outcome.ok & sound)
+    if isinstance(message, ChecksAccuracy) and (accurate := message.is_accurate()) is not None:
+        outcome = outcome._replace(ok=outcome.ok & accurate)
     return Pass(steps, outcome), message
 
 
@@ -293,5 +293,5 @@ def likelihood(method: Method[M, B], model: M, series: Series) -> Outcome:
     if isinstance(method, Scorer):
         return method._likelihood(model, series)
     ok, loglik, _ = method._filter(model, series).outcome
-    # Without guards, a doubt at the last step leaves the likelihood but spoils its gradient.
+    # Without guards, a failed check at the last step leaves the likelihood but spoils its gradient.
     return Outcome(ok, loglik if is_guarded() else jnp.where(ok, present(loglik), jnp.nan))

@@ -144,8 +144,8 @@ class RegimeStatistics(Statistics[M, Posterior, Sums]):
     """Those of a model that can start from guessed regimes."""
 
     @abc.abstractmethod
-    def guessed(self, model: M, series: Series, regimes: Array, doubt: float) -> Posterior:
-        """A posterior that gives the other regimes the probability `doubt`, shared evenly."""
+    def guessed(self, model: M, series: Series, regimes: Array, leak: float) -> Posterior:
+        """A posterior that gives the other regimes the probability `leak`, shared evenly."""
 
 
 @functools.singledispatch

@@ -25,7 +25,7 @@ from .structured import for_states, pair_probs
 
 
 class Scaled(ForwardBackward):
-    """It gives the smoothed probabilities and the likelihood alone, and is not `ok` when in doubt."""
+    """It gives the smoothed probabilities and the likelihood alone, and is not `ok` after underflow."""
 
     def _smooth(self, model: DiscreteModel, series: Series) -> Pass:
         zero = jnp.zeros((), series.y.dtype)

@@ -40,8 +40,8 @@ class Neighbours(NamedTuple):
     later: Float[Array, " S"]
 
     @staticmethod
-    def along(states: Int[Array, " T"], count: int, dtype: np.dtype, doubt: float) -> "Neighbours":
-        probs = (1 - doubt) * one_hot(states, count, dtype) + doubt / count
+    def along(states: Int[Array, " T"], count: int, dtype: np.dtype, leak: float) -> "Neighbours":
+        probs = (1 - leak) * one_hot(states, count, dtype) + leak / count
         return Neighbours(probs, jnp.roll(probs, -1, axis=0))
 
     def joint(self) -> PairProbs:
@@ -111,9 +111,9 @@ class DiscreteStatistics(RegimeStatistics[Discrete, Posterior, Sums]):
         dtype = jax.tree.leaves(model.chain)[0].dtype
         return Neighbours.along(present(draw.hidden), math.prod(model._axes), dtype, 0)
 
-    def guessed(self, model: Discrete, series: Series, regimes: Array, doubt: float) -> Neighbours:
+    def guessed(self, model: Discrete, series: Series, regimes: Array, leak: float) -> Neighbours:
         axes = model._axes
-        laws = Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, doubt)
+        laws = Neighbours.along(regimes, model.chain.regime_count, series.y.dtype, leak)
         index = axes.regime(np.arange(axes.size))
         if axes.is_plain:
             return laws
@@ -179,9 +179,9 @@ def _emission_of(model: Discrete) -> Emission:
     )
 
 
-def along(states: Int[Array, " T"], count: int, dtype: np.dtype, doubt: float = 0) -> PairProbs:
-    """The posterior of independent steps that follow a path, but for `doubt`."""
-    return Neighbours.along(states, count, dtype, doubt).joint()
+def along(states: Int[Array, " T"], count: int, dtype: np.dtype, leak: float = 0) -> PairProbs:
+    """The posterior of independent steps that follow a path, but for `leak`."""
+    return Neighbours.along(states, count, dtype, leak).joint()
 
 
 statistics_of.register(DiscreteModel, DiscreteStatistics)

@@ -24,10 +24,10 @@ def through_vmap(
     *,
     in_custom_rule: bool,
 ) -> dict[int, Array]:
-    """The tangents of `jax.vmap`, with a sound series standing in for each one that failed."""
+    """The tangents of `jax.vmap`, with a series that is `ok` standing in for each one that failed."""
     if not batch.size:
         return {}
-    sound = [
+    repaired = [
         jnp.where(per_series(ok, x), x, x[jnp.argmax(ok)]) if flag else x
         for x, flag in zip(args, batch.mapped, strict=True)
     ]
@@ -39,7 +39,9 @@ def through_vmap(
 
     whole = with_selections(run) if in_custom_rule else run
     _, tangents = jax.jvp(
-        lambda some: whole(replaced(sound, some)), ({i: sound[i] for i in moving},), (directions,)
+        lambda some: whole(replaced(repaired, some)),
+        ({i: repaired[i] for i in moving},),
+        (directions,),
     )
     # A failed series gets NaN instead, from each of its own arguments and from the shared ones.
     totals = (x.real.sum(axis=tuple(range(batch.mapped[i], x.ndim))) for i, x in moving.items())

@@ -91,9 +91,9 @@ def in_the_sensors(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Arra
     cov = spread.T @ spread / (count - 1) + jnp.diag(noise)
     # A pivot is at least its sensor's noise. One that rounding might swamp is left to `in_turn`.
     rounding = 10 * jnp.finfo(cov.dtype).eps * mean * sensed.observed
-    sound = (noise > tolerance(cov) ** 0.5 * diagonal(cov) + rounding**2).all()
+    is_regular = (noise > tolerance(cov) ** 0.5 * diagonal(cov) + rounding**2).all()
     identity = jnp.eye(len(cov), dtype=cov.dtype)
-    factor = lax.linalg.cholesky(jnp.where(sound, cov, identity), symmetrize_input=False)
+    factor = lax.linalg.cholesky(jnp.where(is_regular, cov, identity), symmetrize_input=False)
     whiten = solve_triangular(factor, identity, lower=True)
     white = whiten @ error
     if sensed.key is None:
@@ -104,7 +104,7 @@ def in_the_sensors(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Arra
     gain = whiten @ (spread.T @ (members - members.mean(axis=1, keepdims=True))) / (count - 1)
     terms = (sensed.observed * LOG_2PI + 2 * jnp.log(diagonal(factor)) + white**2).sum()
     usual = (members + change @ gain, -0.5 * terms)
-    return rarely(~sound, lambda: in_turn(members, sensed, None), usual)
+    return rarely(~is_regular, lambda: in_turn(members, sensed, None), usual)
 
 
 def in_the_ensemble(members: Float[Array, "L N n"], sensed: Sensed) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ MIN_REGROUPED = 4 * GROUP
 """From so many fits, a program gathers those that still run into groups by itself."""
 
 _WORK_OF_A_PASS = 2**19
-"""The least for a piece, in the units of `work.py`, so that a round takes far longer than its call."""
+"""The least for a piece, in the units of `_contracts/plan.py`. A round must far outlast its call."""
 
 
 def piece_of(problem: Problem) -> int | None:

@@ -193,14 +193,14 @@ def _finish(problem: Problem, progress: Progress, per_series: bool) -> End:
     def one(problem: Problem, starts: Progress) -> End:
         # A start that has found a maximum beats one that is running off to an unbounded likelihood.
         at_floor = jax.vmap(lambda own: binds(own.params, problem.floor))(starts)
-        sound = starts.status == Status.CONVERGED
+        eligible = starts.status == Status.CONVERGED
         # That holds unless the maximum is a poor one, lower than where the other began.
         began = jnp.where(starts.status == Status.UNBOUNDED, starts.history[:, 0], -jnp.inf)
-        sound &= ~(starts.objective < began.max())
-        sound &= ~at_floor | ~(sound & ~at_floor).any()
+        eligible &= ~(starts.objective < began.max())
+        eligible &= ~at_floor | ~(eligible & ~at_floor).any()
         is_cut_short = (starts.status == Status.OUT_OF_STEPS) & (starts.objective > began.max())
-        sound |= is_cut_short & ~sound.any()
-        heights = jnp.where(sound | ~sound.any(), starts.objective, -jnp.inf)
+        eligible |= is_cut_short & ~eligible.any()
+        heights = jnp.where(eligible | ~eligible.any(), starts.objective, -jnp.inf)
         best = jnp.argmax(heights >= heights.max() - TIE)
         end, space = jax.tree.map(lambda x: x[best], starts), problem.space
         params, steps = eqx.combine(end.params, space.start()), jnp.maximum(end.steps, 0)

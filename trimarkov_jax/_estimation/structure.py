@@ -62,18 +62,22 @@ def _built_from_nan(space: Space) -> dict[str, np.ndarray]:
     program = Program.of(jax.make_jaxpr(matrices)(arrays))
     marks, plain = _traced_through(program, [_MOVES] * len(program.jaxpr.invars))
     outputs = dict(zip(MATRICES, program.jaxpr.outvars, strict=True))
-    sound = {
+    computable = {
         name: x for (name, x), mark in zip(outputs.items(), marks, strict=True) if mark < _DECIDES
     }
     # The rest is never run, since a solver or a check in it may not bear NaN.
-    probe = program._replace(jaxpr=program.jaxpr.replace(eqns=plain, outvars=list(sound.values())))
+    probe = program._replace(
+        jaxpr=program.jaxpr.replace(eqns=plain, outvars=list(computable.values()))
+    )
     with jax.debug_nans(False):
         found = probe(
             *(on_device(np.full(x.shape, np.nan, x.dtype)) for x in jax.tree.leaves(arrays))
         )
     unknown = {name: np.full(spec_of(x).shape, np.nan) for name, x in outputs.items()}
     return unknown | {
-        name: np.asarray(x) for name, x in zip(sound, found, strict=True) if checks.is_concrete(x)
+        name: np.asarray(x)
+        for name, x in zip(computable, found, strict=True)
+        if checks.is_concrete(x)
     }
 
 

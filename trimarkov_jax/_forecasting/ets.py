@@ -13,7 +13,7 @@ from .._pytrees.parameters import parameter
 from .model import Anchored, Prediction
 
 
-class Doubt(NamedTuple):
+class GapVariances(NamedTuple):
     """What the errors of the steps since the last observation add, in units of the error's variance."""
 
     level: Array
@@ -28,7 +28,7 @@ class Doubt(NamedTuple):
 class Trend(NamedTuple):
     level: Array
     slope: Array
-    doubt: Doubt | None
+    gap_cov: GapVariances | None
     """None for data with no gaps."""
 
 
@@ -62,8 +62,8 @@ class ETS(Anchored[State]):
         return self.initial_season.shape[-1]
 
     def _first_trend(self, has_gaps: bool) -> Trend:
-        doubt = Doubt(*[jnp.zeros_like(self.initial_level)] * 6) if has_gaps else None
-        return Trend(self.initial_level, self.initial_slope, doubt)
+        gap_cov = GapVariances(*[jnp.zeros_like(self.initial_level)] * 6) if has_gaps else None
+        return Trend(self.initial_level, self.initial_slope, gap_cov)
 
     def _start(self) -> State:
         return self._first_trend(True), self.initial_season, jnp.array(False)
@@ -87,16 +87,18 @@ class ETS(Anchored[State]):
         factor = jnp.where(scales, season, 1)
         mean = jnp.where(scales, level * season, level + season)
         error, size = jnp.where(seen, y - mean, 0), jnp.where(self.error == 2, mean, 1)
-        shock, spread, doubt = error / factor, size**2, trend.doubt
-        if doubt is not None:
-            added, doubt = self._through_a_gap(doubt, (size / factor) ** 2, period)
+        shock, spread, gap_cov = error / factor, size**2, trend.gap_cov
+        if gap_cov is not None:
+            added, gap_cov = self._through_a_gap(gap_cov, (size / factor) ** 2, period)
             spread = spread + factor**2 * added
-            doubt = Doubt._make(jnp.where(seen, 0, x) for x in doubt)
-        following = Trend(level + self.alpha * shock, slope + self.beta * shock, doubt)
+            gap_cov = GapVariances._make(jnp.where(seen, 0, x) for x in gap_cov)
+        following = Trend(level + self.alpha * shock, slope + self.beta * shock, gap_cov)
         return following, season + self.gamma * error / jnp.where(scales, level, 1), mean, spread
 
-    def _through_a_gap(self, old: Doubt, shock: Array, period: int) -> tuple[Array, Doubt]:
-        """The variance that the gap so far adds to the adjusted y, and the doubt if this y is missing.
+    def _through_a_gap(
+        self, old: GapVariances, shock: Array, period: int
+    ) -> tuple[Array, GapVariances]:
+        """The variance that the gap so far adds to the adjusted y, and those after it if this y is missing.
 
         It is exact for additive models, and of first order in the error's variance for the others.
         """
@@ -106,7 +108,7 @@ class ETS(Anchored[State]):
         reach, steps = phi * (old.reach + 1), old.steps + 1
         season = old.season + (steps % period == 0) * gamma * (gamma + 2 * (alpha + beta * reach))
         shocked = level + alpha**2 * shock, cross + alpha * beta * shock, slope + beta**2 * shock
-        return level + old.season * shock, Doubt(*shocked, season, reach, steps)
+        return level + old.season * shock, GapVariances(*shocked, season, reach, steps)
 
     def _forms(self) -> np.ndarray:
         names = [f"ETS({e},{t},{s})" for e in "AM" for t in ("N", "A", "Ad") for s in "NAM"]

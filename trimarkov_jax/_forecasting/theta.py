@@ -23,7 +23,7 @@ class Lines(NamedTuple):
     """Their smoothed level, their mean, and their least-squares slope."""
     decay: Array
     """(1 - α) to the power of their number."""
-    doubt: Float[Array, "3 3"] | None
+    gap_cov: Float[Array, "3 3"] | None
     """The covariance that the steps since the last observation add; None for data with no gaps."""
 
 
@@ -52,8 +52,8 @@ class Theta(Anchored[State]):
 
     def _first_lines(self, has_gaps: bool) -> Lines:
         zero = jnp.zeros_like(self.initial_level)
-        doubt = jnp.broadcast_to(zero, (3, 3, *zero.shape)) if has_gaps else None
-        return Lines((self.initial_level, zero, zero), zero + 1, doubt)
+        gap_cov = jnp.broadcast_to(zero, (3, 3, *zero.shape)) if has_gaps else None
+        return Lines((self.initial_level, zero, zero), zero + 1, gap_cov)
 
     def _start(self) -> State:
         return self._first_lines(True), self.indices, jnp.zeros_like(self.alpha)
@@ -90,13 +90,15 @@ class Theta(Anchored[State]):
         def unseen(x: Array) -> Array:
             return jnp.stack(moved(x[0], x[1], x[2], predicted(x[0], x[1], x[2])))
 
-        mean, doubt, zero = predicted(*old.values), old.doubt, jnp.zeros_like(alpha)
+        mean, gap_cov, zero = predicted(*old.values), old.gap_cov, jnp.zeros_like(alpha)
         spread = zero + 1
-        if doubt is not None:
-            spread += predicted(*predicted(*doubt))
+        if gap_cov is not None:
+            spread += predicted(*predicted(*gap_cov))
             gain = jnp.stack(moved(zero, zero, zero, zero + 1))
-            doubt = jnp.where(seen, 0, unseen(unseen(doubt).swapaxes(0, 1)) + gain[:, None] * gain)
-        return Lines(moved(*old.values, jnp.where(seen, y, mean)), decay, doubt), mean, spread
+            gap_cov = jnp.where(
+                seen, 0, unseen(unseen(gap_cov).swapaxes(0, 1)) + gain[:, None] * gain
+            )
+        return Lines(moved(*old.values, jnp.where(seen, y, mean)), decay, gap_cov), mean, spread
 
     def _forms(self) -> np.ndarray:
         names = ["Theta", "Theta, additive season", "Theta, multiplicative season"]

@@ -133,8 +133,9 @@ class Generalized(Model):
 
     def _guessed_signal(self, y: Float[np.ndarray, "*batch T ny"]) -> np.ndarray:
         base = self.trials if self.exposure is None else self.exposure
-        is_unknown = base is None or not checks.is_concrete(base)
-        own = np.ones(1) if is_unknown else np.asarray(values_of(base))
+        own = np.ones(1)
+        if base is not None and checks.is_concrete(base):
+            own = np.asarray(values_of(base))
         varies = isinstance(base, TimeVarying) and own.ndim > 1
         return np.asarray(
             self._kind.guess(y, own[..., : y.shape[-2], :] if varies else own[..., None, :])

@@ -49,7 +49,7 @@ def learn(unknown: Unknown, innovation: Residuals) -> tuple[Unknown, Float[Array
     rows = Row(entries, terms, jnp.where(found.used, found.variance, 0))
     learnt, each = lax.scan(_learn_one, unknown, (rows, found.floor))
     total = each.sum() - 0.5 * (learnt.log_volume - unknown.log_volume)
-    checked = lambda: jnp.where(innovation.sound(), total, jnp.nan)  # noqa: E731
+    checked = lambda: jnp.where(innovation.is_accurate(), total, jnp.nan)  # noqa: E731
     return learnt, guard(innovation.skipped.any(), checked, total)
 
 

@@ -32,8 +32,8 @@ class Window(NamedTuple):
     links: LagOne | None
     moves: Affine
 
-    def is_sound(self) -> Array | None:
-        return self.belief.is_sound()
+    def is_accurate(self) -> Array | None:
+        return self.belief.is_accurate()
 
 
 class LinearLag(Smoother[LinearModel, Window]):

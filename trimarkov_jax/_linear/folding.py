@@ -60,7 +60,8 @@ class Folding(Kalman):
         tail = forward(_Tail(diffuse.marginal(head.last.hidden, unknown)), late, rest)
         (ok, loglik, _), later = head.result.outcome, tail.result.outcome
         outcome = Outcome(
-            ok & later.ok & _is_firm(unknown.unknown), present(loglik) + present(later.loglik)
+            ok & later.ok & _is_well_conditioned(unknown.unknown),
+            present(loglik) + present(later.loglik),
         )
         return _Part(early, first, head), _Part(late, rest, tail), outcome
 
@@ -72,9 +73,9 @@ class Folding(Kalman):
     def _smooth(self, model: LinearModel, series: Series) -> Pass[PairMoments]:
         head, tail, outcome = self._parts(model, series)
         late, message = backward_pass(CovarianceForm(), *tail)
-        early, sound = _smooth_head(head, message)
+        early, accurate = _smooth_head(head, message)
         steps = _joined(with_smoothed(head.forward.result, early).steps, late.steps)
-        return Pass(steps, outcome._replace(ok=outcome.ok & sound))
+        return Pass(steps, outcome._replace(ok=outcome.ok & accurate))
 
 
 class _Later(NamedTuple):
@@ -88,7 +89,7 @@ class _Later(NamedTuple):
     onward: Array
     smoothed: Gaussian
     cross: Array
-    sound: Bool[Array, ""]
+    accurate: Bool[Array, ""]
 
 
 def _smooth_head(
@@ -104,7 +105,7 @@ def _smooth_head(
     def step(
         model: LinearModel, carry: _Later, y: Observation, belief: Belief
     ) -> tuple[_Later, Estimates]:
-        evidence, later, onward, final, later_cross, sound = carry
+        evidence, later, onward, final, later_cross, accurate = carry
         system, value = equations(model, y)
         lag = LagOne.of(system, belief.hidden, value, y.observed)
         back = smoother_step(lag, evidence, later, lambda: decorrelated(system, value, y.observed))
@@ -119,17 +120,17 @@ def _smooth_head(
         )
         # A wide filtered law would cost `cross` its digits, just as it does the smoothed variance.
         before = jnp.maximum(diagonal(own.cov), diagonal(lag.filtered.cov))
-        sound &= (diagonal(now.cov) >= least * before).all()
+        accurate &= (diagonal(now.cov) >= least * before).all()
         product = lag.carry.matrix @ onward
-        return _Later(back.evidence, back.smoothed, product, now, cross, sound), estimates
+        return _Later(back.evidence, back.smoothed, product, now, cross, accurate), estimates
 
     identity, folded = jnp.eye(len(r), dtype=r.dtype), diffuse.marginal(end, unknown)
     start = _Later(no_evidence(end), end, identity, tail.later, folded.cov, jnp.array(True))
     carry, steps = sweep(step, start, head.model, head.series, head.forward.beliefs, reverse=True)
-    return steps, carry.sound
+    return steps, carry.accurate
 
 
-def _is_firm(unknown: Unknown) -> Bool[Array, ""]:
+def _is_well_conditioned(unknown: Unknown) -> Bool[Array, ""]:
     """Whether no entry of δ is so nearly a combination of others that a covariance could not hold it."""
     inflation = unknown.information * unknown.variances()
     return (unknown.resolved & (inflation < jnp.finfo(inflation.dtype).eps ** -0.4)).all()

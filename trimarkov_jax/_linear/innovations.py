@@ -69,9 +69,9 @@ class Innovations(Described):
             basis = np.concatenate(powers, axis=-2)[..., :size, :]
             rows = (basis @ matrix @ np.linalg.pinv(basis, 1e-10))[..., -width:, :]
         response = (basis @ gain)[..., width:, :]
-        is_sound = is_stable(_shifting(rows)) & np.isfinite(gain).all(axis=(-2, -1))
-        rows, response = (np.where(is_sound[..., None, None], x, 0) for x in (rows, response))
-        cov = np.where(is_sound[..., None, None], (cov + cov.mT) / 2, np.eye(width))
+        is_usable = is_stable(_shifting(rows)) & np.isfinite(gain).all(axis=(-2, -1))
+        rows, response = (np.where(is_usable[..., None, None], x, 0) for x in (rows, response))
+        cov = np.where(is_usable[..., None, None], (cov + cov.mT) / 2, np.eye(width))
         return cls(mean, cov * scale[..., None] * scale[..., None, :], rows, response, scale)
 
     def chain(self) -> tuple[np.ndarray, np.ndarray]:

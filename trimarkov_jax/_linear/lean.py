@@ -27,7 +27,7 @@ from .univariate import Terms, Update, evidence_before, forward, keeps_digits, r
 
 
 class Lean(Kalman, Scorer, Predictor):
-    """For a `Structured` model with no `cross_cov`. A series in any doubt is not `ok`.
+    """For a `Structured` model with no `cross_cov`. A series that fails a check is not `ok`.
 
     All but the likelihood with a proper start need independent sensors.
     """
@@ -35,39 +35,39 @@ class Lean(Kalman, Scorer, Predictor):
     _reads_structure: ClassVar[bool] = True
 
     def _likelihood(self, model: LinearModel, series: Series) -> Outcome:
-        posed = _Posed.of(cast(Structured, model), series)
-        loglik = score.loglik(*posed.arguments()) + posed.start_loglik
+        problem = _Problem.of(cast(Structured, model), series)
+        loglik = score.loglik(*problem.arguments()) + problem.start_loglik
         return Outcome(jnp.isfinite(loglik), loglik)
 
     def _forecast(self, model: LinearModel, series: Series) -> Pass[None]:
         model = cast(Structured, model)
-        posed = _Posed.of(*before_the_horizon(model, series))
-        filtered = forward(*posed.arguments(), stops_at_end=True)
+        problem = _Problem.of(*before_the_horizon(model, series))
+        filtered = forward(*problem.arguments(), stops_at_end=True)
         model, series = after_the_end(model, series)
         steps = predictions(model, series, filtered.last._replace(cov=symmetric(filtered.last.cov)))
         # No later update has looked at what the last ones left.
-        is_sound = each_step(
+        step_ok = each_step(
             lambda now, _, cov: keeps_digits(diagonal(cov), now.observation, filtered.peak),
             model,
             series,
             present(steps.observation_cov),
         )
-        loglik = filtered.loglik + posed.start_loglik
-        ok = jnp.isfinite(loglik) & is_sound.all() & are_finite(steps)
+        loglik = filtered.loglik + problem.start_loglik
+        ok = jnp.isfinite(loglik) & step_ok.all() & are_finite(steps)
         return Pass(steps, Outcome(ok, loglik))
 
     def _residuals(self, model: LinearModel, series: Series) -> tuple[Array, Outcome]:
-        posed = _Posed.of(cast(Structured, model), series)
-        filtered = forward(*posed.arguments())
+        problem = _Problem.of(cast(Structured, model), series)
+        filtered = forward(*problem.arguments())
         error, precision = (x[:, 0] for x in cast(Update, filtered.updates)[:2])
         residuals = jnp.where(precision > 0, error * jnp.sqrt(precision), jnp.nan)
-        return residuals, Outcome(jnp.isfinite(filtered.loglik + posed.start_loglik))
+        return residuals, Outcome(jnp.isfinite(filtered.loglik + problem.start_loglik))
 
     def _smooth(self, model: LinearModel, series: Series) -> Pass:
         """The fast state smoother: the smoothed shocks, run forward from the smoothed first state."""
         model = cast(Structured, model)
-        posed = _Posed.of(model, series)
-        terms, structure, filtered = posed.terms, model.structure, forward(*posed.arguments())
+        problem = _Problem.of(model, series)
+        terms, structure, filtered = problem.terms, model.structure, forward(*problem.arguments())
 
         def sensor(evidence: Gaussian, now: tuple[Matrix, Update]) -> tuple[Gaussian, Array]:
             """Also gives the part of the error that is due to the diffuse states."""
@@ -78,7 +78,7 @@ class Lean(Kalman, Scorer, Predictor):
             terms: Terms, r: Array, y: Observation, updates: Update
         ) -> tuple[Array, tuple[Array, Array]]:
             moved = as_matrix(terms.transition, structure.transition).T @ r
-            evidence = no_evidence(posed.prior)._replace(mean=moved)
+            evidence = no_evidence(problem.prior)._replace(mean=moved)
             evidence, flat = in_turn(
                 sensor, evidence, (rows_of(terms, structure), updates), reverse=True
             )
@@ -86,23 +86,23 @@ class Lean(Kalman, Scorer, Predictor):
             return evidence.mean, (shock, flat)
 
         assert isinstance(filtered.updates, Update)
-        mean, cov = posed.prior
+        mean, cov = problem.prior
         r, (shocks, flat) = sweep(
             back, jnp.zeros_like(mean), terms, series, filtered.updates, reverse=True
         )
         first = mean + cov @ r
-        if posed.flat is not None:
-            origin = (posed.flat.origin * flat[..., None]).sum(axis=(0, 1))
+        if problem.flat is not None:
+            origin = (problem.flat.origin * flat[..., None]).sum(axis=(0, 1))
             first += np.eye(len(mean), dtype=mean.dtype)[:, list(model._diffuse_states)] @ origin
         last, steps = driven(model, series, first, Noises(shocks))
         # Where F does not damp it, rounding grows along the way. The filter knows the right end.
         eps, end = jnp.finfo(mean.dtype).eps, filtered.last.mean
         arrives = abs(last - end) <= 10 * jnp.sqrt(eps * filtered.peak) + 100 * eps * abs(end)
-        loglik = filtered.loglik + posed.start_loglik
+        loglik = filtered.loglik + problem.start_loglik
         return Pass(steps, Outcome(jnp.isfinite(loglik) & arrives.all(), loglik))
 
 
-class _Posed(NamedTuple):
+class _Problem(NamedTuple):
     """A model and a series as the lean pass takes them."""
 
     terms: Terms
@@ -113,7 +113,7 @@ class _Posed(NamedTuple):
     structure: Structure
 
     @staticmethod
-    def of(model: Structured, series: Series) -> "_Posed":
+    def of(model: Structured, series: Series) -> "_Problem":
         def covariance(name: str, is_diagonal: bool) -> Array:
             given = getattr(model, name)
             part = jnp.vectorize(diagonal, signature="(n,n)->(n)") if is_diagonal else symmetric
@@ -144,7 +144,7 @@ class _Posed(NamedTuple):
         )
         if (shift := offset("observation")) is not None:
             series = changed(series, y=series.y - values_of(shift))
-        return _Posed(terms, at_time(model, 0)._prior(), flat, start_loglik, series, structure)
+        return _Problem(terms, at_time(model, 0)._prior(), flat, start_loglik, series, structure)
 
     def arguments(self) -> tuple[Terms, Gaussian, Array | None, Series, Structure]:
         resolves = None if self.flat is None else self.flat.resolves

@@ -23,7 +23,7 @@ from .system import LinearModel
 
 
 class Means(Kalman):
-    """For a model with a proper start and uncorrelated noises. A series in any doubt is not `ok`."""
+    """For a model with a proper start and uncorrelated noises. A series that fails a check is not `ok`."""
 
     filter: Kalman
 

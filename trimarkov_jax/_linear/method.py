@@ -34,8 +34,8 @@ class Belief(NamedTuple, Generic[Hidden]):
     hidden: Hidden
     unknown: Unknown | None
 
-    def is_sound(self) -> Array | None:
-        return None if self.unknown is None else self.unknown.is_sound()
+    def is_accurate(self) -> Array | None:
+        return None if self.unknown is None else self.unknown.is_accurate()
 
 
 class FilterStep(NamedTuple, Generic[Hidden]):
@@ -61,7 +61,7 @@ class Message(NamedTuple, Generic[Evidence]):
     later: Gaussian
     unknown: Solved | None
 
-    def is_sound(self) -> Array | None:
+    def is_accurate(self) -> Array | None:
         return None if is_guarded() else ~jnp.isnan(jax.tree.leaves(self.evidence)[0]).any()
 
 

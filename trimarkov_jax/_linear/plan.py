@@ -31,7 +31,7 @@ _MEANS = {"mean", "signal_mean", "loglik", "ok"}
 _PLAIN_VERBS = ("loglik", "filter", "forecast", "smooth")
 
 _MIN_LARGE_WORK = 2**22
-"""From this much work, in the units of `work.py`, a route may take longer to compile."""
+"""From this much work, in the units of `_contracts/plan.py`, a route may take longer to compile."""
 
 _MIN_FOLDED_WORK = 2**21
 """Entries of the diffuse columns over all series and steps. Below it, `Folding` compiles too long."""

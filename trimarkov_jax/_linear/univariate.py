@@ -1,7 +1,7 @@
 """A lean Kalman pass that takes one observed value at a time, and its backward recursion.
 
 This is the univariate treatment of Durbin and Koopman, *Time Series Analysis by State Space Methods*,
-§6.4. It has no guard against rounding. It only watches for it, and gives NaN where it is in doubt.
+§6.4. It has no guard against rounding. It only watches for it, and gives NaN where it finds it.
 Sensors that may be correlated are left to `multivariate.py`.
 """
 
@@ -106,7 +106,7 @@ def forward(
     zero = jnp.zeros((), series.y.dtype)
     start = (prior, jnp.zeros_like(prior.mean), Total(zero, zero))
     (last, peak, total), (updates, states) = sweep(step, start, terms, series, resolves)
-    # The doubt of a joint update reaches the likelihood at the next step, and the last has none.
+    # The NaN of a spoilt joint update reaches the likelihood at the next step, and the last has none.
     has_failed = False if structure.independent_sensors else jnp.isnan(last.cov).any()
     return Filtered(jnp.where(has_failed, jnp.nan, total.value), updates, states, last, peak)
 
@@ -144,7 +144,7 @@ def keeps_digits(variance: Array, rows: Matrix, peak: Float[Array, " n"]) -> Boo
 
 
 def _least(like: Array) -> float:
-    """The share of its peak under which a variance is in doubt."""
+    """The share of its peak under which a variance has lost its digits."""
     return float(jnp.finfo(like.dtype).eps) ** 0.5
 
 

@@ -111,7 +111,7 @@ class Unknown(NamedTuple):
         """Of the entries of δ, less the flat directions."""
         return self.inverse()[:, :-1] ** 2 @ self.variance
 
-    def is_sound(self) -> Bool[Array, ""]:
+    def is_accurate(self) -> Bool[Array, ""]:
         """Whether the rounding of the rows moves no prediction by a noticeable share of its deviation."""
         rounding = (
             lax.stop_gradient(self.exposure * self.variances())

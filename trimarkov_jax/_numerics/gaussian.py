@@ -66,7 +66,7 @@ class Innovation(NamedTuple):
         terms = abs(self.y) + abs(self.law.matrix) @ abs(self.prior_mean) + abs(self.law.offset)
         return lax.stop_gradient(abs(self.pivots.decorrelate) @ terms)
 
-    def sound(self) -> Bool[Array, ""]:
+    def is_accurate(self) -> Bool[Array, ""]:
         """False if a variance came out negative, or if rounding hid noise that is there."""
         negative = _is_negative(self.pivots)
         return ~(self.skipped & (negative | pivots(self.law.cov, unroll=False).used)).any()
@@ -100,7 +100,7 @@ class InTurn(NamedTuple):
     def magnitude(self) -> Float[Array, "m ..."]:
         return self.terms
 
-    def sound(self) -> Bool[Array, ""]:
+    def is_accurate(self) -> Bool[Array, ""]:
         return ~(self.skipped & (_is_negative(self.pivots) | (diagonal(self.law.cov) > 0))).any()
 
     def loadings(self, cov: Float[Array, "n n"]) -> tuple[Array, Array]:
@@ -219,7 +219,9 @@ def log_density(innovation: Residuals) -> Float[Array, ""]:
 
     def with_skipped() -> Array:
         wrong = innovation.skipped & contradicts(residual, found.floor, innovation.magnitude())
-        return jnp.where(innovation.sound(), jnp.where(wrong.any(), -jnp.inf, density), jnp.nan)
+        return jnp.where(
+            innovation.is_accurate(), jnp.where(wrong.any(), -jnp.inf, density), jnp.nan
+        )
 
     return guard((innovation.observed > used).any(), with_skipped, density)
 

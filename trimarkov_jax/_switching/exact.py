@@ -94,8 +94,8 @@ class ExactSwitching(GPB2):
         merged = Mixture(parts, log_weights)
         usual = merged, Seen(merged, loglik, Estimates(detail=detail))
         last, noise = plain(own.parts), jax.vmap(diagonal)(move.cov).min(axis=0)
-        doubt = jax.vmap(diagonal)(last.cov) + (last.mean - last.mean[0]) ** 2
-        is_unknown = (doubt > tolerance(noise) ** 1.6 * noise)[:, -len(y.value) :].any()
+        spread = jax.vmap(diagonal)(last.cov) + (last.mean - last.mean[0]) ** 2
+        is_unknown = (spread > tolerance(noise) ** 1.6 * noise)[:, -len(y.value) :].any()
         return rarely(is_unknown, lambda: GPB2._advance(self, own, arrival, y), usual)
 
     def _pairs(

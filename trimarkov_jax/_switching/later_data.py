@@ -36,14 +36,14 @@ def by_branch(
     gain = pivots(identity - cov + excess).solve(identity)
     measure = Affine(whiten, -whiten @ prior.mean, symmetric(gain @ (cov - excess)))
     # The excess returns as the variance of the measured value.
-    value, doubt = gain @ whiten @ (smoothed.mean - prior.mean), gain @ excess @ gain
+    value, value_cov = gain @ whiten @ (smoothed.mean - prior.mean), gain @ excess @ gain
 
     def one(branch: Gaussian) -> tuple[Gaussian, Array]:
         ahead, cross = innovate(branch, measure, value, found.used)
         mean, cov = update(branch, measure, value, found.used)[0]
         own = ahead.weigh(cross)[1] @ ahead.pivots.decorrelate
-        evidence = log_density(ahead) - 0.5 * jnp.trace(ahead.pivots.solve(doubt))
-        return Gaussian(mean, symmetric(cov + own @ doubt @ own.T)), evidence
+        evidence = log_density(ahead) - 0.5 * jnp.trace(ahead.pivots.solve(value_cov))
+        return Gaussian(mean, symmetric(cov + own @ value_cov @ own.T)), evidence
 
     laws, evidence = each(one)(predicted)
     return laws, normalise(log_prior + evidence)[0]

@@ -35,8 +35,8 @@ class OnPath(NamedTuple):
     moments: PairMoments
 
     @staticmethod
-    def of(count: int, regimes: Array, moments: PairMoments, doubt: float) -> "OnPath":
-        return OnPath(Neighbours.along(regimes, count, moments.lag_cov.dtype, doubt), moments)
+    def of(count: int, regimes: Array, moments: PairMoments, leak: float) -> "OnPath":
+        return OnPath(Neighbours.along(regimes, count, moments.lag_cov.dtype, leak), moments)
 
     def by_regime(self) -> SwitchingPosterior:
         count = len(self.regimes.probs)
@@ -124,9 +124,9 @@ class SwitchingStatistics(RegimeStatistics[JumpModel, Posterior, Sums]):
         moments = linear.certain_moments(present(draw.hidden))
         return OnPath.of(model.regime_count, present(draw.paths.regimes), moments, 0)
 
-    def guessed(self, model: JumpModel, series: Series, regimes: Array, doubt: float) -> OnPath:
+    def guessed(self, model: JumpModel, series: Series, regimes: Array, leak: float) -> OnPath:
         moments = Kalman()._smooth(Along.of(model, regimes, series.y), series).steps.detail
-        return OnPath.of(model.regime_count, regimes, moments, doubt)
+        return OnPath.of(model.regime_count, regimes, moments, leak)
 
     def path_shapes(self, model: JumpModel) -> dict[str, tuple[int, ...]]:
         return self._regimes[0, 0].path_shapes(model._table[0][0]) | {"regimes": ()}

@@ -65,7 +65,7 @@ class PDA(Robust):
         odds, errors = weights[:-1] * inside, jnp.where(inside[:, None], errors, 0)
         shift, none = odds @ errors, weights[-1]
         spread = errors - shift
-        doubt = none * (cov + jnp.outer(shift, shift)) + (spread.T * odds) @ spread
+        shift_cov = none * (cov + jnp.outer(shift, shift)) + (spread.T * odds) @ spread
         is_broken = (given.any(axis=1) > given.all(axis=1)).any() | ahead.skipped.any()
         evidence = jnp.where(is_broken, jnp.nan, evidence)
-        return Verdict(shift, doubt, evidence, cov, {"association": odds})
+        return Verdict(shift, shift_cov, evidence, cov, {"association": odds})

@@ -27,13 +27,13 @@ from .._switching.system import JumpModel
 
 
 class Verdict(NamedTuple):
-    """With K the Kalman gain, the mean moves by `K shift`, and the Kalman covariance gains `K doubt K'`.
+    """With K the Kalman gain, the mean moves by `K shift`, and the Kalman covariance gains `K shift_cov K'`.
 
     `cov` is that of y before it is seen.
     """
 
     shift: Float[Array, " m"]
-    doubt: Float[Array, "m m"]
+    shift_cov: Float[Array, "m m"]
     evidence: Float[Array, ""]
     cov: Float[Array, "m m"]
     extras: dict[str, Array]
@@ -90,7 +90,7 @@ class Robust(Interacting):
                 prior, measure, centre + verdict.shift, entries, shocks_of(regime, prior, y)
             )[0]
             gain = ahead.weigh(cross)[1] @ ahead.pivots.decorrelate
-            posterior = Gaussian(mean, symmetric(cov + gain @ verdict.doubt @ gain.T))
+            posterior = Gaussian(mean, symmetric(cov + gain @ verdict.shift_cov @ gain.T))
             expected = Gaussian(centre, verdict.cov)
             return posterior, Updated(posterior, verdict.evidence, expected, verdict.extras)
 

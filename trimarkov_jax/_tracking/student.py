@@ -63,15 +63,15 @@ class StudentUpdate(Robust):
             share = found.solve(cov)
             return log_normal(found, error)[0], error @ share, extra @ share
 
-        logs, shifts, doubts = jax.vmap(given)(nodes)
+        logs, shifts, shift_covs = jax.vmap(given)(nodes)
         weights, evidence = normalise(prior + logs)
         shift = weights @ shifts
         between = ((shifts - shift).T * weights) @ (shifts - shift)
-        doubt = jnp.tensordot(weights, doubts, 1) + between
+        shift_cov = jnp.tensordot(weights, shift_covs, 1) + between
         inflation = 2 / (self.degrees - 2) if self.degrees > 2 else math.inf
         return Verdict(
             shift,
-            doubt,
+            shift_cov,
             jnp.where(y.observed.any(), evidence, 0),
             cov + jnp.where(noise == 0, 0, inflation * lax.stop_gradient(noise)),
             {"weight": weights @ jnp.exp(nodes)},

@@ -18,7 +18,7 @@ from .padding import is_movable
 Out = TypeVar("Out")
 
 _WORK_OF_A_PIECE = 2**22
-"""In the units of `work.py`: tens of milliseconds, beside which a call from Python is small."""
+"""In the units of `_contracts/plan.py`: tens of milliseconds, beside which a call from Python is small."""
 
 _MIN_PIECES_OF_WORK = 4
 

@@ -44,7 +44,7 @@ def plan_of(
     padding = _padding(job, by_series=pieces is None) if pads else None
     if padding is not None:
         attempts = _with_padding(attempts, padding)
-    by_chance = resolved is not None and _is_left_to_chance(job.method, job.model)
+    by_chance = resolved is not None and _must_not_rerun(job.method, job.model)
     return Plan(tuple(attempts), engine_name(), padding, resolved, by_chance, pieces)
 
 
@@ -120,13 +120,13 @@ def _from_float32(facts: Facts) -> tuple[list[Attempt], AnyArray | np.bool_ | No
     if resolved is not None:  # traced: each type is compiled whether it runs or not, so only once
         traced = [x for x in double if x.in_trace]
         single, double = single[:1], double[len(traced) - 1 :]
-    elif _is_left_to_chance(method, model):
+    elif _must_not_rerun(method, model):
         return single, None
     double = [x for x in double if not x.is_shortcut]
     return single + because("Float32 may lose its digits."), resolved
 
 
-def _is_left_to_chance(method: Method, model: Model) -> bool:
+def _must_not_rerun(method: Method, model: Model) -> bool:
     """Whether a failure must stand. Drawing again would bias a particle filter's likelihood."""
     return method.random and method._stable_form(model) is None
 

@@ -91,13 +91,13 @@ def _or_simple(kind: type[Forecaster], sample: Sample, like: Forecaster | None) 
     is_finite = (
         np.isfinite(x).reshape(len(rows), -1).all(axis=1) for x in jax.tree.leaves(found.model)
     )
-    is_sound = np.logical_and.reduce(
+    is_usable = np.logical_and.reduce(
         [found.converged, vars(found.model)["variance"] > 0, *is_finite]
     )
-    why[rows[~is_sound]] = FAILED
+    why[rows[~is_usable]] = FAILED
     rest = np.flatnonzero(why != SEARCHED)
-    parts = [rows_of(found, is_sound), rows_of(_simple(kind, sample, why), rest)]
-    return in_order_of([rows[is_sound], rest], parts)
+    parts = [rows_of(found, is_usable), rows_of(_simple(kind, sample, why), rest)]
+    return in_order_of([rows[is_usable], rest], parts)
 
 
 def _simple(kind: type[Forecaster], sample: Sample, why: np.ndarray) -> Found:

@@ -134,8 +134,8 @@ def maximise(
 
 def _goes_on(progress: Progress, tolerance: AnyArray | float) -> Bool[AnyArray, " N"]:
     """One whose start has no likelihood stops at once."""
-    is_sound = (progress.point.cost < np.inf) | (progress.steps == 0)
-    return is_sound & (progress.gain > tolerance) & (progress.damping < _MOST_DAMPING)
+    is_usable = (progress.point.cost < np.inf) | (progress.steps == 0)
+    return is_usable & (progress.gain > tolerance) & (progress.damping < _MOST_DAMPING)
 
 
 @Compiled

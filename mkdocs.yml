@@ -34,7 +34,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Verbs and terms: terms.md
+  - Functions and terms: terms.md
   - Data:
       - Command line: cli.md
       - Arrays: arrays.md

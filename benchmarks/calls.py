@@ -95,8 +95,11 @@ def streams() -> list[Row]:
 
     model, (y,) = linear.problem(1, 1000, False)
     y, (f, q, h, r, mean, cov) = np.asarray(y), map(np.asarray, jax.tree.leaves(model))
+    with jax.enable_x64(False):
+        model = tm.LinearGaussian(f, q, h, r, mean, cov)
     gaps = np.random.default_rng(0).uniform(0.5, 1, len(y))
 
+    @jax.enable_x64(False)  # The default, with which NumPy data give float64 NumPy arrays.
     def ours(renew: bool) -> np.ndarray:
         state = tm.init(model)
         for value, gap in zip(y, gaps, strict=True):

@@ -49,6 +49,7 @@ def jobs() -> dict[tuple[str, str], Job]:
     )
     counts = tm.Generalized(tm.components.Trend(0.01, 1e-4), "poisson")
     short, seen = jax.numpy.asarray(rng.normal(size=(256, 128, 1))), rng.poisson(5, (256, 200, 1))
+    long = linear.problem(1, 100_000, False)
     unsettled = mock.patch.object(linear_plan, "should_settle", lambda *_: False)
     return {
         ("no guards", "filter, 2,048 × 500, a model each"): (
@@ -56,6 +57,10 @@ def jobs() -> dict[tuple[str, str], Job]:
             no_shortcut(),
         ),
         ("`Settled`", "the same"): (lambda: tm.filter(each, y, keep="mean").mean, unsettled),
+        ("`Settled`, one series", "filter of 100,000 steps"): (
+            lambda: tm.filter(*long, keep="mean").mean,
+            unsettled,
+        ),
         ("`Means`", "its smoothed means"): (
             lambda: tm.smooth(each, y, **MEANS).mean,
             no_shortcut(),

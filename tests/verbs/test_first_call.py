@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from tests.reference import dense
 from tests.reference.models import classical, close
 from tests.reference.transforms import compilations
 from trimarkov_jax._io import progress
-from trimarkov_jax._runtime import compiled, store
+from trimarkov_jax._runtime import compiled, store, stored
 from trimarkov_jax._runtime.blueprint import Foreign, built
 from trimarkov_jax._runtime.compiled import Compiled
 from trimarkov_jax._runtime.user_code import Function
@@ -95,6 +96,19 @@ def test_a_loaded_program_takes_views_and_scalars_of_any_type(folder):
                 (compiled_now, _), (loaded, is_new) = (afresh(2, given) for _ in range(2))
             assert not is_new and loaded["scaled"].dtype == compiled_now["scaled"].dtype
             np.testing.assert_array_equal(loaded["scaled"], 2 * given)
+
+
+def test_a_stored_program_does_no_work_that_its_result_does_not_need(folder):
+    def first_carry(x, unused):
+        def step(carry, _):
+            return (carry[0] + 1, jax.numpy.tanh(carry[1])), None
+
+        return jax.lax.scan(step, (x, unused), length=3)[0][0]
+
+    with mock.patch.object(stored, "has_custom_call", return_value=False) as shown:
+        outs = [afresh(np.zeros(2), np.ones(2), fn=first_carry) for _ in range(2)]
+    assert [(out.tolist(), compiled) for out, compiled in outs] == [([3, 3], True), ([3, 3], False)]
+    assert "while" in shown.call_args.args[0] and "tanh" not in shown.call_args.args[0]
 
 
 def test_an_entry_serves_only_the_same_call(folder):

@@ -18,4 +18,12 @@ from .mapping import map_draws, map_flat
 from .program import Flat, Program, package_settings, spec_of
 from .selections import unless_differentiated
 from .steady import steady
-from .support import as_one_kernel, engine_name, fast_path, has_gpu_kernels, is_eager, is_on_cpu
+from .support import (
+    as_one_kernel,
+    engine_name,
+    fast_path,
+    has_gpu_kernels,
+    is_eager,
+    is_on_cpu,
+    without_unused_work,
+)

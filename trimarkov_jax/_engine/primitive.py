@@ -23,7 +23,7 @@ from jax.interpreters import ad, mlir
 from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
-from . import graph
+from . import graph, tracing
 from .coverage import PRIMITIVE, is_covered
 from .cpu import lane_rules
 from .cpu.layers import has_network as has_network
@@ -35,8 +35,7 @@ from .tangents import is_inexact, replaced, sparse_jvp, through_vmap
 
 def pruned(batch: Batch) -> Batch:
     """Without the work that its outputs do not need."""
-    wanted = [True] * len(batch.jaxpr.outvars)
-    return batch._replace(jaxpr=dce_jaxpr(batch.jaxpr, wanted, instantiate=True)[0])
+    return batch._replace(jaxpr=tracing.pruned(batch.jaxpr))
 
 
 def covers(batch: Batch) -> bool:

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from .program import Batch, wants_gpu_kernels
+from .program import Batch, Flat, Program, wants_gpu_kernels
 
 
 class FastPath(Protocol):
@@ -56,6 +56,18 @@ def engine_name() -> str:
 def is_eager() -> bool:
     """Whether no transformation is tracing the caller. False if this JAX cannot tell."""
     return (tracing := _tracing()) is not None and tracing.is_outermost()
+
+
+def without_unused_work(fn: Flat) -> Flat:
+    """XLA finds less of it than JAX does, since it leaves whatever a loop or a branch passes on."""
+
+    def live(*args: Array) -> list[Array]:
+        program = Program.of(jax.make_jaxpr(fn)(*args))
+        if (tracing := _tracing()) is not None:
+            program = program._replace(jaxpr=tracing.pruned(program.jaxpr))
+        return program(*args)
+
+    return live
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.backend import get_compile_options
 from jaxtyping import PyTree
 
+from .._engine import without_unused_work
 from .blueprint import Foreign, Json, Slot, blueprint, built
 from .layout import Held, Layout, Split
 from .memory import bytes_of, check_bytes
@@ -68,15 +69,17 @@ def stored(
 
     results = []
 
-    def plain(words: list[Array]) -> list[Array]:
+    def plain(*words: Array) -> list[Array]:
         layout, out = trace(
             [as_key(x, key_impl(like)) for x, like in zip(words, parts.arrays, strict=True)]
         )
         results[:] = layout, [key_impl(x) for x in out]
         return [as_words(x) for x in out]
 
-    plain.__name__ = name.rpartition(".")[2]
-    lowered = jax.jit(plain, keep_unused=True).lower([as_words(x) for x in parts.arrays])
+    # A stored program takes every array. Asked for that, JAX would keep all unused work too.
+    live = without_unused_work(plain)
+    live.__name__ = name.rpartition(".")[2]
+    lowered = jax.jit(live, keep_unused=True).lower(*map(as_words, parts.arrays))
     (layout, impls), text = results, lowered.as_text()
     if "callback" in text:
         return None
@@ -107,7 +110,7 @@ def stored(
                 store.write(key, header, code)
 
     def run(arrays: list[Array], functions: Sequence[Held]) -> PyTree:
-        out = compiled([as_words(x) for x in arrays])
+        out = compiled(*map(as_words, arrays))
         return layout.fill(list(map(as_key, out, impls)), functions)
 
     return Executable(run, lambda *_: header["calls_out"])

@@ -106,7 +106,10 @@ def main() -> None:
     if arguments.devices:
         tm.cpu_mesh(arguments.devices)
     if arguments.child:
-        pieces.usable_threads = lambda: 1  # a peer's loop has one core too
+        if arguments.rows != [
+            "if2"
+        ]:  # pypomp uses every core, but the loop of any other peer just one
+            pieces.usable_threads = lambda: 1
         print(json.dumps(run_row(arguments.rows[0], arguments.seconds)))
         return
     flags = {

@@ -97,7 +97,7 @@ ROWS = {
     "smoother": ("Smoother 2,048 × 500, a model each", partial(each, "smooth")),
     "shared": ("Filter 2,048 × 500, one model, no gaps", shared),
     "likelihood": ("Log-likelihood of one series of 100,000 steps", partial(long, "loglik")),
-    "long": ("Filter of that series", partial(long, "filter")),
+    "long": ("Filter one series of 100,000 steps", partial(long, "filter")),
     "twelve": (
         "Filter 512 × 500, 12 states, 4 observations, a model each",
         partial(each, "filter", 512, 12, 4),

@@ -61,7 +61,7 @@ def jobs() -> dict[tuple[str, str], Job]:
             lambda: tm.filter(*long, keep="mean").mean,
             unsettled,
         ),
-        ("`Means`", "its smoothed means"): (
+        ("`Means`", "smoothed means, 2,048 × 500, a model each"): (
             lambda: tm.smooth(each, y, **MEANS).mean,
             no_shortcut(),
         ),

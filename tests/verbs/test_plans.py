@@ -99,7 +99,7 @@ def test_inside_jit_and_on_an_accelerator():
     jax.eval_shape(traced, DENSE, data(100, 2, dtype="f"))
     with as_on_a_gpu():
         jax.eval_shape(lambda *job: traced(*job), DENSE, TWO)
-    expected = ["Kalman SquareRoot", "Kalman32 Kalman SquareRoot", "Kalman- Kalman SquareRoot"]
+    expected = ["Kalman SquareRoot", "Kalman32 Kalman SquareRoot", "StoredGains- Kalman SquareRoot"]
     assert [outline(x) for x in plans] == expected
     assert all("SquareRoot (float64, not inside jit or vmap)" in str(x) for x in plans)
 

@@ -23,10 +23,11 @@ from .lean import Lean
 from .means import Means
 from .pairwise import JointModel
 from .square_root import SquareRoot
+from .stored_gains import StoredGains
 from .structure import MIN_SENSORS_IN_TURN, Structure, structure_of
 from .system import LinearModel
 
-_KALMAN, _SETTLED, _LEAN = Kalman(), Settled(), Lean()
+_KALMAN, _SETTLED, _LEAN, _STORED_GAINS = Kalman(), Settled(), Lean(), StoredGains()
 _MEANS = {"mean", "signal_mean", "loglik", "ok"}
 _PLAIN_VERBS = ("loglik", "filter", "forecast", "smooth")
 
@@ -166,6 +167,9 @@ def _unguarded(facts: Facts, usual: Attempt, wants_means: bool) -> Attempt | Non
         reason = "A gradient then comes from one backward recursion."
         return usual.shortcut(_LEAN, reason)._replace(form=Structure(), guarded=False)
     quick = usual.shortcut(usual.method, "A model of ordinary scale needs no guard on rounding.")
+    if is_dense and facts.purpose == "smooth" and not facts.on_cpu:
+        reason = "Off the CPU, a backward pass reads each gain sooner than it computes it again."
+        quick = usual.shortcut(_STORED_GAINS, reason)
     return quick._replace(guarded=False) if can_skip else None
 
 

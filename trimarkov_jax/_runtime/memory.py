@@ -1,6 +1,7 @@
 """What a program needs of memory. XLA fails obscurely on one that cannot fit, so that is refused."""
 
 import contextlib
+import contextvars
 import math
 import os
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from .._engine import Program, spec_of
 from .quotas import memory_quota
 
 _SMALL = 2**27
+
+side_by_side = contextvars.ContextVar("side_by_side", default=1)
+"""How many calls of the program that is being prepared will run at once."""
 
 
 def bytes_of(program: jax.stages.Compiled) -> int:
@@ -40,7 +44,7 @@ def peak_bytes(jaxpr: Jaxpr) -> int:
 
 
 def check_bytes(needed: int) -> None:
-    if needed < _SMALL:
+    if (needed := needed * side_by_side.get()) < _SMALL:
         return
     limit, cause = min(_limits(), default=(needed, ""))
     if needed > limit:

@@ -19,7 +19,7 @@ from .._io.progress import progress_bar
 from .batching import Batched, batch_shapes
 from .compiled import Compiled, taking_turns
 from .layout import split
-from .memory import check_bytes
+from .memory import check_bytes, side_by_side
 from .packing import as_key, as_words, key_impl
 from .threads import in_order, usable_threads
 
@@ -76,7 +76,8 @@ class Results(Generic[Tree]):
 
 def on_every_core(fn: Callable[[Task], Out], tasks: Sequence[Task]) -> Generator[Out]:
     """`map`, for a function that makes compiled calls."""
-    turns = Turns()
+    threads = min(usable_threads(), len(tasks)) if tasks[1:] else 1
+    turns = Turns(threads)
 
     def in_turns(task: Task) -> Out:
         token = taking_turns.set(turns)
@@ -85,7 +86,7 @@ def on_every_core(fn: Callable[[Task], Out], tasks: Sequence[Task]) -> Generator
         finally:
             taking_turns.reset(token)
 
-    return in_order(in_turns, tasks, min(usable_threads(), len(tasks)) if tasks[1:] else 1)
+    return in_order(in_turns, tasks, threads)
 
 
 def joined(run: Callable[[slice], Tree], count: int, size: int) -> Tree:
@@ -124,14 +125,19 @@ class Turns:
     Two batched LAPACK calls at once can deadlock XLA's threads, and a callback may not be safe in two.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        self._threads = threads
         self._compiling, self._calling_out = threading.RLock(), threading.RLock()
 
     def timed(self, fn: Compiled[..., Out], *args: object) -> tuple[Out, float]:
         """The finished result and its seconds, without those of compiling and waiting."""
         parts = split(args)
         with self._compiling:
-            program = fn.prepare(*args)
+            token = side_by_side.set(self._threads)
+            try:
+                program = fn.prepare(*args)
+            finally:
+                side_by_side.reset(token)
             alone = program.calls_out(parts.arrays, parts.functions)
         with self._calling_out if alone else contextlib.nullcontext():
             began = time.perf_counter()

@@ -1,9 +1,11 @@
 """Drawing trajectories from a model."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import cast
 
+import jax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
@@ -17,6 +19,7 @@ from .._pytrees.parameters import changed, first_steps
 from .._runtime.batching import batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, Devices, as_mesh
+from .._runtime.memory import check_bytes
 from .._tables.arrays import Observations, read_inputs
 from .._tables.bare import check_rows
 from .described import check_complete, expanded
@@ -24,6 +27,9 @@ from .dispatch import check_model
 from .entry import inputs_by_name
 from .job import Job, in_one_type
 from .pieces import Pieces
+
+_MIN_SIZED_STEPS = 2**26
+"""From so many in all, a trace to size the result takes less time than a piece that is drawn in vain."""
 
 
 def simulate(
@@ -56,7 +62,12 @@ def simulate(
         return draw_batch(job.model, job.series, present(job.key), job.mesh, first)
 
     pieces = Pieces.of(job)
-    return run(job) if pieces is None else pieces.run(job, run)
+    if pieces is None:
+        return run(job)
+    if math.prod(pieces.batch) * series.steps >= _MIN_SIZED_STEPS:
+        shapes = jax.tree.leaves(jax.eval_shape(lambda: run(job)))
+        check_bytes(sum(x.size * x.dtype.itemsize for x in shapes))
+    return pieces.run(job, run)
 
 
 def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: object) -> Series:

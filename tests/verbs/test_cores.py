@@ -15,7 +15,7 @@ from tests.reference import dense
 from tests.reference.models import classical, close
 from tests.reference.transforms import compilations
 from trimarkov_jax._estimation import rounds
-from trimarkov_jax._runtime import compiled, memory, stored, threads
+from trimarkov_jax._runtime import memory, threads
 from trimarkov_jax._runtime.pieces import Turns
 from trimarkov_jax._verbs import pieces
 
@@ -113,8 +113,7 @@ def test_pieces_that_fit_only_one_at_a_time_are_refused_before_any_runs(monkeypa
     monkeypatch.setattr(threads, "cores", lambda: 2)
     monkeypatch.setattr(memory, "_SMALL", 0)
     monkeypatch.setattr(memory, "_limits", lambda: [(2**20, "of this test")])
-    for module in (compiled, stored):
-        monkeypatch.setattr(module, "bytes_of", lambda _: 2**20)
+    monkeypatch.setattr(memory.Needs, "of", lambda _: memory.Needs(2**20))
     with pytest.raises(ValueError, match="over the limit"):
         tm.simulate(SHARED, jax.random.key(0), 3, COUNT)
     monkeypatch.setattr(threads, "cores", lambda: 1)

@@ -270,6 +270,15 @@ def test_a_job_that_cannot_fit_is_refused(call):
         call()
 
 
+def test_a_call_in_pieces_is_refused_before_any_piece_runs(monkeypatch):
+    model, y = tm.LinearGaussian(0.9, 1, 1, 2, 0, 1), np.ones((2**13, 2**11, 1))
+    assert "in pieces" in repr(tm.explain(tm.filter, model, y))
+    monkeypatch.setattr(memory, "memory_quota", lambda: 2**27)
+    monkeypatch.setattr(jax, "block_until_ready", lambda _: pytest.fail("a piece ran"))
+    with pytest.raises(ValueError, match="needs 0.3 GiB, over the limit of 0.1 GiB"):
+        tm.filter(model, y)
+
+
 def wide():
     return tm.LinearGaussian(
         0.5 * np.eye(30), np.eye(30), np.ones((1, 30)), 1, np.zeros(30), np.eye(30)

@@ -61,11 +61,11 @@ def is_eager() -> bool:
 def without_unused_work(fn: Flat) -> Flat:
     """XLA finds less of it than JAX does, since it leaves whatever a loop or a branch passes on."""
 
+    from .tracing import pruned  # only an eager call gets here, and `is_eager` needs that module
+
     def live(*args: Array) -> list[Array]:
         program = Program.of(jax.make_jaxpr(fn)(*args))
-        if (tracing := _tracing()) is not None:
-            program = program._replace(jaxpr=tracing.pruned(program.jaxpr))
-        return program(*args)
+        return program._replace(jaxpr=pruned(program.jaxpr))(*args)
 
     return live
 

@@ -31,7 +31,7 @@ from .._pytrees.transfer import on_device
 from .batching import map_batch
 from .devices import with_automatic_sharding
 from .layout import Held, Layout, Split, split
-from .memory import bytes_of, check_bytes, share_of_maps
+from .memory import Needs, share_of_maps
 from .store import Store, current_store, key_of, settings
 from .stored import Executable, can_store, has_custom_call, stored
 from .threads import interruptible
@@ -146,10 +146,10 @@ class _Version:
         known: list[bool] = []
         traced.__name__ = self._fn.__name__
         jit = jax.jit(traced, static_argnums=0, compiler_options=options or None)
-        if options is not None:
-            lowered = call(jit.lower, parts.arrays, parts.functions)
-            check_bytes(bytes_of(interruptible(lowered.compile)))
-        return Executable(run, calls_out)
+        if options is None:
+            return Executable(run, calls_out, Needs())
+        lowered = call(jit.lower, parts.arrays, parts.functions)
+        return Executable(run, calls_out, Needs.of(interruptible(lowered.compile)).checked())
 
     def has_served(self, definitions: Sequence[Definition]) -> bool:
         """Whether the last call that it served had these very objects."""

@@ -1,11 +1,11 @@
 """What a program needs of memory. XLA fails obscurely on one that cannot fit, so that is refused."""
 
 import contextlib
-import contextvars
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 from jax.extend.core import Jaxpr, Var
@@ -15,13 +15,23 @@ from .quotas import memory_quota
 
 _SMALL = 2**27
 
-side_by_side = contextvars.ContextVar("side_by_side", default=1)
-"""How many calls of the program that is being prepared will run at once."""
 
+class Needs(NamedTuple):
+    """The bytes that one call of a program takes."""
 
-def bytes_of(program: jax.stages.Compiled) -> int:
-    sizes = program.memory_analysis()
-    return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    scratch: int = 0
+    results: int = 0
+
+    @staticmethod
+    def of(program: jax.stages.Compiled) -> "Needs":
+        if (sizes := program.memory_analysis()) is None:
+            return Needs()
+        return Needs(sizes.temp_size_in_bytes, sizes.output_size_in_bytes)
+
+    def checked(self, at_once: int = 1, kept: float = 0) -> "Needs":
+        """For so many calls side by side, while the results of `kept` others are held."""
+        check_bytes(at_once * (self.scratch + self.results) + int(kept * self.results))
+        return self
 
 
 def peak_bytes(jaxpr: Jaxpr) -> int:
@@ -44,7 +54,7 @@ def peak_bytes(jaxpr: Jaxpr) -> int:
 
 
 def check_bytes(needed: int) -> None:
-    if (needed := needed * side_by_side.get()) < _SMALL:
+    if needed < _SMALL:
         return
     limit, cause = min(_limits(), default=(needed, ""))
     if needed > limit:

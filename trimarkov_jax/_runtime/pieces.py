@@ -19,7 +19,6 @@ from .._io.progress import progress_bar
 from .batching import Batched, batch_shapes
 from .compiled import Compiled, taking_turns
 from .layout import split
-from .memory import check_bytes, side_by_side
 from .packing import as_key, as_words, key_impl
 from .threads import in_order, usable_threads
 
@@ -58,7 +57,6 @@ class Results(Generic[Tree]):
         arrays, self._others = eqx.partition(piece, eqx.is_array)
         leaves, self._structure = jax.tree.flatten(arrays)
         words = [as_words(x) for x in leaves]
-        check_bytes(sum(x.nbytes // len(x) * count for x in words))
         self._arrays = [_aligned((count, *x.shape[1:]), x.dtype) for x in words]
         self._impls = [key_impl(x) for x in leaves]
 
@@ -74,10 +72,12 @@ class Results(Generic[Tree]):
         return eqx.combine(arrays, self._others)
 
 
-def on_every_core(fn: Callable[[Task], Out], tasks: Sequence[Task]) -> Generator[Out]:
-    """`map`, for a function that makes compiled calls."""
+def on_every_core(
+    fn: Callable[[Task], Out], tasks: Sequence[Task], kept: float = 0
+) -> Generator[Out]:
+    """`map`, for a function that makes compiled calls. The caller holds the results of `kept` tasks."""
     threads = min(usable_threads(), len(tasks)) if tasks[1:] else 1
-    turns = Turns(threads)
+    turns = Turns(threads, kept)
 
     def in_turns(task: Task) -> Out:
         token = taking_turns.set(turns)
@@ -104,7 +104,7 @@ def joined(run: Callable[[slice], Tree], count: int, size: int) -> Tree:
         return start + size - first
 
     with progress_bar(None, "trimarkov", "series", count) as bar:
-        for done in on_every_core(one, range(0, count, size)):
+        for done in on_every_core(one, range(0, count, size), count / size):
             bar.update(done)
     return jax.tree.map(_in_place, results[0].tree())
 
@@ -123,21 +123,19 @@ class Turns:
     """Lets threads call compiled functions. They take turns to compile, and to call out of XLA.
 
     Two batched LAPACK calls at once can deadlock XLA's threads, and a callback may not be safe in two.
+    A call is refused if so many `threads`, with the results of `kept` calls, would not fit in memory.
     """
 
-    def __init__(self, threads: int = 1) -> None:
-        self._threads = threads
+    def __init__(self, threads: int = 1, kept: float = 0) -> None:
+        self._threads, self._kept = threads, kept
         self._compiling, self._calling_out = threading.RLock(), threading.RLock()
 
     def timed(self, fn: Compiled[..., Out], *args: object) -> tuple[Out, float]:
         """The finished result and its seconds, without those of compiling and waiting."""
         parts = split(args)
         with self._compiling:
-            token = side_by_side.set(self._threads)
-            try:
-                program = fn.prepare(*args)
-            finally:
-                side_by_side.reset(token)
+            program = fn.prepare(*args)
+            program.needs.checked(self._threads, self._kept)
             alone = program.calls_out(parts.arrays, parts.functions)
         with self._calling_out if alone else contextlib.nullcontext():
             began = time.perf_counter()

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from .._engine import without_unused_work
 from .blueprint import Foreign, Json, Slot, blueprint, built
 from .layout import Held, Layout, Split
-from .memory import bytes_of, check_bytes
+from .memory import Needs
 from .packing import as_key, as_words, key_impl
 from .store import MAX_BYTES, Store, key_of
 from .threads import interruptible
@@ -28,11 +28,12 @@ Trace = Callable[[list[Array]], tuple[Layout, list[Array]]]
 
 @dataclass(frozen=True)
 class Executable:
-    """Both take the arrays and the functions of a call."""
+    """Its functions take the arrays and the functions of a call."""
 
     run: Callable[[list[Array], Sequence[Held]], PyTree]
     calls_out: Callable[[list[Array], Sequence[Held]], bool]
     """Whether it calls code that XLA did not compile, such as LAPACK or Python."""
+    needs: Needs
 
 
 def has_custom_call(text: str) -> bool:
@@ -65,6 +66,7 @@ def stored(
         return Executable(
             lambda arrays, _: built(entry[0]["result"], loaded(arrays)),
             lambda *_: entry[0]["calls_out"],
+            Needs(*entry[0]["needs"]).checked(),
         )
 
     results = []
@@ -94,11 +96,12 @@ def stored(
             return Executable(
                 lambda arrays, functions: layout.fill(loaded(arrays), functions),
                 lambda *_: header["calls_out"],
+                Needs(*entry[0]["needs"]).checked(),
             )
     # JAX types no integer option.
     compiled = interruptible(lambda: lowered.compile(cast(Any, options) or None))
-    header["bytes"], executable = bytes_of(compiled), cast(Any, compiled.runtime_executable())
-    check_bytes(header["bytes"])
+    needs, executable = Needs.of(compiled).checked(), cast(Any, compiled.runtime_executable())
+    header["needs"] = list(needs)
     # A program with more parameters takes constants that only JAX holds.
     if (
         len(executable.get_parameter_layouts()) == len(shapes)
@@ -113,7 +116,7 @@ def stored(
         out = compiled(*map(as_words, arrays))
         return layout.fill(list(map(as_key, out, impls)), functions)
 
-    return Executable(run, lambda *_: header["calls_out"])
+    return Executable(run, lambda *_: header["calls_out"], needs)
 
 
 def _blueprint(layout: Layout, functions: Sequence[Held]) -> Json:
@@ -122,7 +125,6 @@ def _blueprint(layout: Layout, functions: Sequence[Held]) -> Json:
 
 
 def _load(header: Json, code: bytes) -> Callable[[list[Array]], list[Array]] | None:
-    check_bytes(header["bytes"])
     device = jax.local_devices()[0]
     sharding = jax.device_put(np.int32(0), device).sharding
     try:

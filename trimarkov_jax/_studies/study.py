@@ -124,7 +124,7 @@ def study(
     ledger = stored.Ledger(
         identity, [0] * len(planned), [{} for _ in planned], {}, checks.float_type().name
     )
-    turns = Turns()
+    turns = Turns(threads)
     runners = [
         Runner(case, settings, Scoring(case.truth._geometry, metrics, limits), key, size, turns)
         for case in planned

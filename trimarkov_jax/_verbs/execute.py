@@ -19,6 +19,7 @@ from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
 from .._pytrees.precision import float64_if, narrowed, widened
+from .._runtime.batching import Batched
 from .job import Job, common_type
 from .padding import Padding
 from .pieces import Pieces
@@ -127,8 +128,15 @@ def _attempted(plan: Plan, attempt: Attempt, job: Job, run: Callable[[Job], Out]
 
 
 def _in_pieces(plan: Plan, attempt: Attempt, job: Job, run: Callable[[Job], Out]) -> Out:
-    one = functools.partial(_at_its_size, plan, attempt, run=run)
-    return one(job) if plan._pieces is None else plan._pieces.run(job, one)
+    if plan._pieces is None:
+        return _at_its_size(plan, attempt, job, run)
+
+    def one(first: np.uint32, **parts: object) -> Out:
+        piece = changed(job, **parts, first=None if job.key is None else first)
+        return _at_its_size(plan, attempt, piece, run)
+
+    valid = Batched(job.valid, np.ndim(job.valid) if job.valid is not None else 0)
+    return plan._pieces.run(one, method=job.method, model=job.model, series=job.series, valid=valid)
 
 
 def _at_its_size(plan: Plan, attempt: Attempt, job: Job, run: Callable[[Job], Out]) -> Out:

@@ -49,6 +49,8 @@ class Packed:
     key: PRNGKeyArray | None
     parts: Split
     """Of the `Given`, whose arrays come first in a call."""
+    x64: bool
+    """The caller's setting."""
     signature: tuple[object, ...]
 
     @staticmethod
@@ -65,7 +67,7 @@ class Packed:
         if not packing or size > _MAX_VALUES or type_of_step(carry[2], series.y) != np.float64:
             return None
         vector, data = packed(np, carry), [np.array(x[..., 0, :], float) for x in data]
-        parts, signature = split(given), (keep, x64, *(x.shape for x in data))
+        parts, signature = split(given), (keep, *(x.shape for x in data))
         # JAX arrays that a caller gets must be on its own device.
         device = synchronous_cpu() if is_on_cpu() and not x64 and given.key is None else None
         arrays = (vector, *parts.arrays)
@@ -74,7 +76,7 @@ class Packed:
         )
         given = parts.layout.fill(parts.arrays, parts.functions)
         program = _packed_step.prepare(given, packing, vector, data, keep, x64)
-        return Packed(program, model, given.method, given.key, parts, signature), vector, data
+        return Packed(program, model, given.method, given.key, parts, x64, signature), vector, data
 
     def for_call(
         self, model: Model, y: object, inputs: object, keep: Keep
@@ -83,13 +85,13 @@ class Packed:
         if type(y) not in _PLAIN or (inputs is not None and type(inputs) not in _PLAIN):
             return None
         data = [np.array(y, ndmin=1)]  # a copy, since XLA reads it after the call has returned
-        signature = (keep, is_x64(), data[0].shape)
+        signature = (keep, data[0].shape)
         if inputs is not None:
             data.append(u := np.array(inputs, ndmin=1))
             signature += (u.shape if u.dtype == float and np.isfinite(u).all() else None,)
-        if signature != self.signature or data[0].dtype != float or not is_eager():
+        if signature != self.signature or is_x64() != self.x64 or not is_eager():
             return None
-        if np.count_nonzero(np.isinf(data[0])):  # a third of the time of `any`
+        if data[0].dtype != float or np.count_nonzero(np.isinf(data[0])):  # quicker than `any`
             return None
         model._check_data(data[0][..., None, :])
         own = self if model is self.model else self._with_model(model)
@@ -99,7 +101,7 @@ class Packed:
         if not model._holds_no_code or form_of_a_stream(self.method, model):
             return None
         parts = split(Given(model, self.method, self.key, validity(model)))
-        if not self.signature[1] and not all(type(x) is np.ndarray for x in parts.arrays):
+        if not self.x64 and not all(type(x) is np.ndarray for x in parts.arrays):
             return None  # they would be on another device
         kinds = ([(x.shape, x.dtype) for x in own.arrays] for own in (parts, self.parts))
         if parts.layout != self.parts.layout or operator.ne(*kinds):
@@ -113,7 +115,7 @@ class Packed:
             following, packing, out = self.program.run(arrays, self.parts.functions)
         if packing is not None:
             return following, *packing.unpacked(np.asarray(out))
-        return following, *(out if self.signature[1] else for_caller(out))
+        return following, *(out if self.x64 else for_caller(out))
 
 
 @RunOften

@@ -6,14 +6,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._contracts.method import Method
+from .._contracts.model import Model
 from .._contracts.plan import work_of_a_step
 from .._contracts.series import Series
 from .._engine import is_eager, is_on_cpu
-from .._pytrees.parameters import changed
-from .._runtime.batching import GROUP, Batched, batch_shape
+from .._runtime.batching import GROUP, batch_shape
 from .._runtime.pieces import Rows, joined
-from .job import Job
-from .padding import is_movable
 
 Out = TypeVar("Out")
 
@@ -30,18 +29,21 @@ class Pieces(NamedTuple):
     size: int
 
     @staticmethod
-    def of(job: Job) -> "Pieces | None":
-        """None if the call is best run whole. The job of a simulation has no method."""
-        method, model, series = job.method, job.model, job.series
+    def of(
+        model: Model, series: Series, method: Method | None = None, complete: bool = False
+    ) -> "Pieces | None":
+        """None if the call is best run whole. A simulation has no method."""
         if series.y.ndim == 2 and not model.batch_shape:
             return None
-        if job.mesh is not None or type(series) is not Series or not (is_eager() and is_on_cpu()):
+        if type(series) is not Series or not (is_eager() and is_on_cpu()):
             return None
         try:
             batch = batch_shape(model=model, method=method, y=series)
         except ValueError:  # the verb reports such shapes
             return None
-        shares = bool(job.complete) and method._gains_without_gaps(model, math.prod(batch))
+        shares = (
+            complete and method is not None and method._gains_without_gaps(model, math.prod(batch))
+        )
         width = series.y.shape[-1] or model.observation_dim or 1
         alone, step = (work_of_a_step(model, width, x) for x in (False, shares))
         lanes = math.prod(batch[1:]) * (1 if method is None else method._effort)
@@ -53,16 +55,14 @@ class Pieces(NamedTuple):
         retraces = bool(model.batch_shape) and not model._holds_no_code
         wanted = max(_WORK_OF_A_PIECE * (8 if retraces else 1) // work, least, 1)
         size = 2 ** (wanted.bit_length() - 1)
-        return Pieces(batch, size) if batch[0] >= 2 * size and is_movable(job) else None
+        return Pieces(batch, size) if batch[0] >= 2 * size else None
 
-    def run(self, job: Job, run: Callable[[Job], Out]) -> Out:
-        """`run(job)`, for results that start with the batch axes."""
-        trees: dict[str, object] = {"method": job.method, "model": job.model, "series": job.series}
-        trees["valid"] = Batched(job.valid, np.ndim(job.valid) if job.valid is not None else 0)
+    def run(self, fn: Callable[..., Out], **trees: object) -> Out:
+        """`fn(first, **trees)` for each piece, with the number of its first series, and joined."""
         rows = {name: Rows(tree, self.batch) for name, tree in trees.items()}
 
         def one(index: slice) -> Out:
-            first = None if job.key is None else np.uint32(index.start * math.prod(self.batch[1:]))
-            return run(changed(job, **{name: x[index] for name, x in rows.items()}, first=first))
+            first = np.uint32(index.start * math.prod(self.batch[1:]))
+            return fn(first, **{name: x[index] for name, x in rows.items()})
 
         return joined(one, self.batch[0], self.size)

@@ -20,7 +20,7 @@ from .dispatch import routes
 from .execute import Plan
 from .job import Job, common_type
 from .keep import Keep
-from .padding import Padding
+from .padding import Padding, is_movable
 from .pieces import Pieces
 from .resolution import is_resolved
 
@@ -40,7 +40,7 @@ def plan_of(
         attempts = _in_one_type(facts)
     else:
         attempts, resolved = _from_float32(facts)
-    pieces = Pieces.of(job) if pads or cuts else None
+    pieces = _pieces(job) if pads or cuts else None
     padding = _padding(job, by_series=pieces is None) if pads else None
     if padding is not None:
         attempts = _with_padding(attempts, padding)
@@ -139,6 +139,13 @@ def _with_padding(attempts: list[Attempt], padding: Padding) -> list[Attempt]:
         return padded + rest
     reason = "It is not padded, since an unstable model can overflow in the padding."
     return [*padded, attempts[last]._replace(reason=reason), *rest]
+
+
+def _pieces(job: Job) -> Pieces | None:
+    if job.mesh is not None or not is_eager():
+        return None
+    pieces = Pieces.of(job.model, job.series, job.method, bool(job.complete))
+    return pieces if pieces and is_movable(job) else None
 
 
 def _padding(job: Job, by_series: bool) -> Padding | None:

@@ -1,16 +1,11 @@
 """Drawing trajectories from a model."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
-from typing import cast
 
-import jax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._contracts.estimates import present
-from .._contracts.method import Method
 from .._contracts.model import Extent, Model
 from .._contracts.results import Trajectories
 from .._contracts.series import Series
@@ -19,17 +14,14 @@ from .._pytrees.parameters import changed, first_steps
 from .._runtime.batching import batch_shape, map_batch, series_keys
 from .._runtime.compiled import Compiled
 from .._runtime.devices import AnyMesh, Devices, as_mesh
-from .._runtime.memory import check_bytes
 from .._tables.arrays import Observations, read_inputs
 from .._tables.bare import check_rows
 from .described import check_complete, expanded
 from .dispatch import check_model
 from .entry import inputs_by_name
-from .job import Job, in_one_type
+from .job import in_one_type
+from .padding import is_movable
 from .pieces import Pieces
-
-_MIN_SIZED_STEPS = 2**26
-"""From so many in all, a trace to size the result takes less time than a piece that is drawn in vain."""
 
 
 def simulate(
@@ -53,21 +45,15 @@ def simulate(
     """
     series = blank_series(model, steps, checks.as_shape("batch", batch), inputs)
     model = model._sized(Extent(series.steps))
-    job = Job(
-        cast(Method, None), model, series, checks.as_key(key, "simulate"), None, as_mesh(mesh)
-    )
+    key, devices = checks.as_key(key, "simulate"), as_mesh(mesh)
 
-    def run(job: Job) -> Trajectories:
-        first = 0 if job.first is None else job.first
-        return draw_batch(job.model, job.series, present(job.key), job.mesh, first)
+    def draw(first: ArrayLike, model: Model, series: Series) -> Trajectories:
+        return draw_batch(model, series, key, devices, first)
 
-    pieces = Pieces.of(job)
-    if pieces is None:
-        return run(job)
-    if math.prod(pieces.batch) * series.steps >= _MIN_SIZED_STEPS:
-        shapes = jax.tree.leaves(jax.eval_shape(lambda: run(job)))
-        check_bytes(sum(x.size * x.dtype.itemsize for x in shapes))
-    return pieces.run(job, run)
+    pieces = Pieces.of(model, series) if devices is None else None
+    if pieces is None or not is_movable((model, series, key)):
+        return draw(0, model, series)
+    return pieces.run(draw, model=model, series=series)
 
 
 def blank_series(model: Model, steps: object, batch: tuple[int, ...], inputs: object) -> Series:

@@ -7,11 +7,11 @@ from scipy.linalg import toeplitz
 from scipy.stats import multivariate_normal
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import trimarkov_jax as tm
 from tests.reference.airline import PASSENGERS
 from tests.reference.models import close, with_gaps
-from trimarkov_jax._numerics.polynomials import from_partial_autocorrelations
 
 c, LOGS = tm.components, np.log(PASSENGERS)
 AIRLINE = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
@@ -41,8 +41,8 @@ def test_the_airline_model_with_gaps_and_its_forecasts():
 
 
 def mixed(partials, variance=0.7):
-    ar, ma, seasonal_ar, seasonal_ma = map(
-        from_partial_autocorrelations, np.split(np.array(partials), [2, 4, 5])
+    ar, ma, seasonal_ar, seasonal_ma = (
+        levinson_durbin_pacf(np.r_[1, own])[0] for own in np.split(np.array(partials), [2, 4, 5])
     )
     model = c.ARIMA(
         (2, 0, 2),

@@ -8,8 +8,12 @@ import trimarkov_jax as tm
 from tests.linear.test_exact import AHEAD, STEPS, case
 from tests.reference import dense
 from tests.reference.models import close
-from trimarkov_jax._linear.disturbances import DISTURBANCES
 
+DISTURBANCES = [
+    f"{equation}_{field}"
+    for equation in ("transition", "observation")
+    for field in ("disturbance", "disturbance_cov", "residual")
+]
 SIGNAL = ("signal_mean", "signal_cov")
 
 

@@ -5,6 +5,7 @@ No GPU is needed, and no time is measured. Views, such as reshapes and slices, a
 
 import collections
 import contextlib
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 import trimarkov_jax as tm
+from trimarkov_jax._engine.cuda import toolkit
 from trimarkov_jax._runtime import compiled
 
 from . import discrete, linear, page
@@ -37,11 +39,14 @@ class Count(NamedTuple):
 
 
 @contextlib.contextmanager
-def as_on_a_gpu() -> Iterator[None]:
+def as_on_a_gpu(kernels: bool = False) -> Iterator[None]:
     """The verbs choose the programs that they do on an accelerator."""
     _forget_programs()
     try:
-        with mock.patch("jax.default_backend", lambda: "gpu"):
+        with (
+            mock.patch("jax.default_backend", lambda: "gpu"),
+            mock.patch.object(toolkit, "is_installed", lambda: kernels),
+        ):
             yield
     finally:
         _forget_programs()
@@ -55,7 +60,7 @@ def _forget_programs() -> None:
 
 
 def count(fn: Callable[..., Any], *args: Any) -> Count:
-    """Of a branch outside the loops, only the first way counts: it is the ordinary one."""
+    """Of a branch outside the loops, only the shortest way counts: it is the ordinary one."""
     with as_on_a_gpu():
         lowered = jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",))
     module = lowered.compiler_ir("stablehlo")
@@ -73,8 +78,8 @@ def count(fn: Callable[..., Any], *args: Any) -> Count:
             if name == "while" and (depth or _runs_over_time(op)):
                 yield from walk(op.regions[1], depth + 1)
             elif name == "case":
-                for way in list(op.regions)[: None if depth else 1]:
-                    yield from walk(way, depth)
+                ways = [list(walk(way, depth)) for way in op.regions]
+                yield from itertools.chain(*ways) if depth else min(ways, key=len)
 
     found = collections.Counter(walk(functions["main"].regions[0], 0))
     return Count(found.total(), found["dot_general"], found["while"] + found["case"])

@@ -22,6 +22,8 @@ def main() -> None:
 
     if jax.default_backend() != "gpu":
         sys.exit(NO_CARD)
+    from trimarkov_jax._runtime.devices import cores
+
     from .. import page
     from . import check, timing
 
@@ -39,9 +41,12 @@ def main() -> None:
     steps, rows = timing.steps_for(card.memory_stats()["bytes_limit"]), {}
     print(f"\nEvery job agrees with the CPU. Timing {timing.SERIES:,} series of {steps} steps.\n")
     print(*page.lines(timing.HEADER, []), sep="\n", flush=True)
-    for row in timing.rows(timing.cases(timing.SERIES, steps)):
+    compilers = check.workers(cores(), on_card=True)
+    for row in timing.rows(timing.cases(timing.SERIES, steps), compilers):
         rows[row.name] = row
         print(page.lines(row.cells(), [])[0], flush=True)
+    if differing := [name for name, row in rows.items() if not row.agrees]:
+        sys.exit(f"The results of these jobs differ between the paths: {', '.join(differing)}.")
     first = rows[timing.HEADLINE]
     print(
         f"\nThe {first.name} is {first.plain / first.kernels:.1f} times as fast as the plain path "
@@ -49,7 +54,9 @@ def main() -> None:
         f"(target {timing.LEAST_BANDWIDTH:.0%})."
     )
     if options.write:
-        page.write("gpu", timing.HEADER, [row.cells() for row in rows.values()], list(rows))
+        size = f"{timing.SERIES:,} series of {steps} steps"
+        header, cells = (size, *timing.HEADER[1:]), [row.cells() for row in rows.values()]
+        page.write("gpu", header, cells, list(rows))
 
 
 if __name__ == "__main__":

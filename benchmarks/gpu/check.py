@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import logging
 import multiprocessing
-import os
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -21,7 +20,7 @@ from trimarkov_jax._runtime.devices import cores
 
 from . import jobs
 
-_MAX_WORKERS = 8
+_MAX_WORKERS = 16
 """Each takes about half a GiB of the card for its context."""
 
 
@@ -95,19 +94,19 @@ def fault(task: Task, card: Outcome, cpu: Outcome) -> str | None:
 
 
 def faults() -> Iterator[tuple[Task, str | None]]:
-    workers, spawn = min(cores(), _MAX_WORKERS), multiprocessing.get_context("spawn")
-    with contextlib.ExitStack() as stack:
-        pools = [
-            stack.enter_context(ProcessPoolExecutor(workers, spawn, _start, (on_card,)))
-            for on_card in (True, False)
-        ]
-        pending = {task: [pool.submit(outcome, task) for pool in pools] for task in tasks()}
+    half = max(cores() // 2, 1)
+    with workers(half, on_card=True) as card, workers(half, on_card=False) as cpu:
+        pending = {task: [pool.submit(outcome, task) for pool in (card, cpu)] for task in tasks()}
         for task, both in pending.items():
             error = both[0].exception() or both[1].exception()
             yield task, repr(error) if error else fault(task, *(x.result() for x in both))
 
 
+def workers(count: int, on_card: bool) -> ProcessPoolExecutor:
+    spawn = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(min(count, _MAX_WORKERS), spawn, _start, (on_card,))
+
+
 def _start(on_card: bool) -> None:
-    os.environ["TRIMARKOV_GPU_KERNELS"] = str(int(on_card))
     if not on_card:
         jax.config.update("jax_platforms", "cpu")

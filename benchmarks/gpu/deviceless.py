@@ -1,15 +1,22 @@
 """Compile for an H100 on a machine that has none, and count what XLA would launch.
 
-It needs JAX's CUDA plugin, and `JAX_PLATFORMS=cpu`.
+It needs JAX's CUDA plugin, ptxas, and `JAX_PLATFORMS=cpu`.
 """
 
 import functools
+import math
 import re
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
+
+from trimarkov_jax._engine.cuda import schedule, toolkit
 
 _H100 = {
     "core_count": 132,
@@ -47,6 +54,33 @@ class Launches(NamedTuple):
     """Of ours, on any way."""
     longest_loop: int
     """The most turns of any loop of XLA's that has a known length, on any way."""
+    copied: int
+    """The most entries of any array that it copies, on any way."""
+
+
+class Assembled(NamedTuple):
+    """A kernel, with ptxas's report on it."""
+
+    source: str
+    ptx: str
+    registers: int
+    spilled: int
+    """Bytes of spill stores."""
+
+
+@functools.lru_cache(maxsize=64)
+def assemble(source: str) -> Assembled:
+    """XLA takes any text for PTX, and a card would refuse it only at the launch."""
+    ptx, (ptxas, *_) = toolkit.to_ptx(source), [*toolkit.packaged(13, "bin/ptxas"), "ptxas"]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = [ptxas, "--verbose", "--gpu-name=sm_90", "kernel.ptx"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    report = done.stdout + done.stderr
+    if done.returncode:
+        raise RuntimeError(f"ptxas refused a kernel: {report[:500]}")
+    figures = [re.findall(rf"(\d+) {unit}", report) for unit in ("registers", "bytes spill stores")]
+    return Assembled(source, ptx, *(max(map(int, found)) for found in figures))
 
 
 @functools.cache
@@ -61,16 +95,26 @@ def _card() -> jax.sharding.Sharding:
     return jax.sharding.SingleDeviceSharding(found.devices[0])
 
 
-def lowered(fn: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
-    """Only the shapes and types of `args` are read."""
+def lowered(
+    fn: Callable[..., Any], *args: Any, kernels: list[Assembled] | None = None
+) -> jax.stages.Lowered:
+    """Only the shapes and types of `args` are read. Each kernel is assembled, and joins `kernels`."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_card()), args)
-    return jax.jit(fn, out_shardings=_card()).lower(*shapes)
+    built = [] if kernels is None else kernels
+
+    def to_ptx(source: str) -> str:
+        built.append(assemble(source))
+        return built[-1].ptx
+
+    with mock.patch.object(schedule, "to_ptx", to_ptx):
+        return jax.jit(fn, out_shardings=_card()).lower(*shapes)
 
 
 def launches(program: jax.stages.Lowered) -> Launches:
     text = re.sub(r'kernel_data = "[^"]*"', "", program.compile().as_text() or "")
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
     trips = re.compile(r'"known_trip_count":\{"n":"(\d+)"')
+    copies = re.findall(r" = \w+\[([\d,]*)\]\S* copy\(", text)
 
     def count(line: str) -> int:
         if " while(" in line:
@@ -87,4 +131,5 @@ def launches(program: jax.stages.Lowered) -> Launches:
         of_body(re.findall(r"^ENTRY %(\S+)", text, re.M)[0]),
         text.count('custom_call_target="__gpu$xla.gpu.ptx"'),
         max(map(int, trips.findall(text)), default=0),
+        max((math.prod(map(int, re.findall(r"\d+", x))) for x in copies), default=0),
     )

@@ -1,16 +1,13 @@
 """Launches, registers and spills of programs compiled for an H100. It needs no card, and times nothing."""
 
 import functools
-import os
 import sys
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 
 import trimarkov_jax as tm
-from trimarkov_jax._engine.cuda import schedule, toolkit
 
 from .. import discrete, linear, page
 from ..operations import as_on_a_gpu
@@ -29,23 +26,13 @@ def row(verb: Callable[..., Any], model: Any, y: Any) -> list[str]:
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((SERIES, *x.shape), x.dtype), (model, y[0])
     )
-    totals, first = [], []
-
-    def assemble(source: str) -> toolkit.Assembled:
-        built = toolkit.assemble(source)
-        first.extend([built] * (f" < {STEPS};" in source))
-        return built
-
-    for setting in "01":
-        with (
-            mock.patch.dict(os.environ, TRIMARKOV_GPU_KERNELS=setting),
-            mock.patch.object(schedule, "assemble", assemble),
-            as_on_a_gpu(),
-        ):
-            totals.append(
-                deviceless.launches(deviceless.lowered(functools.partial(verb), *shapes)).total
-            )
-    report = [f"{figure:,}" for figure in first[0][1:]] if first else ["", ""]
+    totals, built = [], []
+    for kernels in (False, True):
+        with as_on_a_gpu(kernels):
+            program = deviceless.lowered(functools.partial(verb), *shapes, kernels=built)
+        totals.append(deviceless.launches(program).total)
+    first = next((x for x in built if f" < {STEPS};" in x.source), None)
+    report = [f"{first.registers:,}", f"{first.spilled:,}"] if first else ["", ""]
     return [*(f"{total:,}" for total in totals), *report]
 
 

@@ -2,28 +2,28 @@
 
 import functools
 import importlib.util
-import os
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 import trimarkov_jax as tm
-from trimarkov_jax._runtime.devices import cores
+from trimarkov_jax._engine.cuda import toolkit
 
 from .. import kalman_peers, linear
 from . import jobs
 
-HEADER = ("job", "kernels, ms", "plain, ms", "ratio", "dynamax, ms", "bandwidth", "to compile, s")
+HEADER = ("job", "kernels, ms", "plain, ms", "ratio", "dynamax, ms", "bandwidth", "first call, s")
 SERIES = 65_536
 HEADLINE = "linear filter"
 LEAST_RATIO, LEAST_BANDWIDTH = 10, 0.5
 
-_REPEATS, _COMPARED_SERIES = 3, 512
+_MAX_REPEATS, _ENOUGH_SECONDS, _COMPARED_SERIES = 9, 0.3, 512
 
 
 class Case(NamedTuple):
@@ -42,13 +42,23 @@ class Row(NamedTuple):
     plain: float
     dynamax: float | None
     bandwidth: float
-    compiling: tuple[float, float]
+    first: tuple[float, float]
+    """With compilation: of the kernels, and of the plain path."""
+    agrees: bool
 
     def cells(self) -> list[str]:
         ours, plain, peer = ("" if x is None else f"{1e3 * x:.1f}" for x in self[1:4])
-        ratio, compiling = f"**{self.plain / self.kernels:.1f}×**", "{:.1f}, {:.1f}"
-        share = f"{self.bandwidth:.0%}"
-        return [self.name, ours, plain, ratio, peer, share, compiling.format(*self.compiling)]
+        ratio, first = f"**{self.plain / self.kernels:.1f}×**", "{:.1f}, {:.1f}".format(*self.first)
+        return [self.name, ours, plain, ratio, peer, f"{self.bandwidth:.0%}", first]
+
+
+class _Timing(NamedTuple):
+    """The least seconds of a few calls after the first, the first series' results, and all their bytes."""
+
+    seconds: float
+    results: list[Any]
+    size: int
+    first: float
 
 
 def steps_for(memory: int) -> int:
@@ -61,72 +71,76 @@ def cases(series: int, steps: int) -> list[Case]:
         name = f"{family} {verb}" + ", float32" * (dtype == "float32")
         return Case(name, dtype, functools.partial(jobs.job, family, verb, dtype, series, steps))
 
-    def means(verb: str) -> jobs.Job:
-        def run(model: Any, y: Any) -> Any:
-            out = getattr(tm, verb)(model, y, keep=linear.KEEP)
-            return out.mean, out.loglik
-
-        return jobs.Job(run, linear.problem(series, steps, True))
+    def dense(verb: str, states: int) -> Case:
+        name = f"linear {verb}, means alone" + f", {states} states" * (states != 4)
+        return Case(name, "float64", functools.partial(_means, verb, series, steps, states), verb)
 
     return [
+        *(dense(*own) for own in (("filter", 4), ("smooth", 4), ("filter", 8))),
         *(covered(family, verb, "float64") for family in jobs.FAMILIES for verb in jobs.VERBS),
         *(covered("linear", verb, "float32") for verb in jobs.VERBS),
-        *(
-            Case(f"linear {verb}, means alone", "float64", functools.partial(means, verb), verb)
-            for verb in ("filter", "smooth")
-        ),
     ]
 
 
-def rows(chosen: list[Case], copied_bytes: int = 2**30) -> Iterator[Row]:
-    """All programs are compiled side by side first, so that nothing else runs while one is timed."""
-    with ThreadPoolExecutor(cores()) as pool:
-        pending = [[pool.submit(_compiled, *own) for own in _lowered(case)] for case in chosen]
+def _means(verb: str, series: int, steps: int, states: int) -> jobs.Job:
+    def run(model: Any, y: Any) -> Any:
+        out = getattr(tm, verb)(model, y, keep=linear.KEEP)
+        return out.mean, out.loglik
+
+    return jobs.Job(run, linear.problem(series, steps, True, states))
+
+
+def rows(chosen: list[Case], pool: Executor, copied_bytes: int = 2**32) -> Iterator[Row]:
+    """The pool compiles all programs first, so that nothing else runs while one is timed."""
+    with pool:
+        pending = [[pool.submit(_compiled, case, x) for x in (True, False)] for case in chosen]
     words = jnp.zeros(copied_bytes // 4, jnp.uint32)
-    most = 2 * copied_bytes / _timed(functools.partial(jax.jit(jnp.invert), words))[0]
+    most = 2 * copied_bytes / _timed(functools.partial(jax.jit(jnp.invert), words)).seconds
     del words
     for case, both in zip(chosen, pending, strict=True):
-        programs, compiling = zip(*(future.result() for future in both), strict=True)
         with jax.enable_x64(case.dtype == "float64"):
-            args = jax.device_put(case.job().args)
-            calls = [functools.partial(program, *args) for program in programs]
+            args = jax.block_until_ready(jax.device_put(case.job().args))
+            ours, plain = (_loaded(*x.result(), jax.tree.leaves(args)) for x in both)
+            peer = None
             if case.peer_verb is not None and importlib.util.find_spec("dynamax"):
-                calls.append(kalman_peers.dynamax(*args, case.peer_verb))
-            seconds, results, sizes = zip(*map(_timed, calls), strict=True)
-        # dynamax adds a jitter to the matrices that it solves.
-        for other, least in zip(results[1:], (0, 1e-6), strict=False):
-            error = jobs.difference(results[0], other)
-            if not error < max(least, jobs.TOLERANCES[case.dtype]):
-                raise AssertionError(f"{case.name}: the results differ by {error:.1e}")
-        moved = sizes[0] + sum(x.nbytes for x in jax.tree.leaves(args))
-        peer = seconds[2] if len(seconds) > 2 else None
-        yield Row(case.name, *seconds[:2], peer, moved / seconds[0] / most, compiling)
+                peer = _timed(kalman_peers.dynamax(*args, case.peer_verb))
+        agrees = jobs.difference(ours.results, plain.results) < jobs.TOLERANCES[case.dtype]
+        if peer is not None:  # it adds a jitter to the matrices that it solves
+            agrees &= jobs.difference(ours.results, peer.results) < 1e-6
+        share = (ours.size + sum(x.nbytes for x in jax.tree.leaves(args))) / ours.seconds / most
+        seconds = ours.seconds, plain.seconds, None if peer is None else peer.seconds
+        yield Row(case.name, *seconds, share, (ours.first, plain.first), agrees)
 
 
-def _lowered(case: Case) -> Iterator[tuple[Any, float]]:
-    """With the kernels, then without, and the seconds that each took."""
-    with jax.enable_x64(case.dtype == "float64"):
+def _compiled(case: Case, kernels: bool) -> tuple[Any, float]:
+    """A program from arrays to arrays, as another process can load it, and the seconds that it took."""
+    with (
+        jax.enable_x64(case.dtype == "float64"),
+        mock.patch.object(toolkit, "is_installed", lambda: kernels),
+    ):
         job = case.job()
-        for setting in "10":
-            with mock.patch.dict(os.environ, TRIMARKOV_GPU_KERNELS=setting):
-                began = time.perf_counter()
-                program = job.jitted().lower(*job.args)
-            yield program, time.perf_counter() - began
+        arrays, structure = jax.tree.flatten(job.args)
+        flat = jax.jit(lambda *arrays: jax.tree.leaves(job.run(*structure.unflatten(arrays))))
+        began = time.perf_counter()
+        program = flat.lower(*arrays).compile()
+        return serialize(program), time.perf_counter() - began
 
 
-def _compiled(program: Any, seconds: float) -> tuple[Any, float]:
+def _loaded(program: Any, compiling: float, arrays: list[Any]) -> _Timing:
+    """The driver compiles a kernel's PTX as it loads it, or at its first launch."""
     began = time.perf_counter()
-    return program.compile(), seconds + time.perf_counter() - began
+    call = functools.partial(deserialize_and_load(*program), *arrays)
+    return _timed(call, compiling + time.perf_counter() - began)
 
 
-def _timed(call: Callable[[], Any]) -> tuple[float, list[Any], int]:
-    """The least seconds of a few calls after the first, the first series' results, and all their bytes."""
-    out = jax.tree.leaves(call())
-    size, first = sum(x.nbytes for x in out), jax.device_get([x[:_COMPARED_SERIES] for x in out])
+def _timed(call: Callable[[], Any], preparing: float = 0) -> _Timing:
+    began = time.perf_counter()
+    out = jax.tree.leaves(jax.block_until_ready(call()))
+    first, seconds = preparing + time.perf_counter() - began, []
+    size, some = sum(x.nbytes for x in out), jax.device_get([x[:_COMPARED_SERIES] for x in out])
     del out
-    seconds = []
-    for _ in range(_REPEATS):
+    while len(seconds) < _MAX_REPEATS and sum(seconds) < _ENOUGH_SECONDS:
         began = time.perf_counter()
         jax.block_until_ready(call())
         seconds.append(time.perf_counter() - began)
-    return min(seconds), first, size
+    return _Timing(min(seconds), some, size, first)

@@ -13,17 +13,22 @@ import jax
 
 from benchmarks.operations import as_on_a_gpu
 from trimarkov_jax._engine import primitive
-from trimarkov_jax._engine.cuda import schedule, toolkit
+from trimarkov_jax._engine.cuda import schedule
 from trimarkov_jax._engine.cuda.kernel import BLOCK
 
 # What CUDA C has and the C library lacks. Newton's method inverts erfc, which keeps the tails' digits.
 HEAD = """
 #include <string.h>
+#include <ucontext.h>
 #include "xla/ffi/api/c_api.h"
 #define __global__
 #define __device__ static
+#define __noinline__
 #define __launch_bounds__(threads, blocks)
 static thread_local struct { unsigned x; } blockIdx, threadIdx;
+#define __shared__ static thread_local
+static thread_local ucontext_t scheduler, threads[%(threads)d];
+static void __syncwarp() { swapcontext(&threads[threadIdx.x], &scheduler); }
 #define isfinite __builtin_isfinite
 #define ONE(F) static float F(float x) { return __builtin_##F##f(x); } \\
                static double F(double x) { return __builtin_##F(x); }
@@ -45,10 +50,30 @@ template <class T> static T erfinv(T y) {
 }
 """
 
-# Results start as NaN, so an entry that no thread writes, or reads too early, shows.
+# Results start as NaN, so an entry that no thread writes, or reads too early, shows. The threads of a
+# block are coroutines, and each runs alone until its next barrier, so a missing barrier shows too.
 TAIL = """
 }
 int calls;
+static thread_local void* a[512];
+static thread_local bool ended[%(threads)d];
+static void thread() {
+  ((void (*)(%(pointers)s)) cuda::%(name)s)(%(arrays)s);
+  ended[threadIdx.x] = true;
+}
+static void block(char* stacks, size_t size) {
+  for (int i = 0; i < %(threads)d; ++i) {
+    getcontext(&threads[i]);
+    threads[i].uc_stack.ss_sp = stacks + i * size;
+    threads[i].uc_stack.ss_size = size;
+    threads[i].uc_link = &scheduler;
+    makecontext(&threads[i], thread, 0);
+    ended[i] = false;
+  }
+  while (memchr(ended, false, sizeof ended))
+    for (threadIdx.x = 0; threadIdx.x < %(threads)d; ++threadIdx.x)
+      if (!ended[threadIdx.x]) swapcontext(&scheduler, &threads[threadIdx.x]);
+}
 extern "C" XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
   if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
     auto* version = &((XLA_FFI_Metadata_Extension*) frame->extension_start)->metadata->api_version;
@@ -58,14 +83,13 @@ extern "C" XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
   }
   ++calls;
   const size_t bytes[] = {%(bytes)s};
-  void* a[512];
   int count = 0;
   for (int i = 0; i < frame->args.size; ++i) a[count++] = ((XLA_FFI_Buffer*) frame->args.args[i])->data;
   for (int i = 0; i < frame->rets.size; ++i)
     a[count++] = memset(((XLA_FFI_Buffer*) frame->rets.rets[i])->data, 0xFF, bytes[i]);
-  for (blockIdx.x = %(blocks)d; blockIdx.x--;)
-    for (threadIdx.x = 0; threadIdx.x < %(threads)d; ++threadIdx.x)
-      ((void (*)(%(pointers)s)) cuda::%(name)s)(%(arrays)s);
+  char* stacks = new char[%(threads)d << 19];
+  for (blockIdx.x = %(blocks)d; blockIdx.x--;) block(stacks, 1 << 19);
+  delete[] stacks;
   return nullptr;
 }
 """
@@ -111,21 +135,14 @@ def _launch(built, kernel, arrays):
         "pointers": ", ".join(["void*"] * count),
         "arrays": ", ".join(f"a[{i}]" for i in range(count)),
     }
-    target, calls = _registered(HEAD + kernel.source + tail, kernel.name)
+    target, calls = _registered(HEAD % {"threads": BLOCK} + kernel.source + tail, kernel.name)
     calls.value = 0
     built.append(Built(kernel.source, calls))
     return jax.ffi.ffi_call(target, kernel.results)(*arrays)
 
 
-@contextlib.contextmanager
 def with_kernels():
-    """The verbs choose as on a GPU with the kernels on."""
-    with (
-        mock.patch.dict(os.environ, TRIMARKOV_GPU_KERNELS="1"),
-        mock.patch.object(toolkit, "is_installed", lambda: True),
-        as_on_a_gpu(),
-    ):
-        yield
+    return as_on_a_gpu(kernels=True)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -44,10 +45,11 @@ def test_the_timing_sets_the_kernels_beside_the_plain_path_and_dynamax(monkeypat
         return schedule.run_kernels(batch, *args) if batch.gpu_kernels else batch.by_vmap(*args)
 
     names = (timing.HEADLINE, "linear filter, means alone")
-    chosen = [case for case in timing.cases(70, 20) if case.name in names]
+    chosen = [case for case in timing.cases(70, 21) if case.name in names]
     with with_kernels(), on_the_host() as built, monkeypatch.context() as patch:
         patch.setattr(primitive, "run_blocks", as_for_cuda)
-        whole, means = timing.rows(chosen, 2**20)
-    assert sum(x.loops_over(20) and x.calls.value == 4 for x in built) == 2
+        means, whole = timing.rows(chosen, ThreadPoolExecutor(1), 2**20)
+    assert sum(x.loops_over(21) and x.calls.value > 1 for x in built) == 2
+    assert whole.agrees and means.agrees
     assert whole.dynamax is None and min(*whole[1:3], *means[1:5]) > 0
     assert len(means.cells()) == len(timing.HEADER)

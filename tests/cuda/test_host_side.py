@@ -18,6 +18,7 @@ from tests.cuda.host import by_vmap, on_the_host, with_kernels
 from tests.cuda.programs import recorded
 from tests.reference.models import close, with_gaps
 from tests.reference.transforms import compilations
+from trimarkov_jax._engine.cuda import schedule, toolkit
 from trimarkov_jax._runtime import store
 from trimarkov_jax._studies import study
 
@@ -172,24 +173,25 @@ def for_cuda(fn, *args):
     return jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
 
 
-def test_the_kernels_are_off_unless_asked_for(monkeypatch):
+def test_the_kernels_are_on_unless_turned_off_or_exported(monkeypatch):
     model, y = linear.problem(3, 20, False, 2, 1)
-    monkeypatch.delenv("TRIMARKOV_GPU_KERNELS", raising=False)
-    with as_on_a_gpu():
-        assert "xla.gpu.ptx" not in for_cuda(lambda y: tm.filter(model, y), y)
-    monkeypatch.setenv("TRIMARKOV_GPU_KERNELS", "yes")
-    with pytest.raises(ValueError, match="TRIMARKOV_GPU_KERNELS must be 0 or 1, not 'yes'"):
-        tm.filter(model, y)
+    monkeypatch.setattr(schedule, "to_ptx", lambda source: source)
+    with with_kernels():
+        assert "xla.gpu.ptx" in for_cuda(lambda y: tm.filter(model, y), y)
+        exported = jax.export.export(jax.jit(lambda y: tm.loglik(model, y)), platforms=["cuda"])(y)
+        assert "xla.gpu.ptx" not in exported.mlir_module()
+        with by_vmap():
+            assert "xla.gpu.ptx" not in for_cuda(lambda y: tm.filter(model, y), y)
 
 
-def test_with_no_nvrtc_a_warning_names_what_to_install(monkeypatch):
-    from trimarkov_jax._engine.cuda import toolkit
-
-    model, y = linear.problem(3, 20, False, 2, 1)
-    monkeypatch.setattr(toolkit, "_toolkit", toolkit._toolkit.__wrapped__)
+def test_with_no_nvrtc_a_warning_names_what_to_install_if_the_card_is_nvidias(monkeypatch):
+    monkeypatch.setattr(toolkit, "_nvrtc", toolkit._nvrtc.__wrapped__)
     monkeypatch.setattr(toolkit.ctypes, "CDLL", mock.Mock(side_effect=OSError))
-    with with_kernels(), pytest.warns(RuntimeWarning, match=r"jax\[cuda13\]"):
-        assert "xla.gpu.ptx" not in for_cuda(lambda y: tm.filter(model, y), y)
+    monkeypatch.setattr(toolkit, "_releases", lambda: [])
+    assert not toolkit.is_installed.__wrapped__()
+    monkeypatch.setattr(toolkit, "_releases", lambda: [13])
+    with pytest.warns(RuntimeWarning, match=r"jax\[cuda13\]"):
+        assert not toolkit.is_installed.__wrapped__()
 
 
 def each_verb(family):

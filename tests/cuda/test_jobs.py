@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import trimarkov_jax as tm
-from benchmarks import linear
+from benchmarks import discrete, linear
 from benchmarks.gpu import deviceless, jobs
 from tests.cuda.host import by_vmap, on_the_host, with_kernels
 from tests.cuda.programs import recorded
-from trimarkov_jax._engine.cuda import schedule, toolkit
+from trimarkov_jax._engine.cuda import toolkit
 from trimarkov_jax._verbs import execute
 
 # A compiler that refuses a kernel gives a warning.
@@ -54,6 +54,11 @@ def test_inside_jit(family, verb, no_second_chance):
         assert any(x.calls.value and x.loops_over(jobs.STEPS) for x in built)
         assert found.kernels and found.longest_loop < jobs.STEPS // 2
         assert verb != "filter" or found.total <= MOST_LAUNCHES
+        if family in (
+            "linear",
+            "hidden chain",
+        ):  # the branch with no second attempt copies no result
+            assert found.copied < jobs.SERIES * (jobs.STEPS - 1)
 
 
 @pytest.mark.parametrize("number", range(len(jobs.FAMILIES)), ids=list(jobs.FAMILIES))
@@ -94,9 +99,11 @@ def test_a_study_of_the_thesis_draws_and_scores_as_on_a_cpu():
     assert sum(x.kernels for x in found) >= 4 and max(x.longest_loop for x in found) < 50
 
 
-def batched_filter(states):
-    model, y = linear.problem(8, 500, True, states)
-    return deviceless.launches(deviceless.lowered(lambda y: tm.filter(model, y), y))
+def batched_filter(states, kernels=None):
+    model, y = linear.problem(64, 500, True, states)
+    return deviceless.launches(
+        deviceless.lowered(lambda y: tm.filter(model, y), y, kernels=kernels)
+    )
 
 
 def test_the_count_sees_the_launches_of_a_plain_loop():
@@ -106,25 +113,39 @@ def test_the_count_sees_the_launches_of_a_plain_loop():
 
 
 @pytest.mark.parametrize("states, fits", [(10, True), (11, False)])
-def test_ptxas_sets_the_limit(states, fits):
+def test_the_values_held_at_once_set_the_limit(states, fits):
     with with_kernels():
         assert batched_filter(states).kernels == fits
 
 
-def test_a_thread_moves_16_bytes_at_a_time_and_the_headline_filter_does_not_spill(monkeypatch):
-    reports = []
-    monkeypatch.setattr(
-        schedule, "assemble", lambda source: reports.append(toolkit.assemble(source)) or reports[-1]
-    )
+def test_the_headline_filter_writes_through_shared_memory_and_does_not_spill():
     with with_kernels():
-        batched_filter(4)
-    ptx, _, spilled = reports[0]
-    assert spilled == 0 and ptx.count("st.global.v2.f64") == (4 + 16) // 2
+        batched_filter(4, built := [])
+    _, ptx, _, spilled = built[0]
+    assert spilled == 0 and "ld.global.v2.f64" in ptx and ptx.count("st.shared.f64") == 4 + 16
     assert re.search(r"^\.version \d+\.0$", ptx, re.M)
 
 
+def test_hundreds_of_logarithms_share_one_copy():
+    model, y = discrete.problem(64, 100, 8)
+    with with_kernels():
+        deviceless.lowered(lambda y: tm.smooth(model, y), y, kernels=(built := []))
+    most = max(built, key=lambda x: x.source.count("log("))
+    assert most.source.count("log(") > 200 and most.ptx.count("\n") < 4 * most.source.count("\n")
+
+
+def test_a_short_series_is_not_written_out_step_by_step():
+    """Laplace's iterations hold whole series, whose loops a kernel would unroll."""
+    model = tm.Generalized(tm.components.Level(0.1), "poisson")
+    with with_kernels():
+        deviceless.lowered(lambda y: tm.forecast(model, y, 4), np.ones(40), kernels=(built := []))
+    assert max(x.source.count("\n") for x in built) < 3000
+
+
 def test_a_kernel_that_a_compiler_refuses_gives_way_to_vmap_with_a_warning(monkeypatch):
-    monkeypatch.setattr(schedule, "assemble", lambda source: toolkit.assemble(source + "?"))
+    compile_it = toolkit.to_ptx
+    monkeypatch.setattr(toolkit, "to_ptx", lambda source: compile_it(source + "?"))
+    deviceless.assemble.cache_clear()
     with with_kernels(), pytest.warns(RuntimeWarning, match="through jax.vmap.*NVRTC refused"):
         assert batched_filter(2).kernels == 0
 

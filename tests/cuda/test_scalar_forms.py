@@ -218,7 +218,7 @@ def old_stream(x, row):
     [
         (lambda x, row: jnp.sort(x + row[:2]), "no scalar form"),
         (lambda x, row: x + jnp.outer(row, jnp.arange(40.0)).max(), "large array"),
-        (large_step, "over 30,000 operations"),
+        (large_step, "over 18,000 operations"),
         (old_stream, "jax_threefry_partitionable"),
     ],
 )
@@ -230,3 +230,22 @@ def test_a_step_that_no_kernel_takes_runs_through_vmap_and_says_why(step, reason
     with caplog.at_level(logging.DEBUG, "trimarkov_jax"):
         assert not compare(run, [rng.normal(size=(3, 2)), rng.normal(size=(3, 4, 30))], None, 1e-6)
     assert reason in caplog.text
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("steps", [17, 32, 45])
+def test_results_of_any_width_and_type_pass_through_their_tiles(steps, reverse):
+    """The widest has no room, one is cut, and a second loop reads another back."""
+
+    def run(y):
+        def step(x, row):
+            x = jnp.sin(x) + row
+            wide = jnp.outer(x, jnp.arange(20.0))
+            return x, (x, x[0] > 0, x[1].astype(jnp.float32), jnp.outer(x, x), wide, jnp.argmax(x))
+
+        states, *others, places = lax.scan(step, y[0], y, reverse=reverse)[1]
+        sums = lax.scan(lambda x, row: (x + row, x), y[0], states, reverse=not reverse)[1]
+        return [states, sums, *others, places[3:-2]]
+
+    (built,) = compare(run, [np.random.default_rng(0).normal(size=(SIZE, steps, 3))], None, 1e-6)
+    assert built.source.count("flush<") == 6

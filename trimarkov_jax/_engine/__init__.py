@@ -25,5 +25,6 @@ from .support import (
     has_gpu_kernels,
     is_eager,
     is_on_cpu,
+    unless_done,
     without_unused_work,
 )

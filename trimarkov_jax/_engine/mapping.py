@@ -8,7 +8,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .program import Batch, Flat, is_rejection_loop, package_settings, spec_of
-from .support import fast_path
+from .support import fast_path, has_gpu_kernels
 from .tangents import is_inexact, nan_where, per_series, replaced, through_vmap
 
 _MAX_GRADIENT_ENTRIES = 2**25
@@ -32,7 +32,7 @@ def map_flat(
     the last output is False for a series that failed.
     """
     with package_settings():
-        batch, args = Batch.trace(fn, args, mapped, size)
+        batch, args = Batch.trace(fn, args, mapped, size, has_gpu_kernels())
         if (fast := fast_path()) is not None:
             batch = fast.pruned(batch)
         return _differentiable(batch, args, by_series, checked)
@@ -44,7 +44,7 @@ def map_draws(fn: Flat, args: Sequence[Array], mapped: Sequence[bool], size: int
     Under `vmap` every particle turns until the slowest of all is done; a block waits only for its own.
     """
     with package_settings():
-        batch, args = Batch.trace(fn, args, mapped, size)
+        batch, args = Batch.trace(fn, args, mapped, size, has_gpu_kernels())
         rejects = any(map(is_rejection_loop, batch.program.equations()))
         return _run(batch, args) if rejects else batch.by_vmap(*args)
 

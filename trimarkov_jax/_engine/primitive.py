@@ -73,11 +73,13 @@ def _lower(
 ) -> Any:
     # XLA cannot split a kernel between devices, which it would do for sharded arguments.
     partitioned = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    # `jax.export` takes only calls that XLA promises to keep.
+    exported = context.module_context.lowering_parameters.for_export
     batch = Batch(**params).without_checkpoints()
     fn = batch.by_vmap
     if platform == "cpu" and not partitioned:
         fn = functools.partial(run_blocks, batch)
-    elif platform == "cuda" and batch.gpu_kernels and not partitioned:
+    elif platform == "cuda" and batch.gpu_kernels and not (partitioned or exported):
         from .cuda.schedule import run_kernels  # a job on a CPU need not load it
 
         fn = functools.partial(run_kernels, batch)

@@ -1,7 +1,6 @@
 """A function traced for one series, and the batch that it is mapped over."""
 
 import contextlib
-import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,13 +17,6 @@ Flat = Callable[..., Sequence[Array]]
 """A function from arrays to a list of arrays."""
 
 _MAX_LITERAL_ENTRIES = 256
-
-
-def wants_gpu_kernels() -> bool:
-    """They are off unless asked for, until `make gpu` has passed on a card."""
-    if (setting := os.environ.get("TRIMARKOV_GPU_KERNELS") or "0") not in ("0", "1"):
-        raise ValueError(f"TRIMARKOV_GPU_KERNELS must be 0 or 1, not {setting!r}")
-    return setting == "1"
 
 
 @contextlib.contextmanager
@@ -102,22 +94,21 @@ class Batch(NamedTuple):
     size: int
     x64: bool
     gpu_kernels: bool
-    """Whether they were wanted when it was traced."""
+    """Whether the default device had them when it was traced."""
     checked: bool = False
     """Whether the last output is False for a series that failed, which the derivative must spare."""
 
     @staticmethod
     def trace(
-        fn: Flat, args: Sequence[Array], mapped: Sequence[bool], size: int
+        fn: Flat, args: Sequence[Array], mapped: Sequence[bool], size: int, gpu_kernels: bool
     ) -> tuple["Batch", list[Array]]:
         """The batch and its arguments, which start with what `fn` closes over."""
         one = [
             jax.ShapeDtypeStruct(arg.shape[1:] if flag else arg.shape, arg.dtype)
             for arg, flag in zip(args, mapped, strict=True)
         ]
-        program, gpu_kernels = Program.of(jax.make_jaxpr(fn)(*one)), wants_gpu_kernels()
-        is_fused = gpu_kernels and jax.default_backend() == "gpu"
-        jaxpr, consts = program.with_literals() if is_fused else program
+        program = Program.of(jax.make_jaxpr(fn)(*one))
+        jaxpr, consts = program.with_literals() if gpu_kernels else program
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         flags = (*[False] * len(consts), *mapped)
         batch = Batch(jaxpr, flags, size, jax.config.read("jax_enable_x64"), gpu_kernels)

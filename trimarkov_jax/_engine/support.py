@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from .program import Batch, Flat, Program, wants_gpu_kernels
+from .program import Batch, Flat, Program
 
 
 class FastPath(Protocol):
@@ -40,7 +40,7 @@ def is_on_cpu() -> bool:
 
 def has_gpu_kernels() -> bool:
     """Whether a loop over small steps becomes one kernel on the default device."""
-    if not wants_gpu_kernels() or jax.default_backend() != "gpu" or fast_path() is None:
+    if jax.default_backend() != "gpu" or fast_path() is None:
         return False
     from .cuda.toolkit import is_installed  # a job on a CPU need not load it
 
@@ -103,3 +103,10 @@ def as_one_kernel(fn: Callable[..., Out], if_small: bool = False) -> Callable[..
         return fn
     kernel = importlib.import_module(".cpu.kernel", __package__)
     return kernel.one_kernel(fn, fast.is_small if if_small else None)
+
+
+def unless_done(is_needed: Array, again: Callable[[], Out], done: Out) -> Out:
+    """`again()` if it is needed. XLA copies `done` unless its branch is a CPU's first or a GPU's last."""
+    if is_on_cpu():
+        return jax.lax.cond(is_needed, again, lambda: done)
+    return jax.lax.cond(~is_needed, lambda: done, again)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from .._contracts.estimates import present
 from .._contracts.plan import Attempt, in_form
+from .._engine import unless_done
 from .._pytrees import checks
 from .._pytrees.checks import AnyArray
 from .._pytrees.parameters import changed
@@ -103,7 +104,7 @@ def execute(
             out = again()
         elif attempt.in_trace:
             # A caller's `vmap` gets one flag for all its entries, so that the branch stays a branch.
-            out = lax.cond(unvmap_any(~ok), again, lambda out=out: out)
+            out = unless_done(unvmap_any(~ok), again, out)
     return out
 
 

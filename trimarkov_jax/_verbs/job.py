@@ -17,6 +17,7 @@ from .._contracts.estimates import Outcome, present
 from .._contracts.method import Method, Verb, likelihood
 from .._contracts.model import Extent, Model
 from .._contracts.series import Series
+from .._engine import unless_done
 from .._numerics.control import guards
 from .._pytrees import checks
 from .._pytrees.module import Module
@@ -169,7 +170,7 @@ class Job(Module):
             whole = _has_no_gaps(series.y) if self.complete is None else self.complete
             out = lax.cond(whole, lambda: by(method, True), lambda: by(method, False))
         if (backup := method._backup()) is not None:
-            return lax.cond(out[1].ok.all(), lambda: out, lambda: by(backup, False))
+            return unless_done(~out[1].ok.all(), lambda: by(backup, False), out)
         return out
 
     def likelihood(self) -> Outcome:

@@ -10,9 +10,11 @@
   a guard stays a branch that only its own threads take.
 - `kernel.py` keeps arguments and results series first, and what only the kernel reads again threads
   last. A transpose would triple the memory traffic of the results.
-- `toolkit.py` compiles with NVRTC, and gets ptxas's report. XLA takes any text for PTX.
-- `schedule.py` launches it, or past the limit on spills runs that part through `jax.vmap`. A spill
-  moves through memory as the plain path's arrays do.
+- `tiles.py` gathers a warp's results in shared memory, and writes them in runs.
+- `toolkit.py` compiles with NVRTC. The driver compiles that PTX for the card at the first launch.
+- `schedule.py` launches it, or past the limits of `code.py` runs that part through `jax.vmap`.
+
+On an H100, prefetching a step's rows gained nothing, and fewer registers for more threads lost.
 
 A small model that the series share gets no second version for data without gaps, since threads share
 no work.

@@ -35,6 +35,9 @@ template <class T> __device__ T digamma(T x) {
 }
 """
 
+LONG_FUNCTIONS = """acos acosh asin asinh atan atanh cbrt cos cosh digamma erf erfc exp exp2 expm1
+lgamma log log1p sin sinh tan tanh""".split()  # noqa: SIM905
+
 _OPERATORS: dict[str, tuple[str, Callable[..., Any] | None]] = {
     "add": ("{0} + {1}", np.add),
     "sub": ("{0} - {1}", np.subtract),
@@ -62,9 +65,7 @@ _OPERATORS: dict[str, tuple[str, Callable[..., Any] | None]] = {
     "erf_inv": ("erfinv({0})", None),
     **{name: (name + "({0}, {1})", None) for name in ("atan2", "nextafter", "pow")},
     **{
-        name: (name + "({0})", None)
-        for name in """acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erfc exp exp2
-        expm1 floor lgamma log log1p rsqrt sin sinh sqrt tan tanh""".split()  # noqa: SIM905
+        name: (name + "({0})", None) for name in (*LONG_FUNCTIONS, "ceil", "floor", "rsqrt", "sqrt")
     },
 }
 """The C of each, and its value for literals. Folding those keeps the indices of a step constant."""

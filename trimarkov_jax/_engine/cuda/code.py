@@ -28,8 +28,15 @@ C_TYPES = {
     KEY: "unsigned long long",  # its two words, as they lie in memory
 }
 
-MAX_OPERATIONS = 30_000
-"""Past this, ptxas would take many seconds, only to report more spills than a kernel may have."""
+MAX_OPERATIONS = 18_000
+"""Past this, a kernel takes over ten seconds to compile."""
+
+MAX_LIVE = 650
+"""Variables that a later line reads, on average over the lines. A thread has registers for 127 doubles.
+
+The others go through memory. A Kalman filter of 12 states has about 900: on an H100 it took 10 s more
+to compile than through `jax.vmap`, to run 1.7 times as fast. One of 16 states ran more slowly.
+"""
 
 _NAME = re.compile(r"\bv\d+")
 
@@ -114,11 +121,15 @@ class Code:
 
     def lines(self) -> list[str]:
         """Without the variables that nothing reads."""
-        used, kept = set(), []
+        live, total, kept = set(), 0, []
         for name, line in reversed(self._lines):
-            if name is None or name in used:
-                used.update(_NAME.findall(line))
+            if name is None or name in live:
+                live.update(_NAME.findall(line))
+                live.discard(name)
+                total += len(live)
                 kept.append(line)
+        if total > MAX_LIVE * len(kept):
+            raise NoKernel(f"it holds {total // len(kept):,} values at a time")
         return kept[::-1]
 
     def _new(self, prefix: str, dtype: str) -> Scalar:

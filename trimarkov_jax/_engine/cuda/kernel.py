@@ -1,8 +1,9 @@
 """The source of one kernel, and where its arrays lie.
 
-Arguments and results keep the series first, as the caller holds them, so nothing is transposed: a
-thread moves a step's row in 16-byte words. What only the kernel reads again, such as the beliefs that
-a smoother stores, has the threads of a block last, so that a warp's accesses coalesce.
+Arguments and results keep the series first, as the caller holds them, so nothing is transposed. A
+thread reads a step's row in 16-byte words, and writes one through `tiles.py`. What only the kernel
+reads again, such as the beliefs that a smoother stores, has the threads of a block last, so that a
+warp's accesses coalesce.
 """
 
 import hashlib
@@ -16,16 +17,20 @@ from jax.extend.core import JaxprEqn, Var
 
 from .. import graph
 from ..program import scan_arity, spec_of
-from . import arithmetic, draws, scalarise
+from . import arithmetic, draws, scalarise, tiles
 from .code import C_TYPES, KEY, Code, NoKernel
 from .memory import Stored, Value
 from .partition import Part
+from .tiles import WARP, Tile
 
 BLOCK = 64
 """Threads. A step takes so many registers that a multiprocessor holds only a few such blocks."""
 
 _MAX_ARRAYS = 500
 """The parameters of a kernel may take 4 KiB."""
+
+_MAX_INLINED = 16
+"""Calls of one function of CUDA's library. Inlining hundreds made a kernel compile 7 times as long."""
 
 
 class Kernel(NamedTuple):
@@ -79,7 +84,9 @@ def _scan(
         first = trims[var].params["start_indices"][0] if var in trims else 0
         var = trims[var].outvars[0] if var in trims else var
         targets[var] = results.get(var) or writer.scratch(spec_of(var)), first
-    last = scalarise.loop(writer.code, eqn, values, list(targets.values()))
+    own = writer.tiled([results[var] for var in targets if var in results], eqn.params["reverse"])
+    written = [(own.get(target, target), first) for target, first in targets.values()]
+    last = scalarise.loop(writer.code, eqn, values, written)
     made: scalarise.Known = dict(zip(eqn.outvars, last, strict=False))
     return made | {var: target for var, (target, _) in targets.items()}
 
@@ -89,6 +96,7 @@ class _Writer:
         self.code, self._size, self._blocks = Code(), size, -(-size // BLOCK)
         self._parameters: list[str] = []
         self._results: list[jax.ShapeDtypeStruct] = []
+        self._room = 0
 
     def argument(self, var: Var, mapped: bool) -> Stored:
         return self._array(spec_of(var), f"series * {graph.entries(var) * mapped}", "const ")
@@ -103,20 +111,33 @@ class _Writer:
         offset = f"blockIdx.x * {math.prod(spec.shape) * width}LL + threadIdx.x"
         return self._array(spec, offset, spacing=width)
 
+    def tiled(self, results: Sequence[Stored], reverse: bool) -> dict[Stored, Tile]:
+        """Each loop has a warp's whole room to itself."""
+        found, room = tiles.tiled(results if self._size >= WARP else (), reverse)
+        self._room = max(self._room, room)
+        return found
+
     def finished(self) -> Kernel:
         if len(self._parameters) > _MAX_ARRAYS:
             raise NoKernel(f"it has {len(self._parameters)} arrays")
+        warp = [
+            f"__shared__ double rooms[{BLOCK // WARP}][{self._room // 8}];",
+            f"char* const room = (char*) rooms[threadIdx.x / {WARP}];",
+            f"const unsigned lane = threadIdx.x % {WARP};",
+            f"const bool is_whole_warp = series - lane + {WARP} <= {self._size};",
+        ]
         lines = [
             f"({', '.join(self._parameters)}) {{",
             f"const long long series = blockIdx.x * {BLOCK}LL + threadIdx.x;",
             f"if (series >= {self._size}) return;",
+            *(warp if self._room else ()),
             *self.code.lines(),
             "}\n",
         ]
-        body = "\n".join(lines)
+        functions, body = _with_shared_calls("\n".join(lines))
         name = "trimarkov_" + hashlib.sha256(body.encode()).hexdigest()[:16]
         head = f'extern "C" __global__ void __launch_bounds__({BLOCK}, 1) {name}'
-        source = arithmetic.FUNCTIONS + draws.FUNCTIONS + head + body
+        source = arithmetic.FUNCTIONS + draws.FUNCTIONS + tiles.FUNCTIONS + functions + head + body
         return Kernel(name, source, self._blocks, self._results)
 
     def _allocate(self, spec: jax.ShapeDtypeStruct, shape: tuple[int, ...]) -> None:
@@ -135,3 +156,14 @@ class _Writer:
             start = f"({pointer}) __builtin_assume_aligned(a{number}, 16)"
             self.code.write(f"{pointer} const p{number} = {start} + {offset};")
         return Stored(f"p{number}", spec.shape, dtype, spacing)
+
+
+def _with_shared_calls(body: str) -> tuple[str, str]:
+    """One copy of each long function that the body often calls, and the body with calls of those."""
+    functions = ""
+    for name in arithmetic.LONG_FUNCTIONS:
+        if body.count(f"= {name}(") > _MAX_INLINED:
+            body = body.replace(f"= {name}(", f"= shared_{name}(")
+            head = f"template <class... T> __device__ __noinline__ auto shared_{name}(T... x)"
+            functions += f"{head} {{ return {name}(x...); }}\n"
+    return functions, body

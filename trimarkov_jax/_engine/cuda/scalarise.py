@@ -12,6 +12,7 @@ from ..program import Program, scan_arity, spec_of
 from . import arithmetic, draws, indexing
 from .code import C_TYPES, Code, NoKernel, Scalar, literals
 from .memory import MAX_ENTRIES, Stored, Value, loaded
+from .tiles import Tile
 
 Known = dict[Var, Value]
 
@@ -120,7 +121,7 @@ def _turns(code: Code, length: int, reverse: bool) -> Generator[Scalar]:
 
 
 def loop(
-    code: Code, eqn: JaxprEqn, values: Sequence[Value], targets: Sequence[tuple[Stored, int]]
+    code: Code, eqn: JaxprEqn, values: Sequence[Value], targets: Sequence[tuple[Stored | Tile, int]]
 ) -> list[np.ndarray]:
     """A scan whose sequences are in memory; it gives the last carry.
 

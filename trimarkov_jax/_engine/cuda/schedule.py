@@ -1,7 +1,7 @@
 """Run a batch as kernels, with what they cannot take under `jax.vmap` between them."""
 
+import functools
 import logging
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,14 +14,12 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from .. import graph
 from ..program import Batch, Program, spec_of
 from ..selections import mapping_rules
+from ..support import unless_done
 from ..tangents import per_series
 from .code import KEY, NoKernel
 from .kernel import BLOCK, Kernel, kernel_of
 from .partition import Part, has_loop, partition
-from .toolkit import ToolkitError, assemble
-
-MAX_SPILLED = 16 * 2**10
-"""In bytes of spill stores, as ptxas reports them. docs/scaling.md says which models that admits."""
+from .toolkit import ToolkitError, to_ptx, warn
 
 _log = logging.getLogger("trimarkov_jax")
 
@@ -47,13 +45,9 @@ def run_kernels(batch: Batch, *args: Array) -> list[Array]:
 
 def launch(kernel: Kernel, arrays: Sequence[Array]) -> Sequence[Array]:
     """Through the call by which XLA takes PTX, which needs no compiled extension."""
-    built = assemble(kernel.source)
-    if built.spilled > MAX_SPILLED:
-        raise NoKernel(f"it spills {built.spilled:,} bytes")
-    _log.debug("%s has %d registers, and spills %d bytes", kernel.name, *built[1:])
     grid = {"grid_x": kernel.blocks, "grid_y": 1, "grid_z": 1}
     block = {"block_x": BLOCK, "block_y": 1, "block_z": 1, "shared_mem_bytes": 0}
-    code = {"name": kernel.name, "kernel_type": "ptx", "kernel_data": built.ptx}
+    code = {"name": kernel.name, "kernel_type": "ptx", "kernel_data": to_ptx(kernel.source)}
     return jax.ffi.ffi_call("__gpu$xla.gpu.ptx", kernel.results)(*arrays, **code, **grid, **block)
 
 
@@ -93,8 +87,7 @@ def _by_kernel(part: Part, known: _Known, size: int) -> _Known:
         _log.debug("a loop is no kernel: %s", reason)
         return _by_xla(part, known, size)
     except ToolkitError as error:
-        message = f"A batch runs through jax.vmap, with the same results but more slowly. {error}"
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        warn(error)
         return _by_xla(part, known, size)
 
     def value(var: Var) -> _Value:
@@ -159,5 +152,5 @@ def _cond(eqn: JaxprEqn, values: Sequence[_Value], size: int) -> _Known:
             pairs = zip(_run(program, operands, size), usual, strict=True)
             return [jnp.where(per_series(chosen, old), new, old) for new, old in pairs]
 
-        out = lax.cond(chosen.any(), mixed, lambda usual: usual, out)
+        out = unless_done(chosen.any(), functools.partial(mixed, out), out)
     return {var: _Value(x, True) for var, x in zip(eqn.outvars, out, strict=True)}

@@ -120,6 +120,17 @@ def test_pieces_that_fit_only_one_at_a_time_are_refused_before_any_runs(monkeypa
     assert tm.simulate(SHARED, jax.random.key(0), 3, COUNT).observations.shape == (COUNT, 3, 2)
 
 
+def test_a_call_in_pieces_is_sized_once(monkeypatch):
+    """What ulimit leaves shrinks once the result is allocated, which must not count twice."""
+    monkeypatch.setattr(pieces, "_WORK_OF_A_PIECE", 1)
+    expected = tm.simulate(SHARED, jax.random.key(0), 3, COUNT)
+    left = iter([2**40])
+    monkeypatch.setattr(memory, "_SMALL", 0)
+    monkeypatch.setattr(memory, "_limits", lambda: [(next(left, 0), "of this test")])
+    actual = tm.simulate(SHARED, jax.random.key(0), 3, COUNT)
+    np.testing.assert_array_equal(actual.observations, expected.observations)
+
+
 @pytest.mark.parametrize(("count", "starts"), [(COUNT, 2), (600, 1)])
 def test_fits_in_rounds_reach_the_closed_form(three_ways, count, starts):
     y = (

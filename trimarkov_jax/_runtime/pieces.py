@@ -19,6 +19,7 @@ from .._io.progress import progress_bar
 from .batching import Batched, batch_shapes
 from .compiled import Compiled, taking_turns
 from .layout import split
+from .memory import Needs
 from .packing import as_key, as_words, key_impl
 from .threads import in_order, usable_threads
 
@@ -128,6 +129,7 @@ class Turns:
 
     def __init__(self, threads: int = 1, kept: float = 0) -> None:
         self._threads, self._kept = threads, kept
+        self._admitted: set[Needs] = set()
         self._compiling, self._calling_out = threading.RLock(), threading.RLock()
 
     def timed(self, fn: Compiled[..., Out], *args: object) -> tuple[Out, float]:
@@ -135,7 +137,8 @@ class Turns:
         parts = split(args)
         with self._compiling:
             program = fn.prepare(*args)
-            program.needs.checked(self._threads, self._kept)
+            if program.needs not in self._admitted:  # later, what is kept would count twice
+                self._admitted.add(program.needs.checked(self._threads, self._kept))
             alone = program.calls_out(parts.arrays, parts.functions)
         with self._calling_out if alone else contextlib.nullcontext():
             began = time.perf_counter()

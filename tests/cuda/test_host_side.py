@@ -190,8 +190,10 @@ def test_with_no_nvrtc_a_warning_names_what_to_install_if_the_card_is_nvidias(mo
     monkeypatch.setattr(toolkit, "_releases", lambda: [])
     assert not toolkit.is_installed.__wrapped__()
     monkeypatch.setattr(toolkit, "_releases", lambda: [13])
-    with pytest.warns(RuntimeWarning, match=r"jax\[cuda13\]"):
-        assert not toolkit.is_installed.__wrapped__()
+    model, y = linear.problem(3, 20, False, 2, 1)
+    uncached = mock.patch.object(toolkit, "is_installed", toolkit.is_installed.__wrapped__)
+    with as_on_a_gpu(), uncached, pytest.warns(RuntimeWarning, match=r"jax\[cuda13\]"):
+        assert "xla.gpu.ptx" not in for_cuda(lambda y: tm.filter(model, y), y)
 
 
 def each_verb(family):

@@ -54,10 +54,8 @@ def test_inside_jit(family, verb, no_second_chance):
         assert any(x.calls.value and x.loops_over(jobs.STEPS) for x in built)
         assert found.kernels and found.longest_loop < jobs.STEPS // 2
         assert verb != "filter" or found.total <= MOST_LAUNCHES
-        if family in (
-            "linear",
-            "hidden chain",
-        ):  # the branch with no second attempt copies no result
+        # The branch with no second attempt copies no result.
+        if family in ("linear", "hidden chain"):
             assert found.copied < jobs.SERIES * (jobs.STEPS - 1)
 
 
